@@ -1,0 +1,35 @@
+"""Numba policy: options, the disk cache, threads, Ctrl-C, and objects in compiled code."""
+
+from fastprox.jit.arrays import Flags, Indices, Matrix, Vector
+from fastprox.jit.compiler import kernel, routine, vectorized
+from fastprox.jit.control import (
+    available_threads,
+    interrupted,
+    report_progress,
+    thread_limit,
+    watching,
+)
+from fastprox.jit.interfaces import Interface
+from fastprox.jit.objects import Compiled, handle
+from fastprox.jit.threads import chunk_count, chunk_range, parallel
+
+__all__ = [
+    "Compiled",
+    "Flags",
+    "Indices",
+    "Interface",
+    "Matrix",
+    "Vector",
+    "available_threads",
+    "chunk_count",
+    "chunk_range",
+    "handle",
+    "interrupted",
+    "kernel",
+    "parallel",
+    "report_progress",
+    "routine",
+    "thread_limit",
+    "vectorized",
+    "watching",
+]

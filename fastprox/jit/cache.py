@@ -1,0 +1,127 @@
+"""The disk cache of machine code.
+
+Numba's own cache watches a single source file, fails for ever on a damaged
+entry, and numbers its entries in a way that two processes can confuse. Here an
+entry is one self-checking file, in a folder named after the sources it needs.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import re
+import shutil
+import sys
+import time
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+_SOURCE_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (fastprox[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_CHECKSUM_BYTES = 32
+# Several installs may share the cache, so a few versions of a module stay.
+_VERSIONS_KEPT = 4
+_IDLE_SECONDS_BEFORE_PRUNING = 3600
+
+
+def cache_root() -> Path:
+    """Return the folder that holds all of the package's machine code."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or numba.config.CACHE_DIR
+    if chosen:
+        return Path(chosen) / "fastprox"
+    return platformdirs.user_cache_path("fastprox", appauthor=False)
+
+
+@functools.cache
+def _read_module(module: str) -> tuple[bytes, tuple[str, ...]]:
+    """Return a module's source and the names that it imports from the package."""
+    stem = _SOURCE_ROOT.joinpath(*module.split("."))
+    for path in (stem.with_suffix(".py"), stem / "__init__.py"):
+        if path.is_file():
+            source = path.read_bytes()
+            imported = []
+            for parent, names in _IMPORT.findall(source):
+                imported.append(parent)
+                imported += [b"%s.%s" % (parent, n) for n in re.findall(rb"\b[a-z]\w*", names)]
+            return source, tuple(name.decode() for name in imported)
+    return b"", ()
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    """Digest a module with all that it imports from the package, however indirectly."""
+    reached, waiting = set(), [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in reached:
+            reached.add(name)
+            waiting += _read_module(name)[1]
+    digest = hashlib.sha256()
+    for name in sorted(reached):
+        digest.update(_read_module(name)[0])
+    return digest.hexdigest()[:16]
+
+
+def is_cacheable(module: str) -> bool:
+    """Say whether a module is ours and its source is there to be watched."""
+    return module.startswith("fastprox.") and bool(_read_module(module)[0])
+
+
+def _prune(module_folder: Path) -> None:
+    versions = sorted((path.stat().st_mtime, path) for path in module_folder.iterdir())
+    for changed, path in versions[:-_VERSIONS_KEPT]:
+        if time.time() - changed > _IDLE_SECONDS_BEFORE_PRUNING:
+            shutil.rmtree(path, ignore_errors=True)
+
+
+class DiskCache:
+    """Stands in for the cache of one Numba dispatcher."""
+
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name = module, name
+
+    @property
+    def cache_path(self) -> Path:
+        return cache_root() / self._module / source_digest(self._module)
+
+    def _entry(self, signature: Any, codegen: Any) -> Path:
+        settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), numba.config.LOOP_VECTORIZE
+        key = str(signature), codegen.magic_tuple(), numba.__version__, sys.version, settings
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return self.cache_path / f"{self._name}-{digest}.nbc"
+
+    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
+        context.refresh()
+        if not is_cacheable(self._module):
+            return None
+        try:
+            stored = self._entry(signature, context.codegen()).read_bytes()
+        except OSError:
+            return None
+        checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        if hashlib.sha256(payload).digest() != checksum:
+            return None
+        return CompileResult._rebuild(context, *pickle.loads(payload))
+
+    def save_overload(self, signature: Any, compiled: CompileResult) -> None:
+        if not is_cacheable(self._module) or compiled.library.has_dynamic_globals:
+            return
+        payload = dumps(compiled._reduce())
+        entry = self._entry(signature, compiled.codegen)
+        draft = entry.with_suffix(f".{uuid.uuid4().hex}.tmp")
+        # Without a writable folder the code is just compiled again next time.
+        with contextlib.suppress(OSError):
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+                draft.replace(entry)
+            finally:
+                draft.unlink(missing_ok=True)
+            _prune(entry.parents[1])

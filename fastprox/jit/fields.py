@@ -1,0 +1,132 @@
+"""How an object's fields lie in its block of words, for Python and for compiled code.
+
+A number or a handle takes one word. An array takes its address, its shape, and
+a word for the allocation that it owns if compiled code assigned it.
+"""
+
+import ctypes
+import struct
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import from_dtype, types
+from numba.core import cgutils
+from numba.core.runtime import _nrt_python
+from numba.extending import lower_getattr_generic, lower_setattr_generic, models, register_model
+from numba.np.arrayobj import populate_array
+
+from fastprox.jit.control import POINTER, word_at
+from fastprox.jit.interfaces import Interface
+
+_release = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_nrt_python.c_helpers["MemInfo_release"])
+
+
+class Field(NamedTuple):
+    kind: Any
+    word: int
+    mutable: bool
+
+
+class SelfType(types.Type):
+    """Numba's type for `self` in the methods of one class with one set of field types."""
+
+    def __init__(self, owner: str, kinds: Mapping[str, Any], mutable: tuple[str, ...]) -> None:
+        self.owner = owner
+        self.fields: dict[str, Field] = {}
+        word = 1
+        for name, kind in kinds.items():
+            self.fields[name] = Field(kind, word, name in mutable)
+            word += kind.ndim + 2 if isinstance(kind, types.Array) else 1
+        super().__init__(f"{owner}({', '.join(f'{n}: {kind}' for n, kind in kinds.items())})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        return f"{self.owner}.{zlib.crc32(self.name.encode()):x}", ()
+
+
+register_model(SelfType)(models.OpaqueModel)
+
+
+def encode(name: str, value: Any) -> tuple[Any, list[int]]:
+    """Return a cheap key for a field's type, and the field's words."""
+    if isinstance(value, np.ndarray):
+        if not (value.ndim and value.flags.c_contiguous and value.dtype.isnative):
+            raise TypeError(f"field {name!r} must be a C-contiguous array in native byte order")
+        return (value.dtype, value.ndim), [value.__array_interface__["data"][0], *value.shape, 0]
+    if isinstance(value, Interface):
+        return type(value), [value.address]
+    if isinstance(value, float | np.floating):
+        return float, list(struct.unpack("q", struct.pack("d", value)))
+    if isinstance(value, bool | np.bool_):
+        return bool, [int(value)]
+    if isinstance(value, int | np.integer):
+        return int, [int(value)]
+    raise TypeError(
+        f"field {name!r} is a {type(value).__name__}; compiled code takes numbers and arrays"
+    )
+
+
+def field_type(key: Any) -> Any:
+    """Return the Numba type behind a key from `encode`."""
+    if isinstance(key, tuple):
+        return types.Array(from_dtype(key[0]), key[1], "C")
+    scalars = {float: types.float64, bool: types.boolean, int: types.int64}
+    return scalars[key] if key in scalars else key._numba_type_
+
+
+def release_arrays(self_type: SelfType, words: Any) -> None:
+    """Free the arrays that compiled code assigned to an object's fields."""
+    for kind, word, mutable in self_type.fields.values():
+        if mutable and isinstance(kind, types.Array) and words[word + kind.ndim + 1]:
+            _release(words[word + kind.ndim + 1])
+
+
+def _stored_type(context: Any, kind: Any) -> Any:
+    return context.get_value_type(types.int64 if kind == types.boolean else kind)
+
+
+@lower_getattr_generic(SelfType)
+def _emit_read(context: Any, builder: Any, self_type: SelfType, block: Any, name: str) -> Any:
+    kind, word, mutable = self_type.fields[name]
+
+    def load(offset: int, stored: Any) -> Any:
+        value = builder.load(word_at(builder, block, word + offset, _stored_type(context, stored)))
+        if not mutable:  # lets the compiler lift the load out of loops
+            value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if not isinstance(kind, types.Array):
+        value = load(0, kind)
+        return cgutils.is_not_null(builder, value) if kind == types.boolean else value
+    shape = [load(1 + axis, types.int64) for axis in range(kind.ndim)]
+    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
+    strides = [context.get_constant(types.intp, itemsize)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    # The view is borrowed, so using it costs no reference counting.
+    populate_array(array, load(0, types.CPointer(kind.dtype)), shape, strides, itemsize, None)
+    return array._getvalue()
+
+
+@lower_setattr_generic(SelfType)
+def _emit_write(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    self_type, given = signature.args
+    kind, word, mutable = self_type.fields[name]
+    if not mutable:
+        raise TypeError(f"{self_type.owner} must list {name!r} in mutable_fields to assign it")
+    block, value = arguments[0], context.cast(builder, arguments[1], given, kind)
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, value)
+        allocation = word_at(builder, block, word + kind.ndim + 1, POINTER)
+        context.nrt.incref(builder, kind, value)
+        context.nrt.decref(builder, types.MemInfoPointer(types.voidptr), builder.load(allocation))
+        parts = [array.data, *cgutils.unpack_tuple(builder, array.shape), array.meminfo]
+    elif kind == types.boolean:
+        parts = [builder.zext(value, _stored_type(context, kind))]
+    else:
+        parts = [value]
+    for offset, part in enumerate(parts):
+        builder.store(part, word_at(builder, block, word + offset, part.type))

@@ -1,0 +1,141 @@
+"""Classes whose methods run compiled, and their way into a kernel."""
+
+import ctypes
+import dataclasses
+import functools
+import inspect
+import numbers
+import uuid
+import weakref
+from typing import Any, ClassVar, TypeVar, dataclass_transform
+
+from numba import types
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
+from numba.extending import lower_builtin
+
+from fastprox.jit.cache import is_cacheable
+from fastprox.jit.compiler import Routine
+from fastprox.jit.fields import SelfType, encode, field_type, release_arrays
+from fastprox.jit.interfaces import Interface
+
+Handle = TypeVar("Handle", bound=Interface)
+
+_CLASSES: dict[str, type["Compiled"]] = {}
+
+
+@dataclass_transform(eq_default=False)
+class Compiled:
+    """A dataclass whose methods compiled code can call, on itself or through a `handle`.
+
+    Inside such a method `self` offers the entries of `compiled_fields` and the
+    class's other methods. Arrays are shared with Python, not copied. Only the
+    fields named in `mutable_fields` may be assigned, and Python does not see
+    those assignments. Assign an array field a fresh array, never a view of
+    another field; views of its old array are then void.
+    """
+
+    mutable_fields: ClassVar[tuple[str, ...]] = ()
+    _frozen: ClassVar[bool] = False
+    _home: ClassVar[str]
+    _identity: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=cls._frozen, eq=False, repr=False)  # type: ignore[call-overload]
+        cls._home = cls.__module__
+        # A notebook may define a name twice, and each definition needs its own code.
+        scope = cls.__module__ if is_cacheable(cls.__module__) else f"outside{uuid.uuid4().hex}"
+        cls._identity = f"{scope}.{cls.__name__}"
+        _CLASSES[cls._identity] = cls
+
+    def compiled_fields(self) -> dict[str, Any]:
+        """Return what `self` holds in compiled code: numbers, contiguous arrays and handles."""
+        values = {}
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            # Lq(1) and Lq(1.0) share their machine code.
+            widen = field.type in (float, "float") and isinstance(value, numbers.Real)
+            values[field.name] = float(value) if widen else value
+        return values
+
+
+@functools.cache
+def _self_type(cls: type[Compiled], keys: tuple[tuple[str, Any], ...]) -> SelfType:
+    kinds = {name: field_type(key) for name, key in keys}
+    return SelfType(cls._identity, kinds, cls.mutable_fields)
+
+
+@functools.cache
+def _method(owner: str, name: str) -> Routine:
+    cls = _CLASSES[owner]
+    if not inspect.isfunction(getattr(cls, name, None)):
+        raise TypeError(f"{cls.__name__} needs a method or field {name!r} to be used here")
+    method = Routine(getattr(cls, name), home=cls._home)
+
+    @lower_builtin(method, types.VarArg(types.Any))
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        compiled = method.overloads[signature.args]
+        context.add_linking_libs([compiled.library])
+        return context.call_internal(builder, compiled.fndesc, signature, arguments)
+
+    return method
+
+
+@infer_getattr
+class _Attributes(AttributeTemplate):
+    key = SelfType
+
+    def generic_resolve(self, self_type: SelfType, name: str) -> Any:
+        if name in self_type.fields:
+            return self_type.fields[name].kind
+        method = _method(self_type.owner, name)
+
+        class Call(AbstractTemplate):
+            key = method
+
+            def generic(self, arguments: Any, keywords: Any) -> Any:
+                compiled = method.compiled_for((self_type, *map(types.unliteral, arguments)))
+                found = compiled.signature
+                return found.return_type(*found.args[1:]).replace(recvr=self_type)
+
+        return types.BoundFunction(Call, self_type)
+
+
+@functools.cache
+def _converting(method: Routine, signature: Any) -> Any:
+    """Compile a method again to convert its result, as when it returns 0 for a float."""
+    return Routine(method.py_func, home=_CLASSES[signature.args[0].owner]._home).compiled_for(
+        signature
+    )
+
+
+@functools.cache
+def _method_table(self_type: SelfType, interface: type[Interface]) -> Any:
+    addresses = []
+    for name, declared in interface.signatures.items():
+        method, arguments = _method(self_type.owner, name), (self_type, *declared.args)
+        compiled = method.compiled_for(arguments)
+        if compiled.signature.return_type != declared.return_type:
+            compiled = _converting(method, declared.return_type(*arguments))
+        addresses.append(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    return (ctypes.c_void_p * len(addresses))(*addresses)
+
+
+def handle(item: Compiled, interface: type[Handle]) -> Handle:
+    """Compile or load the methods that `interface` asks of `item`, and return a handle to it.
+
+    The handle keeps the fields alive. Each call makes a new one, with its own mutable fields.
+    """
+    fields = item.compiled_fields()
+    keys, contents = [], [0]
+    for name, value in fields.items():
+        key, words = encode(name, value)
+        keys.append((name, key))
+        contents += words
+    self_type = _self_type(type(item), tuple(keys))
+    table = _method_table(self_type, interface)
+    contents[0] = ctypes.addressof(table)
+    block = (ctypes.c_int64 * len(contents))(*contents)
+    made = interface(ctypes.addressof(block), (table, block, fields))
+    if item.mutable_fields:
+        weakref.finalize(made, release_arrays, self_type, block).atexit = False
+    return made

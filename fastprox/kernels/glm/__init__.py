@@ -1,0 +1,1 @@
+"""The working-set solver for penalised generalised linear models."""

@@ -1,0 +1,50 @@
+"""Loops over vectors. They compile far faster than NumPy's array expressions."""
+
+import numpy as np
+
+from fastprox.jit import Vector, routine, vectorized
+
+
+@routine
+@vectorized
+def dot(a: Vector, b: Vector) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@routine
+@vectorized
+def total(a: Vector) -> float:
+    result = 0.0
+    for i in range(len(a)):
+        result += a[i]
+    return result
+
+
+@routine
+@vectorized
+def add_scaled(target: Vector, scale: float, source: Vector) -> None:
+    """Set target += scale * source."""
+    for i in range(len(target)):
+        target[i] += scale * source[i]
+
+
+@routine
+def assign(target: Vector, source: Vector) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@routine
+def fill(target: Vector, value: float) -> None:
+    for i in range(len(target)):
+        target[i] = value
+
+
+@routine
+def zeros(size: int) -> Vector:
+    made = np.empty(size)
+    fill(made, 0.0)
+    return made

@@ -1,0 +1,8 @@
+"""Why a solve ended. Plain integers, because kernels store them in arrays."""
+
+CONVERGED = 0
+ITERATION_LIMIT = 1
+STALLED = 2  # rounding stops all progress short of the tolerance
+UNBOUNDED = 3  # no finite minimiser, as under separation
+NOT_FINITE = 4
+INTERRUPTED = 5

@@ -1,0 +1,1 @@
+"""Difference, grid and graph operators."""

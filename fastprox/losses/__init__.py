@@ -1,0 +1,1 @@
+"""Losses: smooth or proximable functions of the coefficients."""

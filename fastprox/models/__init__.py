@@ -1,0 +1,1 @@
+"""Fits, paths, cross-validation and the signal functions. Private."""

@@ -1,0 +1,1 @@
+"""The toolbox's solvers. Private; `fastprox` exports what is public."""

@@ -1,0 +1,1 @@
+"""Solvers that exploit the form of a penalised generalised linear model."""

@@ -1,0 +1,46 @@
+"""What the end of a solve means, in words."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+from fastprox.kernels import status
+
+MESSAGES = {
+    status.CONVERGED: "Converged.",
+    status.ITERATION_LIMIT: (
+        "Objective did not converge within max_iter iterations. Raise max_iter, loosen tol, "
+        "or scale the columns."
+    ),
+    status.STALLED: (
+        "Objective did not converge: the solve stopped at the floor of floating-point precision, "
+        "short of tol. Loosen tol, or scale the data if the problem is ill-conditioned."
+    ),
+    status.UNBOUNDED: (
+        "Objective did not converge: no finite minimiser exists, as under perfect separation of "
+        "the classes or with all-zero counts. Use a stronger or a convex penalty."
+    ),
+    status.NOT_FINITE: (
+        "Objective did not converge: it overflowed. Scale the data, or use a smaller step."
+    ),
+    status.INTERRUPTED: "Interrupted.",
+}
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def _depth_of_caller() -> int:
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def warn_if_unconverged(statuses: Iterable[int], detail: str = "") -> None:
+    """Warn once for each way in which the solves fell short, at the user's own line."""
+    for code in sorted(set(statuses) - {status.CONVERGED}):
+        # scikit-learn is slow to import, and the toolbox needs it for nothing else.
+        from sklearn.exceptions import ConvergenceWarning
+
+        message = f"{MESSAGES[code]} {detail}".rstrip()
+        warnings.warn(message, ConvergenceWarning, stacklevel=_depth_of_caller())
