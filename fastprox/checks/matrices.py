@@ -73,7 +73,7 @@ def as_matrix(name: str, value: Any, *, check_finite: bool = True) -> AnyMatrix:
     else:
         matrix = as_real(name, value)
         _require_two_axes(name, matrix.shape)
-        order = "F" if abs(matrix.strides[0]) < abs(matrix.strides[1]) else "C"
+        order: Any = "F" if abs(matrix.strides[0]) < abs(matrix.strides[1]) else "C"
         matrix = stored = np.require(matrix, _working_dtype(matrix.dtype), [order, "A"])
     if check_finite:
         require_finite(name, stored)

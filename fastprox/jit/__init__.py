@@ -10,12 +10,14 @@ from fastprox.jit.control import (
     watching,
 )
 from fastprox.jit.interfaces import Interface
-from fastprox.jit.objects import Compiled, handle
+from fastprox.jit.objects import Compiled, CompiledObject, Frozen, handle
 from fastprox.jit.threads import chunk_count, chunk_range, parallel
 
 __all__ = [
     "Compiled",
+    "CompiledObject",
     "Flags",
+    "Frozen",
     "Indices",
     "Interface",
     "Matrix",

@@ -73,7 +73,7 @@ def field_type(key: Any) -> Any:
     if isinstance(key, tuple):
         return types.Array(from_dtype(key[0]), key[1], "C")
     scalars = {float: types.float64, bool: types.boolean, int: types.int64}
-    return scalars[key] if key in scalars else key._numba_type_
+    return scalars.get(key) or key._numba_type_
 
 
 def release_arrays(self_type: SelfType, words: Any) -> None:

@@ -99,12 +99,12 @@ class _HandleMethods(AttributeTemplate):
     key = HandleType
 
     def generic_resolve(self, handle_type: HandleType, name: str) -> Any:
-        declared = _INTERFACES[handle_type.name].signatures.get(name)
-        if declared is None:
+        signatures = _INTERFACES[handle_type.name].signatures
+        if name not in signatures:
             return None
 
         class Call(ConcreteTemplate):
             key = (handle_type, name)
-            cases = (declared.replace(recvr=handle_type),)
+            cases = (signatures[name].replace(recvr=handle_type),)
 
         return types.BoundFunction(Call, handle_type)

@@ -7,7 +7,7 @@ import inspect
 import numbers
 import uuid
 import weakref
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, cast, dataclass_transform
 
 from numba import types
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
@@ -20,11 +20,10 @@ from fastprox.jit.interfaces import Interface
 
 Handle = TypeVar("Handle", bound=Interface)
 
-_CLASSES: dict[str, type["Compiled"]] = {}
+_CLASSES: dict[str, type["CompiledObject"]] = {}
 
 
-@dataclass_transform(eq_default=False)
-class Compiled:
+class CompiledObject:
     """A dataclass whose methods compiled code can call, on itself or through a `handle`.
 
     Inside such a method `self` offers the entries of `compiled_fields` and the
@@ -40,7 +39,7 @@ class Compiled:
     _identity: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=cls._frozen, eq=False, repr=False)  # type: ignore[call-overload]
+        dataclasses.dataclass(frozen=cls._frozen, eq=False, repr=False)(cls)
         cls._home = cls.__module__
         # A notebook may define a name twice, and each definition needs its own code.
         scope = cls.__module__ if is_cacheable(cls.__module__) else f"outside{uuid.uuid4().hex}"
@@ -58,10 +57,22 @@ class Compiled:
         return values
 
 
+@dataclass_transform(eq_default=False)
+class Compiled(CompiledObject):
+    """A private `CompiledObject`, such as a solver's state."""
+
+
+@dataclass_transform(eq_default=False, frozen_default=True)
+class Frozen(CompiledObject):
+    """A `CompiledObject` that users hold, and so cannot be changed."""
+
+    _frozen: ClassVar[bool] = True
+
+
 @functools.cache
-def _self_type(cls: type[Compiled], keys: tuple[tuple[str, Any], ...]) -> SelfType:
+def _self_type(owner: str, keys: tuple[tuple[str, Any], ...]) -> SelfType:
     kinds = {name: field_type(key) for name, key in keys}
-    return SelfType(cls._identity, kinds, cls.mutable_fields)
+    return SelfType(owner, kinds, _CLASSES[owner].mutable_fields)
 
 
 @functools.cache
@@ -109,7 +120,7 @@ def _converting(method: Routine, signature: Any) -> Any:
 
 
 @functools.cache
-def _method_table(self_type: SelfType, interface: type[Interface]) -> Any:
+def _method_table(self_type: SelfType, interface: Any) -> Any:
     addresses = []
     for name, declared in interface.signatures.items():
         method, arguments = _method(self_type.owner, name), (self_type, *declared.args)
@@ -120,7 +131,7 @@ def _method_table(self_type: SelfType, interface: type[Interface]) -> Any:
     return (ctypes.c_void_p * len(addresses))(*addresses)
 
 
-def handle(item: Compiled, interface: type[Handle]) -> Handle:
+def handle(item: CompiledObject, interface: type[Handle]) -> Handle:
     """Compile or load the methods that `interface` asks of `item`, and return a handle to it.
 
     The handle keeps the fields alive. Each call makes a new one, with its own mutable fields.
@@ -131,8 +142,8 @@ def handle(item: Compiled, interface: type[Handle]) -> Handle:
         key, words = encode(name, value)
         keys.append((name, key))
         contents += words
-    self_type = _self_type(type(item), tuple(keys))
-    table = _method_table(self_type, interface)
+    self_type = _self_type(item._identity, tuple(keys))
+    table = _method_table(self_type, cast(Any, interface))
     contents[0] = ctypes.addressof(table)
     block = (ctypes.c_int64 * len(contents))(*contents)
     made = interface(ctypes.addressof(block), (table, block, fields))

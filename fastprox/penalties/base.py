@@ -2,19 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_array, as_number
-from fastprox.jit import Compiled, Vector, handle
+from fastprox.jit import Frozen, Vector, handle
 from fastprox.kernels.interfaces import Proximable
 from fastprox.kernels.prox import apply
 
 
-@dataclass_transform(frozen_default=True, eq_default=False)
-class Penalty(Compiled):
+class Penalty(Frozen):
     """A function g(z) with a proximal operator.
 
     A subclass declares its parameters as annotated fields, checks them in
@@ -22,7 +21,6 @@ class Penalty(Compiled):
     Numba compiles. With `conjugate` and `dual_scale` it also gets duality gaps.
     """
 
-    _frozen: ClassVar[bool] = True
     # True where alpha moves a threshold, alpha^2 g(z / alpha), and not the height, alpha g(z).
     alpha_scales_threshold: ClassVar[bool] = False
 
@@ -38,6 +36,10 @@ class Penalty(Compiled):
 
     def check_size(self, size: int) -> None:
         """Raise a ValueError unless g takes vectors of this length."""
+
+    def default_factors(self, size: int) -> Vector:
+        """Return the estimators' default `penalty_factor`: one entry for each penalised term."""
+        return np.ones(size)
 
     def evaluate(self, z: Vector) -> float:
         """Return g(z). Compiled."""

@@ -19,7 +19,7 @@ from fastprox.penalties.base import Penalty
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GlmData:
-    """Rows in memory. `X` comes from `as_matrix`; a fitter refuses NaN and inf in its first pass."""
+    """Rows in memory. `X` is from `as_matrix`; a fitter refuses NaN and inf in its first pass."""
 
     X: AnyMatrix
     response: Response
@@ -65,9 +65,10 @@ class Fits:
     def empty(cls, alphas: Vector, n_features: int) -> Self:
         """Allocate the arrays for a fitter to fill."""
         count = len(alphas)
-        numbers = (np.zeros(count) for _ in range(3))
-        counts = (np.zeros(count, np.int64) for _ in range(2))
-        return cls(alphas, np.zeros((count, n_features)), *numbers, *counts)
+        intercepts, losses, gaps = np.zeros((3, count))
+        n_iters, statuses = np.zeros((2, count), np.int64)
+        coefs = np.zeros((count, n_features))
+        return cls(alphas, coefs, intercepts, losses, gaps, n_iters, statuses)
 
 
 class Fitter(Protocol):

@@ -1,0 +1,69 @@
+"""From a user's options to a checked `Specification`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastprox.checks import as_flag, as_matrix, as_number, as_vector, as_weights
+from fastprox.jit import Vector
+from fastprox.penalties.base import Penalty
+from fastprox.penalties.elastic import L1
+from fastprox.solvers.glm.problem import Specification
+
+
+def _check_bounds(bounds: Any, positive: bool, size: int) -> tuple[Vector, Vector]:
+    try:
+        lower, upper = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}") from None
+    lower, upper = (
+        np.full(size, side * np.inf)
+        if limit is None
+        else as_vector("bounds", limit, size, broadcast=True, allow_inf=True)
+        for side, limit in ((-1, lower), (1, upper))
+    )
+    if as_flag("positive", positive):
+        lower = np.maximum(lower, 0.0)
+    if bounds is not None and ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise ValueError("bounds leave some coefficient no value: lower must not exceed upper")
+    return lower, upper
+
+
+def specify(
+    n_features: int,
+    penalty: Penalty | None = None,
+    *,
+    B: Any = None,
+    b: ArrayLike | None = None,
+    sparsity: float = 0.0,
+    fit_intercept: bool = True,
+    penalty_factor: ArrayLike | None = None,
+    standardize: bool = False,
+    positive: bool = False,
+    bounds: Any = None,
+) -> Specification:
+    """Check the options that all estimators and paths share."""
+    penalty = L1() if penalty is None else penalty
+    if not isinstance(penalty, Penalty):
+        raise TypeError(f"penalty must be None or come from fastprox.penalties, got {penalty!r}")
+    size = n_features
+    if B is not None:
+        B = B if hasattr(B, "to_sparse") else as_matrix("B", B)
+        size, width = B.shape
+        if width != n_features:
+            raise ValueError(f"B must have {n_features} columns, one per feature, got {width}")
+    penalty.check_size(size)
+    factors = penalty.default_factors(size)
+    if penalty_factor is not None:
+        factors = as_weights("penalty_factor", penalty_factor, len(factors), allow_inf=True)
+    return Specification(
+        penalty,
+        factors,
+        *_check_bounds(bounds, positive, n_features),
+        B=B,
+        b=None if b is None else as_vector("b", b, size, broadcast=True),
+        sparsity=as_number("sparsity", sparsity, at_least=0),
+        fit_intercept=as_flag("fit_intercept", fit_intercept),
+        standardize=as_flag("standardize", standardize),
+    )
