@@ -1,1 +1,5 @@
-"""Difference, grid and graph operators."""
+"""Difference operators on a line, a grid or a graph, to be passed as `B`."""
+
+from fastprox.linear.operators import Difference, Graph, Grid
+
+__all__ = ["Difference", "Graph", "Grid"]
