@@ -1,0 +1,1 @@
+"""The scikit-learn face. Its public names are those at the top of `fastprox`."""

@@ -1,0 +1,171 @@
+"""What all estimators share: parameters, an all-or-nothing fit, and the linear predictor."""
+
+import contextlib
+import copy
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fastprox.checks import as_flag, as_number, require_finite
+from fastprox.models.datasets import Dataset, output_shape, precision
+from fastprox.models.prediction import check_offset, linear_predictor
+from fastprox.models.solving import Stopping, report_shortfalls
+from fastprox.models.tables import as_design, column_names, is_dask
+from fastprox.penalties.base import Penalty
+from fastprox.penalties.elastic import L1
+from fastprox.solvers.glm.options import specify
+from fastprox.solvers.glm.problem import Fits, Specification
+
+_SHARED_OPTIONS = ("fit_intercept", "penalty_factor", "standardize", "positive", "bounds")
+
+
+def _with_parameters(penalty: Any, changes: dict[str, Any]) -> Penalty:
+    """Return a changed penalty. All changes apply at once, since its checks may relate them."""
+    if not isinstance(penalty, Penalty):
+        raise ValueError(f"Invalid parameters {sorted(changes)}: {penalty!r} is not a penalty")
+    values = penalty.get_params(deep=False)
+    nested: dict[str, dict[str, Any]] = {}
+    for name, value in changes.items():
+        own, _, inner = name.partition("__")
+        if own not in values:
+            raise ValueError(f"Invalid parameter {own!r} for {penalty!r}")
+        if inner:
+            nested.setdefault(own, {})[inner] = value
+        else:
+            values[own] = value
+    values |= {own: _with_parameters(values[own], inner) for own, inner in nested.items()}
+    return dataclasses.replace(penalty, **values)
+
+
+class LinearModel(BaseEstimator):
+    """A model whose predictions are a function of ``offset + intercept_ + X coef_``.
+
+    A subclass writes `fit` inside ``with self._all_or_nothing():``. There it loads a
+    `Dataset`, calls `_record_features`, and then `_fit_alpha`.
+    """
+
+    coef_: NDArray[Any]
+    intercept_: Any
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. One such as ``penalty__weight`` replaces the penalty, which is frozen."""
+        prefix = "penalty__"
+        nested = {name: params.pop(name) for name in list(params) if name.startswith(prefix)}
+        if nested and hasattr(self, "penalty"):
+            penalty = params.get("penalty", self.penalty)
+            changes = {name.removeprefix(prefix): value for name, value in nested.items()}
+            params["penalty"] = _with_parameters(L1() if penalty is None else penalty, changes)
+        else:
+            params |= nested
+        super().set_params(**params)
+        return self
+
+    @property
+    def sparse_coef_(self) -> scipy.sparse.csr_matrix:
+        """`coef_` as a sparse matrix, with a row for each output."""
+        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @contextlib.contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Undo every assignment to the estimator if the block fails or is interrupted."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _record_features(self, X: Any, data: Dataset) -> None:
+        """Set `n_features_in_` and `feature_names_in_` from X as the user gave it."""
+        vars(self).pop("feature_names_in_", None)
+        if is_dask(X):
+            if (names := column_names(X)) is not None:
+                self.feature_names_in_ = names
+        elif not isinstance(X, np.ndarray):
+            validate_data(self, X, skip_check_array=True)
+        self.n_features_in_ = data.n_features
+
+    def _specify(self, penalty: Penalty | None, **structure: Any) -> Specification:
+        """Check a penalty, with `B`, `b` or `sparsity`, and those shared options that are here."""
+        options = {name: getattr(self, name) for name in _SHARED_OPTIONS if hasattr(self, name)}
+        return specify(self.n_features_in_, penalty, **structure, **options)
+
+    def _warm_start(self, outputs: tuple[int, ...]) -> tuple[Any, Any] | None:
+        """Return the last fit as a start, if that is wanted and it has the right shape."""
+        if not as_flag("warm_start", getattr(self, "warm_start", False)):
+            return None
+        shape = (*outputs, self.n_features_in_)
+        coefs = np.array(getattr(self, "coef_", ()), np.float64)
+        if np.atleast_2d(coefs).shape != (np.prod(outputs, dtype=int), shape[-1]):
+            return None
+        require_finite("coef_", coefs)
+        intercepts = np.zeros(outputs)
+        if self.fit_intercept:
+            intercepts += np.squeeze(getattr(self, "intercept_", 0.0))
+        return coefs.reshape(shape), intercepts if outputs else float(intercepts)
+
+    def _fit_alpha(self, data: Dataset, specification: Specification, alpha: float) -> None:
+        """Fit one alpha, warn if that fell short, and store the result."""
+        alphas = np.array([as_number("alpha", alpha, at_least=0, allow_inf=True)])
+        stopping = Stopping(self.tol, self.max_iter)
+        start = self._warm_start(output_shape(data))
+        fits = stopping.solve(data.fitter(specification), alphas, start)
+        report_shortfalls(fits)
+        self._store(data, fits, 0)
+
+    def _store(self, data: Dataset, fits: Fits, index: int) -> None:
+        """Set the fitted attributes from one of the fits, in the precision of X."""
+        dtype = precision(data)
+        self.coef_ = fits.coefs[index].astype(dtype)
+        self.intercept_ = fits.intercepts[index].astype(dtype)
+        gap = fits.gaps[index]
+        self.dual_gap_ = None if np.isnan(gap).all() else gap.copy()
+        self.n_iter_ = fits.n_iters[index].tolist()
+
+    def _linear_predictor(self, X: Any, offset: ArrayLike | None = None) -> NDArray[Any]:
+        """Check X in memory against the fit, and return ``offset + intercept_ + X coef_``."""
+        check_is_fitted(self)
+        matrix = as_design(X)
+        validate_data(self, X, skip_check_array=True, reset=False)
+        require_finite("X", matrix.data if scipy.sparse.issparse(matrix) else matrix)
+        coefs = np.asarray(self.coef_)
+        shifts = check_offset(offset, matrix.shape[0], len(np.atleast_2d(coefs)))
+        return linear_predictor(matrix, coefs, self.intercept_, shifts)
+
+    def _lazily(self, method: str, X: Any, **aligned: Any) -> Any:
+        """Return a Dask array that calls a method on each block of X and its share of `aligned`."""
+        from fastprox.distributed.entry import map_blocks
+
+        check_is_fitted(self)
+        width = len(X.columns) if hasattr(X, "columns") else X.shape[-1]
+        if width != self.n_features_in_ and not np.isnan(width):
+            raise ValueError(
+                f"X has {width} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        # The copy keeps a later fit from changing predictions that are not yet computed.
+        frozen = copy.copy(self)
+        names, expected = column_names(X), vars(frozen).pop("feature_names_in_", None)
+        if names is not None and expected is not None and (names != expected).any():
+            raise ValueError("The feature names should match those that were passed during fit.")
+        given = {name: value for name, value in aligned.items() if value is not None}
+        call = functools.partial(_call_on_block, frozen, method, tuple(given))
+        return map_blocks(call, X, *given.values())
+
+
+def _call_on_block(
+    model: LinearModel, method: str, names: tuple[str, ...], X: Any, *aligned: Any
+) -> Any:
+    return getattr(model, method)(as_design(X), **dict(zip(names, aligned, strict=True)))

@@ -1,0 +1,94 @@
+"""Parts of docstrings that several estimators have in common."""
+
+import re
+import textwrap
+from typing import TypeVar
+
+Documented = TypeVar("Documented")
+
+_PARTS = {
+    "loss": """
+The mean is weighted by `sample_weight` and `trials`, and the intercept is not penalised.
+The loss is half the deviance at ``eta = offset + intercept + X w``: ``(y - eta)^2 / 2`` for
+the Gaussian family.""",
+    "alpha": """
+alpha : float, default 1.0
+    The strength of the penalty, from 0 to inf.""",
+    "family": """
+family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    The links are the identity, the logit and the log.""",
+    "penalty": """
+penalty : object of `fastprox.penalties`, optional
+    `L1` by default. For MCP and SCAD, alpha scales the threshold and not the height.""",
+    "structure": """
+B : matrix, sparse matrix or operator of `fastprox.linear`, optional
+    Of shape (n_terms, n_features) and any rank; the identity by default.
+b : array of shape (n_terms,), optional
+    Zero by default.""",
+    "sparsity": """
+sparsity : float, default 0.0
+    The weight of a lasso term on the coefficients themselves; alpha does not scale it.""",
+    "options": """
+fit_intercept : bool, default True
+    Whether there is an intercept.
+penalty_factor : array, optional
+    A multiplier for each penalised term: a coefficient, a row of B or a group. 0 frees
+    the term and inf holds it at zero. The factors are not rescaled.
+standardize : bool, default False
+    Penalise the coefficients of columns scaled by their weighted standard deviation.
+    They are still reported on the original scale.
+positive : bool, default False
+    Keep the coefficients at or above zero.
+bounds : (lower, upper), optional
+    Limits on the coefficients; each is None, a number or an array.
+tol : float
+    The duality gap at which to stop, relative to the loss of the null model. Where there
+    is no gap, it bounds a fixed-point residual relative to its first value.
+max_iter : int
+    The most outer iterations for one alpha. A fit that runs out of them warns.""",
+    "warm_start": """
+warm_start : bool, default False
+    Start from the last fit, if it has the right shape.""",
+    "ignored": """
+precompute, copy_X, random_state, selection
+    Accepted for scikit-learn's sake, where they pick an algorithm. They have no effect.""",
+    "grid": """
+alphas : int or array, default 100
+    The alphas, or how many to space geometrically from the least that gives the null model.
+eps : float, default 1e-3
+    The last automatic alpha as a fraction of the first.""",
+    "folds": """
+cv : int, splitter or iterable of (train, test), optional
+    As in scikit-learn; five folds by default.
+n_jobs : int, optional
+    The most cores to use; all by default. Folds run in threads.""",
+    "progress": """
+progress : bool, optional
+    Whether to show a progress bar. By default a long run shows one on a terminal or in
+    a notebook.""",
+    "fitted": """
+coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    In the precision of X.
+intercept_ : float or ndarray of shape (n_targets,)
+    Zero without `fit_intercept`.""",
+    "diagnostics": """
+dual_gap_ : float, ndarray or None
+    A bound on the error of the objective; None where there is none, as if it is not convex.
+n_iter_ : int or list of int
+    The number of outer iterations.
+n_features_in_ : int
+    The number of columns of X.
+feature_names_in_ : ndarray of str
+    Their names, if X was a data frame.""",
+}
+
+
+def documented(item: Documented) -> Documented:
+    """Replace each line of the docstring that reads ``{name}`` with that shared part."""
+
+    def part(line: re.Match[str]) -> str:
+        return textwrap.indent(_PARTS[line[2]].lstrip("\n"), line[1])
+
+    if item.__doc__:  # python -OO strips it
+        item.__doc__ = re.sub(r"^( *)\{(\w+)\}$", part, item.__doc__, flags=re.MULTILINE)
+    return item

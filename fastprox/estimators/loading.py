@@ -1,0 +1,59 @@
+"""The one door through which training data enter."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fastprox.checks.arrays import as_real
+from fastprox.losses.response import check_response
+from fastprox.models.datasets import Dataset, SeparateOutputs, SingleOutput
+from fastprox.models.prediction import check_offset
+from fastprox.models.tables import as_training_design, is_dask
+
+
+def require_target(y: Any) -> None:
+    """Refuse a missing `y`, in the words that scikit-learn's users know."""
+    if y is None:
+        raise ValueError("This fit requires y to be passed, but the target y is None.")
+
+
+def load_data(
+    X: Any,
+    y: Any,
+    *,
+    family: str,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    multi_output: bool = False,
+) -> Dataset:
+    """Check a design and its response. With `multi_output`, each column of `y` is a response."""
+    require_target(y)
+    if is_dask(X):
+        from fastprox.distributed.entry import load
+
+        remote: Dataset = load(
+            X, y, family=family, sample_weight=sample_weight, offset=offset, trials=trials
+        )
+        return remote
+    matrix, targets = as_training_design(X), as_real("y", y)
+    size = matrix.shape[0]
+
+    def output(values: Any, shift: Any) -> SingleOutput:
+        response = check_response(
+            family,
+            values,
+            size,
+            weights=sample_weight,
+            offset=shift,
+            trials=trials,
+            weights_name="sample_weight",
+        )
+        return SingleOutput(matrix, response)
+
+    if not (multi_output and targets.ndim == 2 and targets.shape[1] > 1):
+        return output(targets, offset)
+    shifts = check_offset(offset, size, targets.shape[1])
+    if shifts is None or shifts.ndim == 1:
+        return SeparateOutputs([output(column, shifts) for column in targets.T])
+    return SeparateOutputs([output(*pair) for pair in zip(targets.T, shifts.T, strict=True)])

@@ -1,0 +1,151 @@
+"""Predictions and scores of a regression in any family."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import kl_div
+from sklearn.base import RegressorMixin
+
+from fastprox.estimators.base import LinearModel
+from fastprox.estimators.loading import load_data
+from fastprox.losses.response import Response, check_response
+from fastprox.models.prediction import predict_mean
+from fastprox.models.tables import is_dask
+from fastprox.solvers.glm.problem import Specification
+
+
+def _deviance_explained(response: Response, means: Any) -> float:
+    kept = response.weights > 0
+    y, weights = response.y[kept], response.normalized().weights[kept]
+
+    def deviance(mean: Any) -> float:
+        if response.family == "gaussian":
+            return float(weights @ (y - mean) ** 2)
+        failures = kl_div(1 - y, 1 - mean) if response.family == "binomial" else 0.0
+        return float(weights @ (kl_div(y, mean) + failures))
+
+    fitted = deviance(means[kept].astype(np.float64))
+    if np.ptp(y) == 0:  # nothing to explain: as for R^2, only a perfect fit scores
+        return float(fitted == 0)
+    return 1 - fitted / deviance(weights @ y)
+
+
+class Regression(RegressorMixin, LinearModel):
+    """A `LinearModel` with a `family`, which predicts the mean response."""
+
+    family: str
+
+    def predict(
+        self, X: Any, *, offset: ArrayLike | None = None, trials: ArrayLike | None = None
+    ) -> Any:
+        """Return the mean response at ``offset + intercept_ + X coef_``.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            A Dask collection gives a lazy result.
+        offset : array of shape (n_samples,), optional
+            Added to the linear predictor.
+        trials : array of shape (n_samples,), optional
+            For the binomial family: return expected successes, and not probabilities.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+        """
+        if is_dask(X):
+            return self._lazily("predict", X, offset=offset, trials=trials)
+        return predict_mean(self.family, self._linear_predictor(X, offset), trials)
+
+    def score(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> float:
+        """Return ``1 - deviance / (deviance of the mean of y)``, which is R^2 if Gaussian.
+
+        The arguments are those of `fit`. Several targets give the mean of their scores.
+        """
+        means = np.asarray(self.predict(X, offset=offset))
+        means = means.reshape(len(means), -1)
+        targets = np.asarray(y).T if means.shape[1] > 1 else [y]
+        if len(targets) != means.shape[1]:
+            raise ValueError(f"y must have shape {means.shape}, got {np.shape(y)}")
+        options: Any = {"weights": sample_weight, "trials": trials, "weights_name": "sample_weight"}
+        scores = [
+            _deviance_explained(check_response(self.family, target, len(mean), **options), mean)
+            for target, mean in zip(targets, means.T, strict=True)
+        ]
+        return float(np.mean(scores))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family != "gaussian"
+        return tags
+
+
+class FixedAlphaRegression(Regression):
+    """A `Regression` at one `alpha`, whose subclasses say only what the penalty is."""
+
+    alpha: float
+
+    def _specification(self) -> Specification:
+        raise NotImplementedError
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model. If that fails or is interrupted, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
+            It is never changed.
+        y : array of shape (n_samples,) or (n_samples, n_targets)
+            Binomial `y` counts successes out of `trials`. Each target is fitted on its own.
+        sample_weight : array of shape (n_samples,), optional
+            Not negative; only their proportions matter.
+        offset : array of shape (n_samples,), optional
+            Added to the linear predictor, such as the log of a Poisson exposure.
+        trials : array of shape (n_samples,), optional
+            For the binomial family; 1 by default.
+
+        Returns
+        -------
+        self
+        """
+        with self._all_or_nothing():
+            data = load_data(
+                X,
+                y,
+                family=self.family,
+                sample_weight=sample_weight,
+                offset=offset,
+                trials=trials,
+                multi_output=True,
+            )
+            self._record_features(X, data)
+            self._fit_alpha(data, self._specification(), self.alpha)
+            if self.fit_intercept and np.ndim(self.intercept_) == 0 and _is_column(y):
+                self.intercept_ = np.atleast_1d(self.intercept_)  # as in scikit-learn
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+
+def _is_column(y: Any) -> bool:
+    return not is_dask(y) and np.asarray(y).ndim == 2

@@ -1,0 +1,336 @@
+"""Penalised regressions at one alpha."""
+
+from typing import Any, ClassVar, Self
+
+from numpy.typing import ArrayLike
+from sklearn.utils.metadata_routing import UNUSED
+
+from fastprox import penalties
+from fastprox.checks import as_choice, as_count, as_number
+from fastprox.estimators.docstrings import documented
+from fastprox.estimators.regression import FixedAlphaRegression
+from fastprox.models.solving import AMPLE_MAX_ITER, TIGHT_TOL
+from fastprox.penalties.base import Penalty
+from fastprox.solvers.glm.problem import Specification
+
+
+def _bridge_penalty(q: float) -> Penalty:
+    q = as_number("q", q, at_least=0, at_most=2)
+    if q in (1, 2):
+        return penalties.L1() if q == 1 else penalties.SquaredL2()
+    return penalties.Lq(1.0, q)
+
+
+@documented
+class ElasticNet(FixedAlphaRegression):
+    """Minimise ``mean loss + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
+
+    {loss}
+
+    Parameters
+    ----------
+    {alpha}
+    l1_ratio : float, default 0.5
+        From 0 (ridge) to 1 (lasso).
+    {family}
+    {options}
+    {warm_start}
+    {ignored}
+
+    Attributes
+    ----------
+    {fitted}
+    {diagnostics}
+    """
+
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        family: str = "gaussian",
+        fit_intercept: bool = True,
+        penalty_factor: ArrayLike | None = None,
+        standardize: bool = False,
+        positive: bool = False,
+        bounds: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        precompute: Any = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.family = family
+        self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
+        self.standardize = standardize
+        self.positive = positive
+        self.bounds = bounds
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        check_input: bool = True,
+        *,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model, as `PenalizedRegressor.fit` does. `check_input` has no effect."""
+        return super().fit(X, y, sample_weight, offset=offset, trials=trials)
+
+    def _specification(self) -> Specification:
+        as_choice("selection", self.selection, ("cyclic", "random"))
+        return self._specify(penalties.ElasticNet(1.0, self.l1_ratio))
+
+
+@documented
+class Lasso(ElasticNet):
+    """Minimise ``mean loss + alpha * sum(|w|)``.
+
+    {loss}
+
+    Parameters
+    ----------
+    {alpha}
+    {family}
+    {options}
+    {warm_start}
+    {ignored}
+
+    Attributes
+    ----------
+    {fitted}
+    {diagnostics}
+    """
+
+    l1_ratio = 1.0
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        family: str = "gaussian",
+        fit_intercept: bool = True,
+        penalty_factor: ArrayLike | None = None,
+        standardize: bool = False,
+        positive: bool = False,
+        bounds: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        precompute: Any = False,
+        copy_X: bool = True,
+        random_state: Any = None,
+        selection: str = "cyclic",
+    ) -> None:
+        self.alpha = alpha
+        self.family = family
+        self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
+        self.standardize = standardize
+        self.positive = positive
+        self.bounds = bounds
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
+
+
+@documented
+class Bridge(FixedAlphaRegression):
+    """Minimise ``mean loss + alpha * sum(|w|^q)``.
+
+    Below q = 1 this is not convex, and the fit is a coordinate-wise minimum.
+
+    {loss}
+
+    Parameters
+    ----------
+    {alpha}
+    q : float, default 0.5
+        From 0, which counts the non-zeros, to 2.
+    {family}
+    {options}
+    {warm_start}
+
+    Attributes
+    ----------
+    {fitted}
+    {diagnostics}
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        q: float = 0.5,
+        family: str = "gaussian",
+        fit_intercept: bool = True,
+        penalty_factor: ArrayLike | None = None,
+        standardize: bool = False,
+        positive: bool = False,
+        bounds: Any = None,
+        tol: float = TIGHT_TOL,
+        max_iter: int = AMPLE_MAX_ITER,
+        warm_start: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.q = q
+        self.family = family
+        self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
+        self.standardize = standardize
+        self.positive = positive
+        self.bounds = bounds
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+
+    def _specification(self) -> Specification:
+        return self._specify(_bridge_penalty(self.q))
+
+
+@documented
+class FusedLasso(FixedAlphaRegression):
+    """Minimise ``mean loss + alpha * sum(|D w|^q) + sparsity * sum(|w|)``.
+
+    D takes differences between neighbouring coefficients.
+
+    {loss}
+
+    Parameters
+    ----------
+    {alpha}
+    {sparsity}
+    order : int, default 0
+        D takes differences of order ``order + 1``: 0 gives constant pieces, 1 linear ones.
+    edges : array of shape (n_edges, 2) or sparse matrix, optional
+        The pairs of features that are neighbours, or their weighted adjacency matrix.
+        By default each feature neighbours the next. It needs ``order=0``.
+    q : float, default 1.0
+        From 0 to 2. Below 1 the problem is not convex, and the fit is a local minimum.
+    {family}
+    {options}
+    {warm_start}
+
+    Attributes
+    ----------
+    {fitted}
+    {diagnostics}
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        sparsity: float = 0.0,
+        order: int = 0,
+        edges: Any = None,
+        q: float = 1.0,
+        family: str = "gaussian",
+        fit_intercept: bool = True,
+        penalty_factor: ArrayLike | None = None,
+        standardize: bool = False,
+        positive: bool = False,
+        bounds: Any = None,
+        tol: float = TIGHT_TOL,
+        max_iter: int = AMPLE_MAX_ITER,
+        warm_start: bool = False,
+    ) -> None:
+        self.alpha = alpha
+        self.sparsity = sparsity
+        self.order = order
+        self.edges = edges
+        self.q = q
+        self.family = family
+        self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
+        self.standardize = standardize
+        self.positive = positive
+        self.bounds = bounds
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+
+    def _specification(self) -> Specification:
+        from fastprox.linear.operators import Difference, Graph
+
+        order, size = as_count("order", self.order), self.n_features_in_
+        if self.edges is not None and order > 0:
+            raise ValueError(f"order must be 0 when there are edges, got {order}")
+        B = Difference(size, order=order) if self.edges is None else Graph(self.edges, size)
+        return self._specify(_bridge_penalty(self.q), B=B, sparsity=self.sparsity)
+
+
+@documented
+class PenalizedRegressor(FixedAlphaRegression):
+    """Minimise ``mean loss + alpha * penalty(B w - b)``.
+
+    {loss}
+
+    Parameters
+    ----------
+    {penalty}
+    {alpha}
+    {family}
+    {structure}
+    {options}
+    {warm_start}
+
+    Attributes
+    ----------
+    {fitted}
+    {diagnostics}
+    """
+
+    def __init__(
+        self,
+        penalty: Penalty | None = None,
+        *,
+        alpha: float = 1.0,
+        family: str = "gaussian",
+        B: Any = None,
+        b: ArrayLike | None = None,
+        fit_intercept: bool = True,
+        penalty_factor: ArrayLike | None = None,
+        standardize: bool = False,
+        positive: bool = False,
+        bounds: Any = None,
+        tol: float = TIGHT_TOL,
+        max_iter: int = AMPLE_MAX_ITER,
+        warm_start: bool = False,
+    ) -> None:
+        self.penalty = penalty
+        self.alpha = alpha
+        self.family = family
+        self.B = B
+        self.b = b
+        self.fit_intercept = fit_intercept
+        self.penalty_factor = penalty_factor
+        self.standardize = standardize
+        self.positive = positive
+        self.bounds = bounds
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+
+    def _specification(self) -> Specification:
+        return self._specify(self.penalty, B=self.B, b=self.b)

@@ -1,0 +1,163 @@
+"""Checked data, ready to be bound to a model: one response, or several fitted side by side."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastprox.checks import AnyMatrix
+from fastprox.jit import Vector
+from fastprox.losses.response import Response
+from fastprox.models.prediction import mean_deviance
+from fastprox.solvers.glm.problem import Fits, Fitter, GlmData, Specification
+
+
+class Dataset(Protocol):
+    """Rows in memory or on a cluster.
+
+    With several outputs, every array of a fitter's `Fits` but `alphas` may have a second
+    axis for them, and so does its `start`.
+    """
+
+    @property
+    def n_features(self) -> int:
+        """The number of columns of X."""
+
+    def fitter(self, specification: Specification) -> Fitter:
+        """Bind a model to the data."""
+
+
+class LocalDataset(Dataset, Protocol):
+    """Rows in memory, which cross-validation can split."""
+
+    @property
+    def X(self) -> AnyMatrix:
+        """The design."""
+
+    @property
+    def weights(self) -> Vector:
+        """The weight of each row, trials included."""
+
+    @property
+    def offset(self) -> NDArray[Any]:
+        """The offset of each row, with a column for each output if there are several."""
+
+    def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
+        """Return some rows, with `X` as their design and their weights multiplied."""
+
+    def deviances(self, eta: NDArray[Any]) -> Vector:
+        """Return the mean deviance for each alpha, the second axis of `eta`."""
+
+
+def output_shape(data: Dataset) -> tuple[int, ...]:
+    """Return the shape of one fit's intercept: empty unless there are several outputs."""
+    return getattr(data, "output_shape", ())
+
+
+def precision(data: Dataset) -> np.dtype[Any]:
+    """Return the dtype of X, in which an estimator stores its coefficients."""
+    return np.dtype(getattr(data, "dtype", np.float64))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SingleOutput:
+    """One response in memory; a `LocalDataset`."""
+
+    X: AnyMatrix
+    response: Response
+
+    @property
+    def n_features(self) -> int:
+        return int(self.X.shape[1])
+
+    @property
+    def dtype(self) -> Any:
+        return self.X.dtype
+
+    @property
+    def weights(self) -> Vector:
+        return self.response.weights
+
+    @property
+    def offset(self) -> Vector:
+        return self.response.offset
+
+    def fitter(self, specification: Specification) -> Fitter:
+        from fastprox.solvers.glm.dispatch import make_fitter
+
+        return make_fitter(GlmData(self.X, self.response), specification)
+
+    def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
+        response = self.response.subset(rows)
+        return type(self)(X, dataclasses.replace(response, weights=response.weights * multiplicity))
+
+    def deviances(self, eta: NDArray[Any]) -> Vector:
+        return mean_deviance(self.response, eta)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SeparateOutputs:
+    """Independent responses on one design, whose losses add; a `LocalDataset`."""
+
+    parts: Sequence[SingleOutput]
+
+    @property
+    def X(self) -> AnyMatrix:
+        return self.parts[0].X
+
+    @property
+    def n_features(self) -> int:
+        return self.parts[0].n_features
+
+    @property
+    def dtype(self) -> Any:
+        return self.X.dtype
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        return (len(self.parts),)
+
+    @property
+    def weights(self) -> Vector:
+        return self.parts[0].weights
+
+    @property
+    def offset(self) -> NDArray[Any]:
+        return np.column_stack([part.offset for part in self.parts])
+
+    def fitter(self, specification: Specification) -> Fitter:
+        return _SeparateFitters(self.parts, specification)
+
+    def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
+        return type(self)([part.select(X, rows, multiplicity) for part in self.parts])
+
+    def deviances(self, eta: NDArray[Any]) -> Vector:
+        each = [part.deviances(eta[..., output]) for output, part in enumerate(self.parts)]
+        return np.asarray(np.sum(each, axis=0))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _SeparateFitters:
+    """A `Fitter` that makes one for each output in turn, so that their workspaces do not add up."""
+
+    parts: Sequence[SingleOutput]
+    specification: Specification
+
+    @property
+    def null_loss(self) -> float:
+        return sum(part.fitter(self.specification).null_loss for part in self.parts)
+
+    def alpha_max(self) -> float:
+        return max(part.fitter(self.specification).alpha_max() for part in self.parts)
+
+    def solve(self, alphas: Vector, *, tol: float, max_iter: int, start: Any = None) -> Fits:
+        starts = [None] * len(self.parts) if start is None else zip(*start, strict=True)
+        each = [
+            part.fitter(self.specification).solve(alphas, tol=tol, max_iter=max_iter, start=own)
+            for part, own in zip(self.parts, starts, strict=True)
+        ]
+        names = [field.name for field in dataclasses.fields(Fits) if field.name != "alphas"]
+        stacked = {name: np.stack([getattr(fits, name) for fits in each], 1) for name in names}
+        return Fits(alphas, **stacked)

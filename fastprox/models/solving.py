@@ -1,0 +1,68 @@
+"""When a solve stops, which alphas it visits, and what is said if it falls short."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastprox.checks import as_count, as_number, as_vector
+from fastprox.jit import Vector
+from fastprox.kernels.status import CONVERGED
+from fastprox.solvers.glm.problem import Fits, Fitter
+from fastprox.solvers.outcome import warn_if_unconverged
+
+# The defaults wherever scikit-learn has none to follow.
+TIGHT_TOL = 1e-9
+AMPLE_MAX_ITER = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Stopping:
+    """A checked `tol` and `max_iter`."""
+
+    tol: float
+    max_iter: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tol", as_number("tol", self.tol, at_least=0))
+        object.__setattr__(self, "max_iter", as_count("max_iter", self.max_iter, at_least=1))
+
+    def solve(self, fitter: Fitter, alphas: Vector, start: Any = None) -> Fits:
+        """Fit the alphas in order."""
+        return fitter.solve(alphas, tol=self.tol, max_iter=self.max_iter, start=start)
+
+
+def alpha_grid(alphas: int | ArrayLike, eps: float, alpha_max: Callable[[], float]) -> Vector:
+    """Return the given alphas in falling order, or that many from `alpha_max` to `eps` of it."""
+    if not isinstance(alphas, numbers.Integral):
+        given = as_vector("alphas", alphas, allow_inf=True)
+        if len(given) == 0 or given.min() < 0:
+            raise ValueError(f"alphas must hold at least one value and none negative, got {given}")
+        return np.sort(given)[::-1].copy()
+    count = as_count("alphas", alphas, at_least=1)
+    ratios = np.geomspace(1.0, as_number("eps", eps, above=0, at_most=1), count)
+    largest = alpha_max()
+    if not np.isfinite(largest):
+        raise ValueError("The data are too large for a grid of alphas: scale them, or give alphas")
+    # Where every alpha gives the null model, this is scikit-learn's grid.
+    return largest * ratios if largest > 0 else np.full(count, np.finfo(float).resolution)
+
+
+def report_shortfalls(*solves: Fits) -> None:
+    """Warn about the solves that did not converge, and refuse coefficients that are not finite."""
+    for fits in solves:
+        if not (np.isfinite(fits.coefs).all() and np.isfinite(fits.intercepts).all()):
+            raise ValueError("The fit has non-finite parameter values: scale X and y")
+    statuses = np.concatenate([fits.statuses.ravel() for fits in solves])
+    short = np.count_nonzero(statuses != CONVERGED)
+    if not short:
+        return
+    if len(statuses) > 1:
+        detail = f"{short} of {len(statuses)} fits fell short."
+    else:
+        gap = solves[0].gaps.item()
+        detail = "" if np.isnan(gap) else f"The duality gap is {gap:.3g}."
+    warn_if_unconverged(statuses.tolist(), detail)

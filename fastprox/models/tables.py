@@ -1,0 +1,40 @@
+"""The design as users hold it: arrays, sparse matrices and data frames."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastprox.checks import AnyMatrix, as_matrix
+
+
+def is_dask(value: Any) -> bool:
+    """Say whether this is a Dask collection, without importing Dask."""
+    return type(value).__module__.partition(".")[0] in ("dask", "dask_expr")
+
+
+def column_names(X: Any) -> NDArray[np.object_] | None:
+    """Return the names of a frame's columns, if all are text."""
+    names = list(getattr(X, "columns", ()))
+    if names and all(isinstance(name, str) for name in names):
+        return np.array(names, dtype=object)
+    return None
+
+
+def as_design(X: Any) -> AnyMatrix:
+    """Convert X, leaving NaN and inf to whoever reads it first."""
+    if hasattr(X, "columns") and hasattr(X, "sparse"):  # a pandas frame of sparse columns
+        holes_are_zero = all(dtype.fill_value == 0 for dtype in X.dtypes)
+        X = X.sparse.to_coo() if holes_are_zero else X
+    return as_matrix("X", X, check_finite=False)
+
+
+def as_training_design(X: Any) -> AnyMatrix:
+    """Like `as_design`, for a matrix that must not be empty."""
+    matrix = as_design(X)
+    for size, noun in zip(matrix.shape, ("sample(s)", "feature(s)"), strict=True):
+        if size == 0:
+            raise ValueError(
+                f"X has 0 {noun} (shape={matrix.shape}) while a minimum of 1 is required."
+            )
+    return matrix
