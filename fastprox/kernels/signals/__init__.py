@@ -1,0 +1,1 @@
+"""Solvers for signals on chains, grids and graphs."""
