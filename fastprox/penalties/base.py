@@ -1,19 +1,29 @@
 """What every penalty is made of."""
 
-import dataclasses
+import inspect
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_array, as_number
-from fastprox.jit import Frozen, Vector, handle
-from fastprox.kernels.interfaces import Proximable
+from fastprox.jit import Vector, handle
+from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.prox import apply
+from fastprox.penalties.parameters import Parameterized
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-class Penalty(Frozen):
+def unwritten(method: Method) -> Method:
+    """Mark a method that every concrete penalty must replace."""
+    method.unwritten = True  # type: ignore[attr-defined]
+    return method
+
+
+class Penalty(Parameterized):
     """A function g(z) with a proximal operator.
 
     A subclass declares its parameters as annotated fields, checks them in
@@ -24,15 +34,67 @@ class Penalty(Frozen):
     # True where alpha moves a threshold, alpha^2 g(z / alpha), and not the height, alpha g(z).
     alpha_scales_threshold: ClassVar[bool] = False
 
+    _interface: ClassVar[Any] = Proximable
+
+    def _seal(self) -> None:
+        super()._seal()
+        cls = type(self)
+        if "_vetted" not in vars(cls):
+            self._vet()
+            cls._vetted = True  # type: ignore[attr-defined]
+
+    def _vet(self) -> None:
+        """Report a missing or uncompilable method now, and not from the depths of a solver."""
+        cls = type(self)
+        for name in self._interface.signatures:
+            method = getattr(cls, name)
+            if hasattr(method, "unwritten"):
+                arguments = ", ".join(inspect.signature(method).parameters)
+                raise TypeError(f"{cls.__name__} needs a method {name}({arguments})")
+        if cls.__module__.startswith("fastprox."):
+            return
+        try:
+            handle(self, self._interface)
+        except Exception as error:
+            raise TypeError(
+                f"{cls.__name__} does not compile. Its methods may use its fields (numbers and "
+                "arrays), its other methods, loops, math, most of NumPy and numba.njit functions, "
+                f"but no other Python code, properties or super(). The compiler says:\n{error}"
+            ) from None
+
     @property
     def convex(self) -> bool:
         """Whether g is convex."""
         return True
 
     @property
+    def even(self) -> bool:
+        """Whether g(-z) = g(z) is known to hold."""
+        return False
+
+    @property
+    def compact(self) -> bool:
+        """Whether g is the indicator of a bounded set, and has `minimize_linear`."""
+        return False
+
+    @property
     def has_conjugate(self) -> bool:
-        """Whether `conjugate` is known, so that a solve can stop on a duality gap."""
-        return self.convex and type(self).conjugate is not Penalty.conjugate
+        """Whether a solve can stop on a duality gap: g* is known, and finite around zero."""
+        return self.convex and self._conjugate_known and self._coercive
+
+    @property
+    def _conjugate_known(self) -> bool:
+        return type(self).conjugate is not Penalty.conjugate
+
+    @property
+    def _coercive(self) -> bool:
+        """Whether g grows in every direction. If not, no shrinking makes a dual point feasible."""
+        return True
+
+    @property
+    def _finite_around_zero(self) -> bool:
+        """Whether g is known to be so, which makes its conjugate coercive."""
+        return False
 
     def check_size(self, size: int) -> None:
         """Raise a ValueError unless g takes vectors of this length."""
@@ -41,13 +103,15 @@ class Penalty(Frozen):
         """Return the estimators' default `penalty_factor`: one entry for each penalised term."""
         return np.ones(size)
 
+    @unwritten
     def evaluate(self, z: Vector) -> float:
         """Return g(z). Compiled."""
-        raise NotImplementedError("a penalty needs an evaluate method")
+        raise NotImplementedError
 
+    @unwritten
     def prox_into(self, v: Vector, step: float, out: Vector) -> None:
         """Write the prox at `v` into `out`, which may be `v`. Compiled."""
-        raise NotImplementedError("a penalty needs a prox_into method")
+        raise NotImplementedError
 
     def dual_scale(self, u: Vector) -> float:
         """Return the largest t in [0, 1] at which g*(t u) is finite. Compiled."""
@@ -72,35 +136,76 @@ class Penalty(Frozen):
         apply.prox_into(handle(self, Proximable), point.ravel(), step, out)
         return out.reshape(point.shape)[()]
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the parameters by name, as scikit-learn's searches expect."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+    def envelope(self, v: ArrayLike, step: float = 1.0) -> float:
+        """Return the Moreau envelope, min_z g(z) + ||z - v||^2 / (2 step)."""
+        nearest, coupling = self._prox_and_coupling(v, step)
+        return self(nearest) + float(np.sum(coupling))
 
-    def __sklearn_clone__(self) -> Self:
-        return self
+    def envelope_gradient(self, v: ArrayLike, step: float = 1.0) -> Any:
+        """Return (v - prox(v)) / step, the envelope's gradient wherever the prox is unique."""
+        point = as_array("v", v)
+        return (point - self.prox(point, step)) / float(step)
 
-    def __repr__(self) -> str:
-        parameters = ", ".join(
-            f"{name}={value!r}" for name, value in self.get_params(False).items()
-        )
-        return f"{type(self).__name__}({parameters})"
+    def _prox_and_coupling(self, v: ArrayLike, step: float) -> tuple[Any, Any]:
+        point = as_array("v", v)
+        nearest = self.prox(point, step)
+        return nearest, (point - nearest) / (2 * float(step)) * (point - nearest)
 
 
 class SeparablePenalty(Penalty):
-    """A sum g(z) = sum_j h(z_j), given by `value_at` and `prox_at` for one number."""
+    """A sum g(z) = sum_j h(z_j), given by `value_at` and `prox_at` for one number.
+
+    With `conjugate_at` and `slope_range` it also gets duality gaps.
+    """
+
+    _interface: ClassVar[Any] = ScalarFunction
 
     @property
-    def has_conjugate(self) -> bool:
-        """Whether `conjugate_at` is known, so that a solve can stop on a duality gap."""
-        return self.convex and type(self).conjugate_at is not SeparablePenalty.conjugate_at
+    def domain(self) -> tuple[float, float]:
+        """The ends of the interval on which h is finite."""
+        return -math.inf, math.inf
 
+    @property
+    def _conjugate_known(self) -> bool:
+        return type(self).conjugate_at is not SeparablePenalty.conjugate_at
+
+    @property
+    def _slopes(self) -> tuple[float, float]:
+        return apply.slope_range(handle(self, ScalarFunction))
+
+    @property
+    def _coercive(self) -> bool:
+        lowest, highest = self._slopes
+        return lowest < 0 < highest
+
+    @property
+    def _finite_around_zero(self) -> bool:
+        return self.domain[0] < 0 < self.domain[1]
+
+    def values(self, x: ArrayLike) -> Any:
+        """Return h at each entry of `x`, in its shape."""
+        return self._map(apply.values, ScalarFunction, "x", x)
+
+    def envelope_values(self, v: ArrayLike, step: float = 1.0) -> Any:
+        """Return the Moreau envelope of h at each entry of `v`, in its shape."""
+        nearest, coupling = self._prox_and_coupling(v, step)
+        return self.values(nearest) + coupling
+
+    def _map(self, kernel: Callable[..., None], interface: Any, name: str, x: ArrayLike) -> Any:
+        points = as_array(name, x)
+        out = np.empty(points.size)
+        kernel(handle(self, interface), points.ravel(), out)
+        return out.reshape(points.shape)[()]
+
+    @unwritten
     def value_at(self, z: float) -> float:
         """Return h(z). Compiled."""
-        raise NotImplementedError("a separable penalty needs a value_at method")
+        raise NotImplementedError
 
+    @unwritten
     def prox_at(self, v: float, step: float) -> float:
         """Return argmin_z h(z) + (z - v)^2 / (2 step). Compiled."""
-        raise NotImplementedError("a separable penalty needs a prox_at method")
+        raise NotImplementedError
 
     def slope_range(self) -> tuple[float, float]:
         """Return the ends of the interval on which h* is finite. Compiled."""
@@ -136,3 +241,17 @@ class SeparablePenalty(Penalty):
         for j in range(len(u)):
             total += self.conjugate_at(min(max(u[j], lowest), highest))
         return total
+
+
+class EvenPenalty(SeparablePenalty):
+    """A separable penalty with h(-z) = h(z), which therefore has a group version."""
+
+    @property
+    def even(self) -> bool:
+        return True
+
+
+def require_penalty(name: str, value: Any) -> None:
+    """Refuse anything but a penalty object."""
+    if not isinstance(value, Penalty):
+        raise TypeError(f"{name} must be a penalty object, such as L1(), got {value!r}")

@@ -4,10 +4,10 @@ import math
 
 from fastprox.checks import as_number
 from fastprox.kernels.prox.scalar import soft_threshold
-from fastprox.penalties.base import SeparablePenalty
+from fastprox.penalties.base import EvenPenalty
 
 
-class ElasticPenalty(SeparablePenalty):
+class ElasticPenalty(EvenPenalty):
     """l1 |z| + l2 z^2 / 2."""
 
     def compiled_fields(self) -> dict[str, float]:
@@ -22,6 +22,10 @@ class ElasticPenalty(SeparablePenalty):
     def l2(self) -> float:
         """The weight of ``z^2 / 2``."""
         return 0.0
+
+    @property
+    def _coercive(self) -> bool:
+        return self.l1 > 0 or self.l2 > 0
 
     def value_at(self, z: float) -> float:
         return self.l1 * abs(z) + 0.5 * self.l2 * z * z

@@ -1,0 +1,129 @@
+"""Sparse penalties that flatten out, so that large values are hardly shrunk."""
+
+import math
+from typing import ClassVar
+
+from fastprox.checks import as_number
+from fastprox.kernels.prox.roots import quadratic_root
+from fastprox.penalties.base import EvenPenalty
+
+
+class ConcavePenalty(EvenPenalty):
+    """An even penalty that is concave on each side of zero."""
+
+    weight: float = 1.0
+
+    @property
+    def convex(self) -> bool:
+        return False
+
+
+class MCP(ConcavePenalty):
+    """The sum of ``weight |z| - z^2 / (2 gamma)``, constant beyond ``|z| = gamma weight``.
+
+    This is the minimax concave penalty of Zhang (2010). Its prox is the firm
+    threshold for steps below `gamma`, and a hard threshold from there on.
+
+    Parameters
+    ----------
+    weight : float, default 1.0
+        The slope at zero; not negative. An estimator's `alpha` multiplies it.
+    gamma : float, default 3.0
+        Greater than 1. The larger it is, the closer to the lasso.
+    """
+
+    alpha_scales_threshold: ClassVar[bool] = True
+    gamma: float = 3.0
+
+    def __post_init__(self) -> None:
+        as_number("weight", self.weight, at_least=0)
+        as_number("gamma", self.gamma, above=1)
+
+    def value_at(self, z: float) -> float:
+        size = min(abs(z), self.gamma * self.weight)
+        return size * (self.weight - size / (2 * self.gamma))
+
+    def prox_at(self, v: float, step: float) -> float:
+        size = abs(v)
+        if step >= self.gamma:
+            return 0.0 if size <= self.weight * math.sqrt(step * self.gamma) else v
+        if size <= step * self.weight:
+            return 0.0
+        firm = (size - step * self.weight) * (self.gamma / (self.gamma - step))
+        return math.copysign(min(size, firm), v)
+
+
+class SCAD(ConcavePenalty):
+    """The sum of the smoothly clipped absolute deviation of Fan and Li (2001).
+
+    It is ``weight |z|`` up to ``|z| = weight``. Its slope then falls linearly, to
+    zero at ``|z| = gamma weight``, where it stays at ``(gamma + 1) weight^2 / 2``.
+
+    Parameters
+    ----------
+    weight : float, default 1.0
+        The slope at zero; not negative. An estimator's `alpha` multiplies it.
+    gamma : float, default 3.7
+        Greater than 2. The larger it is, the closer to the lasso.
+    """
+
+    alpha_scales_threshold: ClassVar[bool] = True
+    gamma: float = 3.7
+
+    def __post_init__(self) -> None:
+        as_number("weight", self.weight, at_least=0)
+        as_number("gamma", self.gamma, above=2)
+
+    def value_at(self, z: float) -> float:
+        size = min(abs(z), self.gamma * self.weight)
+        bend = max(size - self.weight, 0.0)
+        return self.weight * size - bend * bend / (2 * (self.gamma - 1))
+
+    def prox_at(self, v: float, step: float) -> float:
+        size, weight = abs(v), self.weight
+        shrunk = max(size - step * weight, 0.0)
+        if step < self.gamma - 1:
+            if shrunk > weight:
+                stretch = (self.gamma - 1) / (self.gamma - 1 - step)
+                shrunk = min(size, weight + (shrunk - weight) * stretch)
+        elif size > self.gamma * weight:
+            # The middle piece is concave, so the minimum is on the first piece or the flat one.
+            near = min(shrunk, weight)
+            saving = weight * ((self.gamma + 1) * weight / 2 - near)
+            shrunk = size if (size - near) / (2 * step) * (size - near) > saving else near
+        return 0.0 if shrunk == 0 else math.copysign(shrunk, v)
+
+
+class DoublePareto(ConcavePenalty):
+    """``weight * sum(log(1 + |z| / a))``: the generalised double Pareto prior.
+
+    Its prox is continuous while ``step * weight <= a^2``, and jumps from zero beyond.
+
+    Parameters
+    ----------
+    weight : float, default 1.0
+        Not negative.
+    a : float, default 1.0
+        The scale; positive.
+    """
+
+    a: float = 1.0
+
+    def __post_init__(self) -> None:
+        as_number("weight", self.weight, at_least=0)
+        as_number("a", self.a, above=0)
+
+    def value_at(self, z: float) -> float:
+        return self.weight * math.log1p(abs(z) / self.a)
+
+    def prox_at(self, v: float, step: float) -> float:
+        size, height, a = abs(v), step * self.weight, self.a
+        if a * size > height:
+            return math.copysign(quadratic_root(size - a, a * size - height), v)
+        reach = 2 * math.sqrt(height)
+        if height <= a * a or size + a <= reach:
+            return 0.0
+        root = (size - a + math.sqrt(size + a - reach) * math.sqrt(size + a + reach)) / 2
+        if root > 0 and height * math.log1p(root / a) < root * (size - root / 2):
+            return math.copysign(root, v)
+        return 0.0
