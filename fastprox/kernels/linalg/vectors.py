@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastprox.jit import Vector, routine, vectorized
+from fastprox.jit import Indices, Matrix, Vector, routine, vectorized
 
 
 @routine
@@ -48,3 +48,20 @@ def zeros(size: int) -> Vector:
     made = np.empty(size)
     fill(made, 0.0)
     return made
+
+
+@routine
+def counting(start: int, stop: int) -> Indices:
+    """Return start, start + 1, ..., stop - 1."""
+    made = np.empty(stop - start, np.int64)
+    for i in range(len(made)):
+        made[i] = start + i
+    return made
+
+
+@routine
+def sum_rows(parts: Matrix, out: Vector) -> None:
+    """Add up the partial results of a parallel loop, in a fixed order."""
+    assign(out, parts[0])
+    for part in range(1, len(parts)):
+        add_scaled(out, 1.0, parts[part])

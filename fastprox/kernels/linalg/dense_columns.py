@@ -1,0 +1,146 @@
+"""A dense design whose columns are contiguous, as in Fortran order.
+
+Entries are centred before they are multiplied, so a mean far above the spread costs no digits.
+"""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+from fastprox.jit import (
+    Compiled,
+    Indices,
+    Matrix,
+    Vector,
+    chunk_count,
+    chunk_range,
+    parallel,
+    vectorized,
+)
+from fastprox.kernels.linalg.vectors import counting, fill
+
+_MOST_CHUNKS = 256
+# Short runs of a column defeat the hardware's prefetching.
+_LEAST_ROWS_PER_CHUNK = 256
+
+
+@parallel
+@vectorized
+def _scan(
+    chunk: int, chunks: int, design: "DenseColumns", weights: Vector, r: Vector, moments: Matrix
+) -> None:
+    start, stop = chunk_range(chunk, chunks, len(design.values))
+    for j in range(start, stop):
+        column, center = design.values[j], design.centers[j]
+        first = second = product = 0.0
+        for i in range(len(r)):
+            deviation = column[i] - center
+            weighted = weights[i] * deviation
+            first += weighted
+            second += weighted * deviation
+            product += r[i] * deviation
+        moments[0, j], moments[1, j], moments[2, j] = first, second, product
+
+
+@parallel
+@vectorized
+def _correlate(
+    chunk: int, chunks: int, design: "DenseColumns", columns: Indices, r: Vector, out: Vector
+) -> None:
+    values, centers, multipliers = design.values, design.centers, design.multipliers
+    start, stop = chunk_range(chunk, chunks, len(columns))
+    # Four columns at a time share the loads of r; at the end the last one repeats.
+    for k in range(start, stop, 4):
+        k1, k2, k3 = min(k + 1, stop - 1), min(k + 2, stop - 1), min(k + 3, stop - 1)
+        a, b = design.line(columns[k]), design.line(columns[k1])
+        c, d = design.line(columns[k2]), design.line(columns[k3])
+        sum_a = sum_b = sum_c = sum_d = 0.0
+        center_a, center_b, center_c, center_d = centers[a], centers[b], centers[c], centers[d]
+        for i in range(len(r)):
+            sum_a += (values[a, i] - center_a) * r[i]
+            sum_b += (values[b, i] - center_b) * r[i]
+            sum_c += (values[c, i] - center_c) * r[i]
+            sum_d += (values[d, i] - center_d) * r[i]
+        out[k], out[k1] = sum_a * multipliers[a], sum_b * multipliers[b]
+        out[k2], out[k3] = sum_c * multipliers[c], sum_d * multipliers[d]
+
+
+@parallel
+def _combine(
+    chunk: int, chunks: int, design: "DenseColumns", columns: Indices, coefs: Vector, out: Vector
+) -> None:
+    start, stop = chunk_range(chunk, chunks, len(out))
+    part = out[start:stop]
+    fill(part, 0.0)
+    for k in range(len(columns)):
+        if coefs[k] != 0:
+            j = design.line(columns[k])
+            column, center = design.values[j, start:stop], design.centers[j]
+            coef = coefs[k] * design.multipliers[j]
+            for i in range(len(part)):
+                part[i] += coef * (column[i] - center)
+
+
+class DenseColumns(Compiled):
+    values: NDArray[Any]  # X transposed
+    centers: Vector
+    multipliers: Vector
+
+    def line(self, column: int) -> int:
+        """Return the row of `values` that holds a column."""
+        return column
+
+    def scan(self, weights: Vector, r: Vector, moments: Matrix) -> None:
+        chunks = chunk_count(self.values.size, min(len(self.values), _MOST_CHUNKS))
+        _scan(chunks, self, weights, r, moments)
+
+    def multiply(self, x: Vector, out: Vector) -> None:
+        self.combine(counting(0, len(x)), x, out)
+
+    def multiply_transposed(self, r: Vector, out: Vector) -> None:
+        self.correlate(counting(0, len(out)), r, out)
+
+    def prepare(self, columns: Indices) -> None:
+        pass
+
+    def combine(self, columns: Indices, coefs: Vector, out: Vector) -> None:
+        used = 0
+        for k in range(len(columns)):
+            used += coefs[k] != 0
+        chunks = chunk_count(used * len(out), len(out) // _LEAST_ROWS_PER_CHUNK)
+        _combine(chunks, self, columns, coefs, out)
+
+    def correlate(self, columns: Indices, r: Vector, out: Vector) -> None:
+        chunks = chunk_count(len(columns) * len(r), min(len(columns) // 4, _MOST_CHUNKS))
+        _correlate(chunks, self, columns, r, out)
+
+    def gather(self, columns: Indices, start: int, stop: int, out: Matrix) -> None:
+        for k in range(len(columns)):
+            j = self.line(columns[k])
+            column, copy = self.values[j, start:stop], out[k]
+            center, multiplier = self.centers[j], self.multipliers[j]
+            for i in range(len(column)):
+                copy[i] = (column[i] - center) * multiplier
+
+    @vectorized
+    def dot(self, column: int, r: Vector) -> float:
+        j = self.line(column)
+        entries, center, product = self.values[j], self.centers[j], 0.0
+        for i in range(len(r)):
+            product += (entries[i] - center) * r[i]
+        return product * self.multipliers[j]
+
+    def add_to(self, column: int, scale: float, weights: Vector, r: Vector) -> None:
+        j = self.line(column)
+        entries, center, coef = self.values[j], self.centers[j], scale * self.multipliers[j]
+        for i in range(len(r)):
+            r[i] += coef * weights[i] * (entries[i] - center)
+
+    @vectorized
+    def weighted_moments(self, column: int, weights: Vector) -> tuple[float, float]:
+        j = self.line(column)
+        entries, center, first, second = self.values[j], self.centers[j], 0.0, 0.0
+        for i in range(len(weights)):
+            first += weights[i] * (entries[i] - center)
+            second += weights[i] * (entries[i] - center) ** 2
+        return first * self.multipliers[j], second * self.multipliers[j] ** 2

@@ -1,0 +1,148 @@
+"""A design matrix, centred and scaled without being changed or copied."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from fastprox.checks import AnyMatrix, require_finite
+from fastprox.jit import Compiled, Matrix, Vector, chunk_count, handle
+from fastprox.kernels.interfaces import Operator
+from fastprox.kernels.linalg.cached_columns import CachedColumns, TailSums
+from fastprox.kernels.linalg.columns import Columns, Scannable, scan
+from fastprox.kernels.linalg.dense_columns import DenseColumns
+from fastprox.kernels.linalg.dense_rows import DenseRows
+from fastprox.kernels.linalg.sparse import ENTRY_COST, SparseColumns, SparseRows
+
+Access = TypeVar("Access", bound=Columns)
+
+# Copies of a C-ordered X's columns may take this many bytes, or an eighth of X.
+_LEAST_CACHE_BYTES = 2**24
+# Squares must neither overflow nor lose digits to underflow.
+_SMALLEST_SQUARE, _LARGEST_SQUARE = 1e-280, 1e280
+
+
+def _unsigned(indices: NDArray[Any]) -> NDArray[Any]:
+    return indices.view(f"u{indices.itemsize}")
+
+
+class Design:
+    """Z = (X - means) / scales, for an X from `as_matrix`.
+
+    One pass finds the weighted moments, refuses NaN and inf, and multiplies Z' by `probe`.
+    `norms` holds the root of each column's weighted mean square in Z.
+    """
+
+    def __init__(
+        self,
+        X: AnyMatrix,
+        weights: Vector | None = None,
+        *,
+        center: bool = False,
+        standardize: bool = False,
+        probe: Vector | None = None,
+    ) -> None:
+        self.X = X
+        self.shape: tuple[int, int] = X.shape
+        self.is_sparse: bool = scipy.sparse.issparse(X)
+        self._stored = X.data if self.is_sparse else X
+        n_rows, n_columns = self.shape
+        weights = np.ones(n_rows) if weights is None else weights
+        weights = weights / (weights.sum() or 1.0)
+        probe = np.zeros(n_rows) if probe is None else probe
+        self._centers, self._multipliers = np.zeros(n_columns), np.ones(n_columns)
+        if self.is_sparse:
+            chunks = chunk_count(ENTRY_COST * X.nnz, min(X.nnz // (8 * max(X.shape) + 1), 4))
+            self._counts = np.zeros((chunks, n_columns * (X.format == "csr")), X.indices.dtype)
+        elif center and n_rows:
+            # Moments about one of the rows lose no digits, and a constant column gives exactly 0.
+            self._centers[:] = X[weights.argmax()]
+        with np.errstate(all="ignore"):
+            self._describe(weights, probe, center, standardize)
+
+    def _scan(self, weights: Vector, probe: Vector) -> Matrix:
+        moments = np.zeros((3, self.shape[1]))
+        scan(handle(self._format(), Scannable), weights, probe, moments)
+        return moments
+
+    def _describe(self, weights: Vector, probe: Vector, center: bool, standardize: bool) -> None:
+        first, second, products = self._scan(weights, probe)
+        self._require_representable(first, second, products)
+        variances, removed = second - first * first, 0.0
+        if center and self.is_sparse and (offset := variances < 1e-6 * second).any():
+            removed = self._recenter_full_columns(np.where(offset, first, 0.0))
+            first, second, products = self._scan(weights, probe)
+            variances = second - first * first
+        varies = variances > 1e-14 * second
+        self.scales = np.ones(len(first))
+        if standardize:
+            self.scales[varies] = np.sqrt(variances[varies])
+        self._multipliers[:] = varies / self.scales if center else 1 / self.scales
+        if center:
+            self._centers += first
+            products -= first * probe.sum()
+        self.means: Vector = self._centers + removed
+        self.norms: Vector = np.sqrt(np.abs(variances if center else second)) * self._multipliers
+        self.probe_products: Vector = products * self._multipliers
+
+    def _require_representable(self, first: Vector, second: Vector, products: Vector) -> None:
+        if not len(second):
+            return
+        if not second.max() < _LARGEST_SQUARE:
+            require_finite("X", self._stored)
+            raise ValueError("X has values too large to square in floating point; rescale it")
+        tiny = second < _SMALLEST_SQUARE
+        if tiny.any() and (first[tiny].any() or products[tiny].any()):
+            raise ValueError("X has a column too small to square in floating point; rescale it")
+
+    def _recenter_full_columns(self, means: Vector) -> Vector:
+        """Take their means out of a copy of the values, for columns such as timestamps."""
+        X = self.X
+        by_rows = X.format == "csr"
+        counts = self._counts.sum(axis=0) if by_rows else np.diff(X.indptr)
+        means = np.where(counts == self.shape[0], means, 0.0)
+        if means.any():
+            self._stored = X.data - (means[X.indices] if by_rows else np.repeat(means, counts))
+        return means
+
+    def _format(self) -> Compiled:
+        X, affine = self.X, (self._centers, self._multipliers)
+        if not self.is_sparse:
+            return DenseColumns(X.T, *affine) if X.flags.f_contiguous else DenseRows(X, *affine)
+        indices = _unsigned(X.indices)
+        shared = (_unsigned(X.indptr), indices, self._stored, *affine, len(self._counts))
+        if X.format == "csc":
+            return SparseColumns(*shared)
+        starts, stops = np.full((2, self.shape[1]), -1)
+        return SparseRows(*shared, self._counts, starts, stops, indices[:0], self._stored[:0])
+
+    def _empty_store(self, source: Compiled) -> tuple[Any, ...]:
+        n_rows, n_columns = self.shape
+        lines, owners = np.full((2, n_columns), -1)
+        nothing = np.empty(0)
+        return np.empty((0, n_rows)), nothing, nothing, handle(source, Columns), lines, owners
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that X's values take."""
+        return int(self._stored.nbytes)
+
+    def operator(self) -> Operator:
+        """Return a handle that multiplies by Z."""
+        return handle(self._format(), Operator)
+
+    def columns(self, interface: type[Access]) -> Access:
+        """Return a handle to Z's columns."""
+        source = self._format()
+        if isinstance(source, DenseRows):
+            budget = max(_LEAST_CACHE_BYTES, self.nbytes // 8) // (8 * self.shape[0])
+            prepared = np.empty(0, np.int64)
+            source = CachedColumns(*self._empty_store(source), budget=budget, prepared=prepared)
+        return handle(source, interface)
+
+    def tail_sums(self, interface: type[Access]) -> Access:
+        """Return a handle to the matrix whose column j is the sum of Z[:, j:]."""
+        store = self._empty_store(self._format())
+        noise = 1e-14 * self.norms.sum() * self.shape[0] ** 0.5
+        return handle(TailSums(*store, noise=noise), interface)
