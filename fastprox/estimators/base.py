@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, Self
@@ -17,31 +16,13 @@ from fastprox.checks import as_flag, as_number, require_finite
 from fastprox.models.datasets import Dataset, output_shape, precision
 from fastprox.models.prediction import check_offset, linear_predictor
 from fastprox.models.solving import Stopping, report_shortfalls
-from fastprox.models.tables import as_design, column_names, is_dask
+from fastprox.models.tables import as_design, column_names, is_dask, require_finite_design
 from fastprox.penalties.base import Penalty
 from fastprox.penalties.elastic import L1
 from fastprox.solvers.glm.options import specify
 from fastprox.solvers.glm.problem import Fits, Specification
 
 _SHARED_OPTIONS = ("fit_intercept", "penalty_factor", "standardize", "positive", "bounds")
-
-
-def _with_parameters(penalty: Any, changes: dict[str, Any]) -> Penalty:
-    """Return a changed penalty. All changes apply at once, since its checks may relate them."""
-    if not isinstance(penalty, Penalty):
-        raise ValueError(f"Invalid parameters {sorted(changes)}: {penalty!r} is not a penalty")
-    values = penalty.get_params(deep=False)
-    nested: dict[str, dict[str, Any]] = {}
-    for name, value in changes.items():
-        own, _, inner = name.partition("__")
-        if own not in values:
-            raise ValueError(f"Invalid parameter {own!r} for {penalty!r}")
-        if inner:
-            nested.setdefault(own, {})[inner] = value
-        else:
-            values[own] = value
-    values |= {own: _with_parameters(values[own], inner) for own, inner in nested.items()}
-    return dataclasses.replace(penalty, **values)
 
 
 class LinearModel(BaseEstimator):
@@ -58,12 +39,13 @@ class LinearModel(BaseEstimator):
         """Set parameters. One such as ``penalty__weight`` replaces the penalty, which is frozen."""
         prefix = "penalty__"
         nested = {name: params.pop(name) for name in list(params) if name.startswith(prefix)}
-        if nested and hasattr(self, "penalty"):
-            penalty = params.get("penalty", self.penalty)
+        penalty = params.get("penalty", getattr(self, "penalty", False))
+        penalty = L1() if penalty is None else penalty
+        if nested and isinstance(penalty, Penalty):
             changes = {name.removeprefix(prefix): value for name, value in nested.items()}
-            params["penalty"] = _with_parameters(L1() if penalty is None else penalty, changes)
-        else:
-            params |= nested
+            params["penalty"] = penalty.with_params(**changes)
+        elif nested:
+            raise ValueError(f"Invalid parameter {next(iter(nested))!r} for estimator {self}")
         super().set_params(**params)
         return self
 
@@ -139,7 +121,7 @@ class LinearModel(BaseEstimator):
         check_is_fitted(self)
         matrix = as_design(X)
         validate_data(self, X, skip_check_array=True, reset=False)
-        require_finite("X", matrix.data if scipy.sparse.issparse(matrix) else matrix)
+        require_finite_design(matrix)
         coefs = np.asarray(self.coef_)
         shifts = check_offset(offset, matrix.shape[0], len(np.atleast_2d(coefs)))
         return linear_predictor(matrix, coefs, self.intercept_, shifts)

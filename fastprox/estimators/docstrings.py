@@ -62,6 +62,33 @@ cv : int, splitter or iterable of (train, test), optional
     As in scikit-learn; five folds by default.
 n_jobs : int, optional
     The most cores to use; all by default. Folds run in threads.""",
+    "choice": """
+scoring : str or callable, optional
+    A scikit-learn scorer; by default, or as "deviance", the held-out mean deviance.
+rule : {"min", "1se"}, default "min"
+    Take the alpha with the least error, or the largest within one standard error of that.""",
+    "class_weight": """
+class_weight : dict or "balanced", optional
+    A multiplier of each class's weights; "balanced" makes their totals equal.""",
+    "chosen": """
+alpha_, alpha_min_, alpha_1se_ : float
+    The alpha that `rule` chose, and that of each rule.
+alphas_ : ndarray of shape (n_alphas,)
+    The grid, in falling order.
+cv_errors_ : ndarray of shape (n_alphas, n_folds)
+    The held-out mean deviance, or the negated score: lower is better.
+cv_mean_, cv_standard_error_ : ndarray of shape (n_alphas,)
+    The mean of the errors over the folds, and its standard error.
+path_ : RegularizationPath
+    The fits to all rows.""",
+    "classes": """
+classes_ : ndarray of shape (n_classes,)
+    The labels, sorted.
+coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+    In the precision of X. With two classes they favour ``classes_[1]``.
+intercept_ : ndarray of shape (1,) or (n_classes,)
+family_ : {"binomial", "multinomial", "one_vs_rest"}
+    The model that was fitted.""",
     "progress": """
 progress : bool, optional
     Whether to show a progress bar. By default a long run shows one on a terminal or in

@@ -8,7 +8,9 @@ from sklearn.utils.metadata_routing import UNUSED
 from fastprox import penalties
 from fastprox.checks import as_choice, as_count, as_number
 from fastprox.estimators.docstrings import documented
+from fastprox.estimators.enet_path import enet_path
 from fastprox.estimators.regression import FixedAlphaRegression
+from fastprox.linear.operators import Difference, Graph
 from fastprox.models.solving import AMPLE_MAX_ITER, TIGHT_TOL
 from fastprox.penalties.base import Penalty
 from fastprox.solvers.glm.problem import Specification
@@ -44,6 +46,7 @@ class ElasticNet(FixedAlphaRegression):
     """
 
     __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
+    path = staticmethod(enet_path)
 
     def __init__(
         self,
@@ -271,8 +274,6 @@ class FusedLasso(FixedAlphaRegression):
         self.warm_start = warm_start
 
     def _specification(self) -> Specification:
-        from fastprox.linear.operators import Difference, Graph
-
         order, size = as_count("order", self.order), self.n_features_in_
         if self.edges is not None and order > 0:
             raise ValueError(f"order must be 0 when there are edges, got {order}")

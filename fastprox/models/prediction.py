@@ -1,6 +1,7 @@
 """From coefficients to predictions, and from predictions to deviances."""
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import entr
 
 from fastprox.checks import AnyMatrix, as_array, as_weights
 from fastprox.losses.response import Response, inverse_link
+from fastprox.models.classes import MULTICLASS_FAMILIES, log_probabilities
 
 _MOST_BLOCKS = 32
 _LEAST_BLOCK_SIZE = 100_000
@@ -30,7 +32,7 @@ def linear_predictor(
 
     The axes of `offset` after the first are the last axes of the result.
     """
-    columns = coefs.reshape(-1, coefs.shape[-1]).T if coefs.ndim > 1 else coefs
+    columns = coefs.reshape(math.prod(coefs.shape[:-1]), X.shape[1]).T if coefs.ndim > 1 else coefs
     eta = _multiply(X, columns).reshape(X.shape[0], *coefs.shape[:-1]) + intercepts
     if offset is not None:
         eta += np.expand_dims(offset, tuple(range(1, 1 + eta.ndim - offset.ndim)))
@@ -54,7 +56,8 @@ def check_offset(offset: ArrayLike | None, n_samples: int, n_outputs: int = 1) -
 
 def predict_mean(family: str, eta: NDArray[Any], trials: ArrayLike | None) -> NDArray[Any]:
     """Return the mean response: per trial, unless there are `trials`."""
-    mean = inverse_link(family, eta)
+    multiclass = family in MULTICLASS_FAMILIES
+    mean = np.exp(log_probabilities(family, eta)) if multiclass else inverse_link(family, eta)
     if trials is not None:
         if family != "binomial":
             raise ValueError(

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
-from fastprox.checks import AnyMatrix, as_matrix
+from fastprox.checks import AnyMatrix, as_matrix, require_finite
 
 
 def is_dask(value: Any) -> bool:
@@ -27,6 +28,11 @@ def as_design(X: Any) -> AnyMatrix:
         holes_are_zero = all(dtype.fill_value == 0 for dtype in X.dtypes)
         X = X.sparse.to_coo() if holes_are_zero else X
     return as_matrix("X", X, check_finite=False)
+
+
+def require_finite_design(X: AnyMatrix) -> None:
+    """Refuse NaN and inf in a design that no fitter will read."""
+    require_finite("X", X.data if scipy.sparse.issparse(X) else X)
 
 
 def as_training_design(X: Any) -> AnyMatrix:

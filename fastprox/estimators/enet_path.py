@@ -1,0 +1,188 @@
+"""Lasso and elastic-net paths with scikit-learn's signatures."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+from sklearn.utils import check_scalar
+
+from fastprox import penalties
+from fastprox.checks import as_array, as_choice
+from fastprox.estimators.docstrings import documented
+from fastprox.estimators.loading import load_data
+from fastprox.jit import Vector
+from fastprox.losses.response import Response
+from fastprox.models.datasets import SeparateOutputs, SingleOutput, output_shape, precision
+from fastprox.models.jobs import solve_with_progress
+from fastprox.models.solving import Stopping, alpha_grid, report_shortfalls
+from fastprox.penalties.base import Penalty
+from fastprox.solvers.glm.options import specify
+from fastprox.solvers.glm.problem import Fitter
+
+_SOLVER_DEFAULTS = {
+    "sample_weight": None,
+    "tol": 1e-4,
+    "max_iter": 1000,
+    "selection": "cyclic",
+    "random_state": None,
+    "do_screening": True,
+}
+
+
+def enet_grid(
+    alphas: Any, n_alphas: int | None, eps: float, l1_ratio: float, alpha_max: Callable[[], float]
+) -> Vector:
+    """Return a grid from either of scikit-learn's spellings, with the errors that it raises."""
+    if alphas is None or isinstance(alphas, numbers.Integral):
+        if l1_ratio == 0:
+            raise ValueError(
+                "Automatic alpha grid generation is not supported for l1_ratio=0. Please supply "
+                "a grid by providing your estimator with the appropriate `alphas=` argument. "
+                "PenalizedRegressorCV and regularization_path make one for any penalty."
+            )
+        count = 100 if alphas is None else alphas
+        return alpha_grid(count if n_alphas is None else n_alphas, eps, alpha_max)
+    if isinstance(alphas, list | tuple):
+        for index, alpha in enumerate(alphas):
+            check_scalar(alpha, f"alphas[{index}]", numbers.Real, min_val=0.0)
+    return alpha_grid(alphas, eps, alpha_max)
+
+
+def _multitask_fitter(data: SeparateOutputs, penalty: Penalty) -> Fitter:
+    """Stack the targets into one, so that each feature's coefficients form a group.
+
+    The mean is then over every target too, and the factors make up for that.
+    """
+    count, width = len(data.parts), data.n_features
+    X = scipy.sparse.block_diag([scipy.sparse.csc_array(data.X)] * count, format="csc")
+    y = np.concatenate([part.response.y for part in data.parts])
+    response = Response("gaussian", y, np.tile(data.weights, count), np.zeros(len(y)))
+    grouped = penalties.Group(penalty, np.tile(np.arange(width), count))
+    factors = np.full(width, 1 / count)
+    specification = specify(count * width, grouped, fit_intercept=False, penalty_factor=factors)
+    return SingleOutput(X, response).fitter(specification)
+
+
+@documented
+def enet_path(
+    X: Any,
+    y: ArrayLike,
+    *,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    n_alphas: int | None = None,
+    alphas: int | ArrayLike | None = 100,
+    precompute: Any = "auto",
+    Xy: ArrayLike | None = None,
+    copy_X: bool = True,
+    coef_init: ArrayLike | None = None,
+    verbose: bool | int = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    check_input: bool = True,
+    **params: Any,
+) -> tuple[Any, ...]:
+    """Minimise ``mean((y - X w)^2) / 2 + alpha * elastic net(w)`` at many alphas.
+
+    The elastic net is ``sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``, and there is no
+    intercept. With several targets their losses add, and ``|w|`` is the Euclidean norm of
+    a feature's coefficients. `regularization_path` has more options.
+
+    Parameters
+    ----------
+    X : array, sparse matrix or data frame of shape (n_samples, n_features)
+    y : array of shape (n_samples,) or (n_samples, n_targets)
+    l1_ratio : float, default 0.5
+        From 0 (ridge) to 1 (lasso).
+    {grid}
+    n_alphas : int, optional
+        The older spelling of a count in `alphas`.
+    coef_init : array of shape (n_features,) or (n_targets, n_features), optional
+        Where the first fit starts.
+    verbose : bool or int, default False
+        Always show a progress bar.
+    return_n_iter : bool, default False
+    positive : bool, default False
+        Keep the coefficients at or above zero; for one target only.
+    precompute, Xy, copy_X, check_input
+        Accepted for scikit-learn's sake. They have no effect.
+    **params
+        `tol` (1e-4), `max_iter` (1000) and `sample_weight`, as for `ElasticNet`.
+        `selection`, `random_state` and `do_screening` have no effect.
+
+    Returns
+    -------
+    alphas : ndarray of shape (n_alphas,)
+    coefs : ndarray of shape (n_features, n_alphas) or (n_targets, n_features, n_alphas)
+    dual_gaps : ndarray of shape (n_alphas,)
+    n_iters : list of int
+        Only with `return_n_iter`.
+    """
+    if unexpected := sorted(params.keys() - _SOLVER_DEFAULTS.keys()):
+        raise ValueError(f"Unexpected parameters in params: {', '.join(unexpected)}")
+    options: dict[str, Any] = _SOLVER_DEFAULTS | params
+    as_choice("selection", options["selection"], ("cyclic", "random"))
+    stopping = Stopping(options["tol"], options["max_iter"])
+    penalty = penalties.ElasticNet(1.0, l1_ratio)
+    target: Any = y.toarray() if scipy.sparse.issparse(y) else y  # type: ignore[union-attr]
+    data = load_data(
+        X, target, family="gaussian", sample_weight=options["sample_weight"], multi_output=True
+    )
+    shape = (*np.shape(target)[1:], data.n_features)
+    if not isinstance(data, SeparateOutputs):
+        fitter = data.fitter(specify(shape[-1], penalty, fit_intercept=False, positive=positive))
+    elif positive:
+        raise ValueError("positive=True is not allowed with more than one target")
+    else:
+        fitter = _multitask_fitter(data, penalty)
+    start = None
+    if coef_init is not None:
+        start = as_array("coef_init", coef_init).flatten(), 0.0
+        if start[0].size != np.prod(shape):
+            raise ValueError(f"coef_init must have shape {shape}, got {np.shape(coef_init)}")
+    grid = enet_grid(alphas, n_alphas, eps, l1_ratio, fitter.alpha_max)
+    fits = solve_with_progress(stopping, fitter, grid, True if verbose else None, start)
+    fits = dataclasses.replace(fits, gaps=fits.gaps * np.prod(output_shape(data)))
+    report_shortfalls(fits)
+    coefs = fits.coefs.astype(precision(data), copy=False).reshape(len(grid), *shape)
+    results = (grid, np.moveaxis(coefs, 0, -1), fits.gaps)
+    return (*results, fits.n_iters.tolist()) if return_n_iter else results
+
+
+def lasso_path(
+    X: Any,
+    y: ArrayLike,
+    *,
+    eps: float = 1e-3,
+    n_alphas: int | None = None,
+    alphas: int | ArrayLike | None = 100,
+    precompute: Any = "auto",
+    Xy: ArrayLike | None = None,
+    copy_X: bool = True,
+    coef_init: ArrayLike | None = None,
+    verbose: bool | int = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    **params: Any,
+) -> tuple[Any, ...]:
+    """Minimise ``mean((y - X w)^2) / 2 + alpha * sum(|w|)`` at many alphas.
+
+    This is `enet_path` with ``l1_ratio=1``; the parameters and results are described there.
+    """
+    return enet_path(
+        X,
+        y,
+        l1_ratio=1.0,
+        eps=eps,
+        n_alphas=n_alphas,
+        alphas=alphas,
+        coef_init=coef_init,
+        verbose=verbose,
+        return_n_iter=return_n_iter,
+        positive=positive,
+        **params,
+    )

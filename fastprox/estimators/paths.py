@@ -1,0 +1,92 @@
+"""The regularisation path of any penalty, in any family."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fastprox.estimators.docstrings import documented
+from fastprox.estimators.loading import load_data
+from fastprox.models.jobs import solve_with_progress
+from fastprox.models.path import RegularizationPath
+from fastprox.models.solving import (
+    AMPLE_MAX_ITER,
+    TIGHT_TOL,
+    Stopping,
+    alpha_grid,
+    report_shortfalls,
+)
+from fastprox.models.tables import column_names
+from fastprox.penalties.base import Penalty
+from fastprox.solvers.glm.options import specify
+
+
+@documented
+def regularization_path(
+    X: Any,
+    y: ArrayLike,
+    penalty: Penalty | None = None,
+    *,
+    family: str = "gaussian",
+    alphas: int | ArrayLike = 100,
+    eps: float = 1e-3,
+    B: Any = None,
+    b: ArrayLike | None = None,
+    sparsity: float = 0.0,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    fit_intercept: bool = True,
+    penalty_factor: ArrayLike | None = None,
+    standardize: bool = False,
+    positive: bool = False,
+    bounds: Any = None,
+    tol: float = TIGHT_TOL,
+    max_iter: int = AMPLE_MAX_ITER,
+    progress: bool | None = None,
+) -> RegularizationPath:
+    """Minimise ``mean loss + alpha * penalty(B w - b) + sparsity * sum(|w|)`` at many alphas.
+
+    {loss}
+
+    Each fit starts from the one before, from the largest alpha down.
+
+    Parameters
+    ----------
+    X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
+    y : array of shape (n_samples,)
+        Binomial `y` counts successes out of `trials`.
+    {penalty}
+    {family}
+    {grid}
+    {structure}
+    {sparsity}
+    sample_weight, offset, trials : array of shape (n_samples,), optional
+        As for `PenalizedRegressor.fit`.
+    {options}
+    {progress}
+
+    Returns
+    -------
+    RegularizationPath
+    """
+    stopping = Stopping(tol, max_iter)
+    data = load_data(X, y, family=family, sample_weight=sample_weight, offset=offset, trials=trials)
+    specification = specify(
+        data.n_features,
+        penalty,
+        B=B,
+        b=b,
+        sparsity=sparsity,
+        fit_intercept=fit_intercept,
+        penalty_factor=penalty_factor,
+        standardize=standardize,
+        positive=positive,
+        bounds=bounds,
+    )
+    fitter = data.fitter(specification)
+    fits = solve_with_progress(
+        stopping, fitter, alpha_grid(alphas, eps, fitter.alpha_max), progress
+    )
+    report_shortfalls(fits)
+    convex = specification.penalty.convex
+    return RegularizationPath._from_fits(fits, fitter.null_loss, family, convex, column_names(X))

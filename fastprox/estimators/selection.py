@@ -1,0 +1,114 @@
+"""What the cross-validated estimators share: splits, metadata routing and the run of the folds."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn import get_config
+from sklearn.base import is_classifier
+from sklearn.exceptions import DataConversionWarning
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+
+from fastprox.checks.arrays import as_real
+from fastprox.estimators.base import LinearModel
+from fastprox.estimators.loading import load_data, require_target
+from fastprox.jit import Indices, Vector
+from fastprox.models.cross_validation import Measure, as_rows, evaluate_fold
+from fastprox.models.datasets import LocalDataset
+from fastprox.models.jobs import run_jobs, usable_cores
+from fastprox.models.progress import Progress
+from fastprox.models.solving import Stopping
+from fastprox.models.tables import is_dask
+from fastprox.solvers.glm.problem import Fits, Specification
+
+Split = tuple[Indices, Indices]
+
+
+def routing_is_enabled() -> bool:
+    """Say whether scikit-learn's metadata routing is on."""
+    return bool(get_config()["enable_metadata_routing"])
+
+
+class CrossValidated(LinearModel):
+    """A `LinearModel` with `cv` and `n_jobs`, which scores paths on held-out rows."""
+
+    # What `fit` passes to the splitter while metadata routing is off.
+    _splitter_parameters: ClassVar[tuple[str, ...]] = ()
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return the router that sends the metadata of `fit` on to the splitter."""
+        # check_cv would use up a generator of splits, which takes no metadata anyway.
+        splitter = self.cv if hasattr(self.cv, "split") else check_cv()
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(splitter=splitter, method_mapping=mapping)
+
+    def _refuse_dask(self, X: Any) -> None:
+        if is_dask(X):
+            raise TypeError(
+                f"{type(self).__name__} needs X in memory. With Dask input, fit "
+                "regularization_path on the training rows and score it on the others."
+            )
+
+    def _load_response(self, X: Any, y: Any, **rows: Any) -> tuple[Vector, LocalDataset]:
+        """Return `y` as the splitter and the scorer should see it, and the checked data."""
+        self._refuse_dask(X)
+        require_target(y)
+        target = as_real("y", y)
+        data = load_data(X, target, family=self.family, **rows)
+        if target.ndim == 2:
+            message = "A column-vector y was passed when a 1d array was expected."
+            warnings.warn(message, DataConversionWarning, stacklevel=3)
+        self._record_features(X, data)
+        return target.ravel(), cast(LocalDataset, data)
+
+    def _route(self, sample_weight: Any, params: dict[str, Any]) -> tuple[Any, Any]:
+        """Return the metadata for the splitter, and those for the scorer."""
+        metadata = params if sample_weight is None else {"sample_weight": sample_weight, **params}
+        if routing_is_enabled():
+            routed = process_routing(self, "fit", **metadata)
+            scores = "scorer" in dict(self.get_metadata_routing())
+            return routed["splitter"]["split"], routed["scorer"]["score"] if scores else {}
+        if unknown := sorted(params.keys() - set(self._splitter_parameters)):
+            raise ValueError(
+                f"Passing {', '.join(unknown)} to {type(self).__name__}.fit is only supported if "
+                "enable_metadata_routing=True, which sklearn.set_config sets."
+            )
+        return params, {}
+
+    def _split(self, data: LocalDataset, y: NDArray[Any], metadata: Any) -> list[Split]:
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        splits = [
+            (as_rows(train, len(y)), as_rows(test, len(y)))
+            for train, test in splitter.split(data.X, y, **metadata)
+        ]
+        if not splits:
+            raise ValueError("cv gave no splits; if it is a generator, it may be used up")
+        return splits
+
+    def _run_folds(
+        self,
+        data: LocalDataset,
+        candidates: Sequence[tuple[Specification, Vector]],
+        splits: list[Split],
+        measure: Measure,
+        progress: bool | None,
+        alongside: Sequence[Callable[[], Fits]] = (),
+    ) -> tuple[NDArray[np.float64], list[Fits]]:
+        """Return errors of shape (candidate, alpha, fold), and all fits, `alongside` first."""
+        stopping = Stopping(self.tol, self.max_iter)
+        folds = [
+            functools.partial(evaluate_fold, data, specification, alphas, stopping, measure, split)
+            for specification, alphas in candidates
+            for split in splits
+        ]
+        jobs: list[Callable[[], Any]] = [*alongside, *folds]
+        bar = Progress("cross-validation", [len(candidates[0][1])] * len(jobs), progress)
+        outcomes = run_jobs(jobs, usable_cores(self.n_jobs), bar)
+        errors, fits = zip(*outcomes[len(alongside) :], strict=True)
+        by_candidate = np.reshape(errors, (len(candidates), len(splits), -1))
+        return by_candidate.transpose(0, 2, 1), [*outcomes[: len(alongside)], *fits]
