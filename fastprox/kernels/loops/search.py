@@ -1,0 +1,23 @@
+"""The one line search."""
+
+from fastprox.jit import Compiled, interrupted
+
+# Enough to cross the whole range of doubles.
+_HALVINGS = 1100
+
+
+class Searching(Compiled):
+    """Backtracking for a subclass that writes `accepts`."""
+
+    def accepts(self, step: float) -> bool:
+        """Form the trial point of this step and judge it; NaN must fail."""
+
+    def search(self, step: float, smallest: float) -> float:
+        """Halve the step until it is accepted and return it, or 0 once it is below `smallest`."""
+        for _ in range(_HALVINGS):
+            if self.accepts(step):
+                return step
+            step /= 2
+            if step <= smallest or interrupted():
+                break
+        return 0.0

@@ -1,0 +1,182 @@
+"""What every loss is made of."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastprox.checks import as_array, as_number, as_vector
+from fastprox.jit import Frozen, Vector, handle
+from fastprox.kernels.linalg.vectors import dot
+from fastprox.kernels.loops import smooth
+from fastprox.kernels.loops.arithmetic import combine
+from fastprox.kernels.loops.interfaces import Differentiable, Smooth
+from fastprox.kernels.loops.subproblem import solve_prox
+from fastprox.losses.profile import Profile, newton_solver
+
+# Up to this size the Hessian's diagonal is read off one product for each entry.
+_LARGEST_PROBED_SIZE = 500
+
+
+class Loss(Frozen):
+    """A smooth convex function l(x) of a vector.
+
+    A subclass declares its data as annotated fields, and writes `evaluate` and
+    `gradient_into` in the Python that Numba compiles. The Hessian then comes from
+    differences of gradients, unless it writes `hessian_vector_into`, and the prox
+    from Newton's method. Unless it defines `size`, `minimize` needs `x0` or `B`.
+
+    Examples
+    --------
+    >>> class LogCosh(Loss):
+    ...     y: np.ndarray
+    ...     def evaluate(self, x):
+    ...         return np.log(np.cosh(x - self.y)).sum()
+    ...     def gradient_into(self, x, out):
+    ...         out[:] = np.tanh(x - self.y)
+    >>> LogCosh([1.0, 2.0])([1.0, 2.0])
+    0.0
+    """
+
+    @property
+    def size(self) -> int | None:
+        """The length of x, or None if the loss does not say."""
+        return None
+
+    @property
+    def lipschitz(self) -> float:
+        """A Lipschitz constant of the gradient, or inf if none is known."""
+        return math.inf
+
+    def evaluate(self, x: Vector) -> float:
+        """Return l(x), or inf outside the domain. Compiled."""
+        raise NotImplementedError("a loss needs an evaluate method")
+
+    def gradient_into(self, x: Vector, out: Vector) -> None:
+        """Write the gradient at `x` into `out`. Compiled."""
+        raise NotImplementedError("a loss needs a gradient_into method")
+
+    def hessian_vector_into(self, x: Vector, v: Vector, out: Vector) -> None:
+        """Write the Hessian at `x` times `v` into `out`. Compiled."""
+        length = math.sqrt(dot(v, v))
+        spacing = 1e-6 * (1e-2 + math.sqrt(dot(x, x))) / length if length > 0 else 1.0
+        point, behind = np.empty(len(x)), np.empty(len(x))
+        combine(x, spacing, v, point)
+        self.gradient_into(point, out)
+        combine(x, -spacing, v, point)
+        self.gradient_into(point, behind)
+        for j in range(len(x)):
+            out[j] = (out[j] - behind[j]) / (2 * spacing)
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return l(x)."""
+        point = self._point("x", x)
+        return smooth.evaluate(self._smooth(len(point)), point) + self._constant
+
+    def gradient(self, x: ArrayLike) -> Any:
+        """Return the gradient at `x`, in its shape."""
+        point = self._point("x", x)
+        loss, out = self._smooth_at(point), np.empty(len(point))
+        smooth.gradient_into(loss, point, out)
+        return out.reshape(np.shape(x))[()]
+
+    def hessian_vector(self, x: ArrayLike, v: ArrayLike) -> Any:
+        """Return the Hessian at `x` times `v`, in the shape of `v`."""
+        point = self._point("x", x)
+        vector = as_vector("v", self._point("v", v), len(point))
+        loss, out = self._smooth_at(point), np.empty(len(point))
+        smooth.hessian_vector_into(loss, point, vector, out)
+        return out.reshape(np.shape(v))[()]
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Any:
+        """Return argmin_x l(x) + ||x - v||^2 / (2 step), in the shape of `v`."""
+        answer = self._prox(self._point("v", v), as_number("step", step, above=0))
+        return answer.reshape(np.shape(v))[()]
+
+    def envelope(self, v: ArrayLike, step: float = 1.0) -> float:
+        """Return the Moreau envelope, min_x l(x) + ||x - v||^2 / (2 step)."""
+        point = self._point("v", v)
+        nearest = self.prox(point, step)
+        return self(nearest) + float(np.sum((nearest - point) ** 2)) / (2 * step)
+
+    def envelope_gradient(self, v: ArrayLike, step: float = 1.0) -> Any:
+        """Return the gradient of the Moreau envelope, (v - prox(v)) / step."""
+        return (as_array("v", v) - self.prox(v, step)) / step
+
+    def compiled_fields(self) -> dict[str, Any]:
+        """Return the fields, with lists and arrays of any layout made contiguous."""
+        return {
+            name: np.ascontiguousarray(value) if np.ndim(value) else value
+            for name, value in super().compiled_fields().items()
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{name}=<{' x '.join(map(str, np.shape(value)))}>"
+            if np.ndim(value)
+            else f"{name}={value!r}"
+            for name, value in self.__getstate__().items()
+            if value is not None
+        ]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    # The rest serves the solvers, and is not for users' classes to override.
+
+    @property
+    def _constant(self) -> float:
+        return 0.0
+
+    def _smooth(self, size: int) -> Smooth:
+        """Return the loss, less `_constant`, for one solve."""
+        function = handle(self, Differentiable)
+        return handle(smooth.GeneralLoss(*smooth.empty_memory(size, 0), function), Smooth)
+
+    def _profile(self, x: Vector) -> Profile:
+        """Describe the loss around a point of its domain."""
+        size = len(x)
+        loss, product = self._smooth_at(x), np.empty(size)
+
+        def bend(v: Vector) -> float:
+            smooth.hessian_vector_into(loss, x, v, product)
+            return float(np.nan_to_num(product @ v, posinf=0.0))
+
+        if size <= _LARGEST_PROBED_SIZE:
+            diagonal = np.array([bend(unit) for unit in np.eye(size)])
+        else:
+            diagonal = np.full(
+                size, bend(np.random.default_rng(0).choice([-1.0, 1.0], size)) / size
+            )
+        entries = sum(np.size(value) for value in self.compiled_fields().values())
+        return Profile(diagonal, size - 1, entries, size)
+
+    def _point(self, name: str, value: ArrayLike) -> Vector:
+        point = as_vector(name, as_array(name, value).ravel(), self.size)
+        if not len(point):
+            raise ValueError(f"{name} must not be empty")
+        return point
+
+    def _smooth_at(self, x: Vector) -> Smooth:
+        loss = self._smooth(len(x))
+        if not math.isfinite(smooth.evaluate(loss, x)):
+            raise ValueError("the loss is not finite at this point; start within its domain")
+        return loss
+
+    def _prox_start(self, v: Vector) -> Vector:
+        return v.copy()
+
+    def _prox(self, v: Vector, step: float) -> Vector:
+        x = self._prox_start(v)
+        first = self.gradient(x) + (x - v) / step
+        solve_prox(newton_solver(self._smooth(len(v)), self._profile(x)), v, step, x)
+        gradient = self.gradient(x)
+        scale = (
+            np.abs(first).max() + np.abs(self.hessian_vector(x, x)).max() + np.abs(v).max() / step
+        )
+        if not np.abs(gradient + (x - v) / step).max() <= 1e-8 * scale:
+            raise ArithmeticError("the prox did not converge; scale the data or use a smaller step")
+        return x
