@@ -64,10 +64,9 @@ def _water_level(depths: Vector, volume: float) -> float:
                 total += depths[j]
                 depths[kept] = depths[j]
                 kept += 1
-        level = total / kept
-        if kept == count:
+        if not total / kept < level:
             break
-        count = kept
+        level, count = total / kept, kept
     return level
 
 
