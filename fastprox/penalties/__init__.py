@@ -3,7 +3,9 @@
 from fastprox.penalties.base import Penalty, SeparablePenalty
 from fastprox.penalties.bounded import InverseAbs, InverseRoot
 from fastprox.penalties.box import Box
+from fastprox.penalties.calculus import PlusLinear, PlusQuadratic, Precomposed, Scaled, Shifted
 from fastprox.penalties.concave import MCP, SCAD, DoublePareto
+from fastprox.penalties.conjugate import Conjugate
 from fastprox.penalties.elastic import L1, ElasticNet, SquaredL2
 from fastprox.penalties.groups import Group, SparseGroup
 from fastprox.penalties.half_quadratic import HalfQuadratic
@@ -28,6 +30,7 @@ __all__ = [
     "Box",
     "Charbonnier",
     "Chi",
+    "Conjugate",
     "DoublePareto",
     "ElasticNet",
     "Exponential",
@@ -44,8 +47,13 @@ __all__ = [
     "Lq",
     "MaxEntropy",
     "Penalty",
+    "PlusLinear",
+    "PlusQuadratic",
     "Power",
+    "Precomposed",
+    "Scaled",
     "SeparablePenalty",
+    "Shifted",
     "Simplex",
     "SmoothedLaplace",
     "SparseGroup",

@@ -7,12 +7,13 @@ import numpy as np
 
 from fastprox.jit import Vector, routine
 from fastprox.kernels.prox.sets import SLACK
+from fastprox.kernels.prox.uniform import entry
 from fastprox.penalties.base import Penalty, SeparablePenalty
 from fastprox.penalties.parameters import as_number_or_array, require_entries
 
 
 @routine
-def _within(z: float, lo: float, hi: float) -> bool:
+def within(z: float, lo: float, hi: float) -> bool:
     return lo - SLACK * abs(lo) <= z <= hi + SLACK * abs(hi)
 
 
@@ -45,12 +46,9 @@ class Box(Penalty):
         self._set("lo", lo)
         self._set("hi", hi)
         self._use_variant(SeparableBox, np.ndim(lo) == np.ndim(hi) == 0)
-        if np.ndim(lo) == np.ndim(hi) == 0 and not isinstance(self, SeparableBox):
-            raise TypeError("a subclass of Box needs arrays for bounds")
 
     def compiled_fields(self) -> dict[str, Any]:
-        lo, hi = np.broadcast_arrays(self.lo, self.hi)
-        return {"lo": lo.ravel(), "hi": hi.ravel()}
+        return {k: side.ravel() if np.ndim(side) else side for k, side in self.get_params().items()}
 
     def check_size(self, size: int) -> None:
         require_entries("lo", self.lo, size)
@@ -74,13 +72,13 @@ class Box(Penalty):
 
     def evaluate(self, z: Vector) -> float:
         for j in range(len(z)):
-            if not _within(z[j], self.lo[j], self.hi[j]):
+            if not within(z[j], entry(self.lo, j), entry(self.hi, j)):
                 return math.inf
         return 0.0
 
     def prox_into(self, v: Vector, step: float, out: Vector) -> None:
         for j in range(len(v)):
-            out[j] = min(max(v[j], self.lo[j]), self.hi[j])
+            out[j] = min(max(v[j], entry(self.lo, j)), entry(self.hi, j))
 
     def dual_scale(self, u: Vector) -> float:
         return 1.0 if self.conjugate(u) < math.inf else 0.0
@@ -88,13 +86,13 @@ class Box(Penalty):
     def conjugate(self, u: Vector) -> float:
         total = 0.0
         for j in range(len(u)):
-            total += _support(u[j], self.lo[j], self.hi[j])
+            total += _support(u[j], entry(self.lo, j), entry(self.hi, j))
         return total
 
     def minimize_linear(self, gradient: Vector, out: Vector) -> None:
         """Write a point of the box with the least ``gradient'out``. Compiled."""
         for j in range(len(gradient)):
-            out[j] = self.lo[j] if gradient[j] > 0 else self.hi[j]
+            out[j] = entry(self.lo, j) if gradient[j] > 0 else entry(self.hi, j)
 
 
 class SeparableBox(SeparablePenalty, Box):
@@ -102,15 +100,12 @@ class SeparableBox(SeparablePenalty, Box):
 
     _variant_of: ClassVar[Any] = Box
 
-    def compiled_fields(self) -> dict[str, Any]:
-        return {"lo": self.lo, "hi": self.hi}
-
     @property
     def domain(self) -> tuple[float, float]:
         return self.lo, self.hi
 
     def value_at(self, z: float) -> float:
-        return 0.0 if _within(z, self.lo, self.hi) else math.inf
+        return 0.0 if within(z, self.lo, self.hi) else math.inf
 
     def prox_at(self, v: float, step: float) -> float:
         return min(max(v, self.lo), self.hi)  # type: ignore[no-any-return]
@@ -120,7 +115,3 @@ class SeparableBox(SeparablePenalty, Box):
 
     def conjugate_at(self, u: float) -> float:
         return _support(u, self.lo, self.hi)
-
-    def minimize_linear(self, gradient: Vector, out: Vector) -> None:
-        for j in range(len(gradient)):
-            out[j] = self.lo if gradient[j] > 0 else self.hi
