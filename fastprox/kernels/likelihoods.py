@@ -6,7 +6,8 @@ A row of zero weight counts for nothing, whatever its predictor.
 
 import math
 
-from fastprox.jit import Compiled, Vector, routine, vectorized
+from fastprox.jit import Compiled, Vector, kernel, routine, vectorized
+from fastprox.kernels.interfaces import Likelihood
 
 # exp overflows beyond this; a predictor so large has an infinite loss.
 _LARGEST_EXPONENT = 700.0
@@ -111,3 +112,10 @@ class PoissonLikelihood(Compiled):
                 mean = math.exp(min(eta[i], _LARGEST_EXPONENT))
                 gap += weight * (_relative_entropy(dual_mean, eta[i]) - dual_mean + mean)
         return max(gap, 0.0)
+
+
+@kernel
+def differentiate(
+    likelihood: Likelihood, eta: Vector, gradient: Vector, curvature: Vector
+) -> float:
+    return likelihood.differentiate(eta, gradient, curvature)

@@ -1,0 +1,107 @@
+"""Cyclic coordinate descent on the quadratic model, with Anderson extrapolation."""
+
+import math
+
+import numpy as np
+
+from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted
+from fastprox.kernels.glm.interfaces import QuadraticModel, SupportStep, Terms
+from fastprox.kernels.glm.support_newton import try_point
+from fastprox.kernels.linalg.cholesky import solve_in_place
+from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total, zeros
+
+_MOST_SWEEPS = 1000
+_ANDERSON_MEMORY = 5
+# The step on a column that the loss ignores: long enough to minimise the penalty alone.
+_FLAT_STEP = 1e100
+
+
+class CoordinateDescent(Compiled):
+    """Sweeps earn credit that pays for Newton steps, so neither can take much over half the time."""
+
+    model: QuadraticModel
+    terms: Terms
+    newton: SupportStep
+    widths: Indices
+    credit_per_sweep: float
+    rows_per_sweep: float  # turns the caller's passes over the rows into credit
+    credit: float = 0.0
+    mutable_fields = ("credit",)
+
+    def sweep(self, columns: Indices, x: Vector, steps: Vector, scratch: Vector) -> float:
+        """Update each term once, and return a lower bound on the decrease."""
+        model, decrease = self.model, 0.0
+        for slot in range(len(columns)):
+            column, step = columns[slot], steps[slot]
+            width = self.widths[column]
+            for k in range(width):
+                slope = model.gradient_at(slot + k) if step < _FLAT_STEP else 0.0
+                scratch[k] = x[slot + k] - step * slope
+            if width == 1:
+                scratch[0] = self.terms.prox_one(column, scratch[0], step)
+            elif width > 1:
+                self.terms.prox_group(column, scratch[:width], step)
+            for k in range(width):
+                change = scratch[k] - x[slot + k]
+                if change != 0:
+                    x[slot + k] = scratch[k]
+                    model.move(slot + k, change)
+                    decrease += change * change / (2 * step)
+            if slot % 256 == 255 and interrupted():
+                break
+        return decrease
+
+    def extrapolate(self, columns: Indices, x: Vector, changes: Matrix, steps: Vector) -> float:
+        """Try the blend of the last sweeps' results whose blended change is least."""
+        memory, weighted = len(changes), np.empty(len(x))
+        factor, blend = np.empty((memory, memory)), np.empty(memory)
+        for a in range(memory):
+            for slot in range(len(x)):
+                weighted[slot] = changes[a, slot] / steps[slot]
+            for b in range(a + 1):
+                rest = dot(weighted, changes[b]) * (1 + 1e-10 * (a == b))
+                rest -= dot(factor[a, :b], factor[b])
+                factor[a, b] = rest / factor[b, b] if b < a else math.sqrt(max(rest, 0.0))
+        fill(blend, 1.0)
+        solve_in_place(factor, blend)
+        trial = zeros(len(x))
+        for a in range(1, memory):
+            add_scaled(trial, -total(blend[:a]) / total(blend), changes[a])
+        for slot in range(len(x)):
+            value = x[slot] + trial[slot]
+            trial[slot] = value if value * x[slot] > 0 else 0.0
+        return max(try_point(self.model, self.terms, columns, x, trial, False), 0.0)
+
+    def minimize(self, columns: Indices, x: Vector, forcing: float, caution: float) -> None:
+        size = len(columns)
+        steps, scratch = np.empty(size), np.empty(size)
+        for slot in range(size):
+            width = self.widths[columns[slot]]
+            if width:
+                curvature = self.model.step_curvature(slot, width)
+                fill(
+                    steps[slot : slot + width],
+                    1 / (caution * curvature) if curvature > 0 else _FLAT_STEP,
+                )
+        changes, remembered, progress = np.empty((_ANDERSON_MEMORY, size)), 0, 0.0
+        self.credit += self.rows_per_sweep / size
+        for sweep in range(_MOST_SWEEPS):
+            change = changes[remembered]
+            assign(change, x)
+            decrease = self.sweep(columns, x, steps, scratch)
+            progress += decrease
+            moved = 0.0
+            for slot in range(size):
+                change[slot] = x[slot] - change[slot]
+                moved = max(moved, abs(change[slot]) - 1e-15 * abs(x[slot]))
+            settled = sweep > 0 and decrease * caution <= forcing**2 * progress
+            if settled or not moved > 0 or interrupted():
+                break
+            self.credit += self.credit_per_sweep * caution
+            remembered += 1
+            cost, decrease = self.newton.attempt(columns, x, self.credit)
+            if cost > 0:
+                self.credit, remembered = min(self.credit - cost, 10 * cost), 0
+            elif remembered == _ANDERSON_MEMORY:
+                decrease, remembered = self.extrapolate(columns, x, changes, steps), 0
+            progress += decrease

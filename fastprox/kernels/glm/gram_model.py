@@ -1,0 +1,165 @@
+"""The quadratic model held as a Gram matrix, for working sets small enough to have one."""
+
+import numpy as np
+
+from fastprox.jit import Compiled, Indices, Matrix, Vector
+from fastprox.kernels.glm.interfaces import COUPLING, CURVATURE
+from fastprox.kernels.linalg.cholesky import append_rows, remove_row, solve_in_place
+from fastprox.kernels.linalg.gram import GramRows
+from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total
+
+_GONE = -1
+# Removing a row from the factor takes as long as appending this many.
+_REMOVAL_COST = 8
+
+
+class GramModel(Compiled):
+    builder: GramRows
+    fit_intercept: bool
+    curvature: Vector  # by row, as it was at the last full rebuild
+    # By slot:
+    sums: Vector
+    gradient: Vector
+    probed: Vector
+    wanted: Indices
+    # By row of the factor, which is kept from one Newton step to the next:
+    factor_slots: Indices
+    factor_diagonal: Vector
+    gram: Matrix
+    factor: Matrix
+    size: int = 0
+    factor_size: int = 0
+    mutable_fields = ("gram", "factor", "size", "factor_size")
+
+    def retain(self, slots: Indices) -> None:
+        if len(slots) == self.size:
+            return
+        for slot in range(self.size):
+            self.wanted[slot] = _GONE
+        for new in range(len(slots)):
+            self.wanted[slots[new]], self.sums[new] = new, self.sums[slots[new]]
+            source, target = self.gram[slots[new]], self.gram[new]
+            for k in range(len(slots)):
+                target[k] = source[slots[k]]
+        for row in range(self.factor_size):
+            if self.factor_slots[row] != _GONE:
+                self.factor_slots[row] = self.wanted[self.factor_slots[row]]
+        self.size = len(slots)
+
+    def enlarged(self, matrix: Matrix, used: int, needed: int) -> Matrix:
+        # An odd number of cache lines to a row keeps columns from colliding in the cache.
+        capacity = (needed + min(needed // 2, 256)) // 16 * 16 + 24
+        larger = np.empty((capacity, capacity))
+        for row in range(used):
+            assign(larger[row, :used], matrix[row])
+        return larger
+
+    def rebuild(self, columns: Indices, curvature: Vector, kept: int) -> None:
+        size = self.size = len(columns)
+        if kept == 0:
+            assign(self.curvature, curvature)
+            self.factor_size = 0
+        if kept == size:
+            return
+        if size > len(self.gram):
+            self.gram = self.enlarged(self.gram, kept, size)
+        rows, gram = self.builder.new_rows(columns, self.curvature, kept), self.gram
+        share = 1 / total(self.curvature) if self.fit_intercept else 0.0
+        for i in range(kept, size):
+            self.sums[i] = rows[i - kept, 0]
+            assign(gram[i, : i + 1], rows[i - kept, 1:])
+            add_scaled(gram[i, : i + 1], -share * self.sums[i], self.sums)
+        for top in range(kept, size, 16):
+            for j in range(min(top + 16, size)):
+                for i in range(max(top, j + 1), min(top + 16, size)):
+                    gram[j, i] = gram[i, j]
+
+    def start(self, theta: Vector, gradient: Vector) -> None:
+        assign(self.gradient[: self.size], gradient)
+
+    def step_curvature(self, slot: int, width: int) -> float:
+        trace = row_bound = 0.0
+        for i in range(slot, slot + width):
+            row_sum = 0.0
+            for j in range(slot, slot + width):
+                row_sum += abs(self.gram[i, j])
+            trace, row_bound = trace + self.gram[i, i], max(row_bound, row_sum)
+        return min(trace, row_bound)
+
+    def gradient_at(self, slot: int) -> float:
+        return self.gradient[slot]
+
+    def move(self, slot: int, change: float) -> None:
+        add_scaled(self.gradient[: self.size], change, self.gram[slot])
+
+    def probe(self, direction: Vector) -> tuple[float, float]:
+        probed = self.probed[: self.size]
+        fill(probed, 0.0)
+        for slot in range(self.size):
+            if direction[slot] != 0:
+                add_scaled(probed, direction[slot], self.gram[slot])
+        return dot(direction, self.gradient), dot(direction, probed)
+
+    def advance(self, length: float) -> None:
+        add_scaled(self.gradient[: self.size], length, self.probed)
+
+    def reusable_rows(self, slots: Indices, piece: Matrix) -> tuple[int, float]:
+        """Mark the factor's unwanted rows; return how many rows to start from, and the flops."""
+        wanted, size = self.wanted, len(slots)
+        for slot in range(self.size):
+            wanted[slot] = 0
+        for slot in slots:
+            wanted[slot] = 1
+        best, least, kept, removals = 0, size**3 / 6, 0, 0.0
+        for row in range(self.factor_size):
+            slot = self.factor_slots[row]
+            if slot == _GONE or not wanted[slot]:
+                removals += _REMOVAL_COST * (self.factor_size - row) * self.factor_size / 2
+                continue
+            if piece[CURVATURE, slot] != self.factor_diagonal[row] or piece[COUPLING, slot] != 0:
+                break
+            kept += 1
+            if removals + (size**3 - kept**3) / 6 <= least:
+                best, least = row + 1, removals + (size**3 - kept**3) / 6
+        return best, least
+
+    def solve_cost(self, slots: Indices, piece: Matrix) -> float:
+        # The factorisation reuses its operands, so its flops are about five times cheaper.
+        return 3 + self.reusable_rows(slots, piece)[1] / (5 * len(slots) * self.size)
+
+    def solve(self, slots: Indices, groups: Indices, piece: Matrix, x: Vector) -> bool:
+        kept, _ = self.reusable_rows(slots, piece)
+        order, size = self.factor_slots, len(slots)
+        for row in range(kept - 1, -1, -1):
+            if order[row] == _GONE or not self.wanted[order[row]]:
+                remove_row(self.factor, row, kept)
+                kept -= 1
+                for later in range(row, kept):
+                    order[later] = order[later + 1]
+                    self.factor_diagonal[later] = self.factor_diagonal[later + 1]
+            else:
+                self.wanted[order[row]] = 0
+        if size > len(self.factor):
+            self.factor = self.enlarged(self.factor, kept, size)
+        row = kept
+        for slot in slots:
+            if self.wanted[slot]:
+                order[row], self.factor_diagonal[row] = slot, piece[CURVATURE, slot]
+                target, source = self.factor[row], self.gram[slot]
+                for k in range(row + 1):
+                    target[k] = source[order[k]]
+                target[row] += piece[CURVATURE, slot]
+                for k in range(row + 1 if piece[COUPLING, slot] != 0 else 0):
+                    if groups[order[k]] == groups[slot]:
+                        target[k] -= piece[COUPLING, slot] * piece[COUPLING, order[k]]
+                row += 1
+        definite = append_rows(self.factor, kept, size)
+        self.factor_size = size if definite else kept
+        if definite:
+            ordered = self.probed[:size]
+            for row in range(size):
+                ordered[row] = x[order[row]]
+            solve_in_place(self.factor, ordered)
+            for row in range(size):
+                x[order[row]] = ordered[row]
+        return definite

@@ -1,0 +1,138 @@
+"""The parts of the working-set solver, from the inside out.
+
+The working set is a list of columns. A slot is a position in that list, and
+short vectors are indexed by slot. A group's columns sit in consecutive slots.
+"""
+
+from fastprox.jit import Indices, Interface, Matrix, Vector
+
+# The rows of the table that `Terms.describe_piece` fills.
+SLOPE, CURVATURE, COUPLING, LOW, HIGH = range(5)
+
+
+class Terms(Interface):
+    """The penalty, with its factors and bounds. A group goes by its first column."""
+
+    def set_alpha(self, alpha: float) -> None:
+        """Choose the penalty's strength."""
+
+    def prox_one(self, column: int, v: float, step: float) -> float:
+        """Return the prox of a term that has one coefficient."""
+
+    def prox_group(self, column: int, v: Vector, step: float) -> None:
+        """Overwrite v with the prox of a term that has several."""
+
+    def change(self, columns: Indices, old: Vector, new: Vector) -> tuple[float, float]:
+        """Return penalty(new) - penalty(old), and a bound on that figure's rounding error."""
+
+    def score(self, gradient: Vector, level: float, margin: float, scores: Vector) -> None:
+        """Rank all terms by how much they would gain by leaving zero; positive means they would.
+
+        Gradients count `1 + margin` times. A column's curvature is `level` times its squared norm.
+        """
+
+    def dual_scales(
+        self, columns: Indices, x: Vector, gradient: Vector, noise: float
+    ) -> tuple[float, float]:
+        """Return how far to shrink the gradient for a finite conjugate, and for a small one.
+
+        An excess of up to `noise` times the column's norm is rounding error.
+        """
+
+    def mismatch(
+        self, columns: Indices, x: Vector, gradient: Vector, scale: float, noise: float
+    ) -> float:
+        """Return g(x) + g*(u) - u'x at u = -scale * gradient: the penalty's share of the gap."""
+
+    def describe_piece(self, columns: Indices, x: Vector, piece: Matrix) -> None:
+        """Describe the smooth piece of the penalty that holds x.
+
+        It spans LOW to HIGH, which are equal for a coefficient that cannot move. Its Hessian
+        is diag(CURVATURE), less the outer product of COUPLING within each group.
+        """
+
+
+class QuadraticModel(Interface):
+    """The loss's second-order model on the working set, with the intercept at its optimum."""
+
+    def retain(self, slots: Indices) -> None:
+        """Forget all but these slots, which are ascending."""
+
+    def rebuild(self, columns: Indices, curvature: Vector, kept: int) -> None:
+        """Take in the slots from `kept` on. Unless it is 0, the last curvature stays in force."""
+
+    def start(self, theta: Vector, gradient: Vector) -> None:
+        """Centre the model on a point, given the loss's gradient by row and by slot."""
+
+    def step_curvature(self, slot: int, width: int) -> float:
+        """Return a bound on the curvature within a run of slots, exact for a single one."""
+
+    def gradient_at(self, slot: int) -> float:
+        """Return one entry of the model's gradient."""
+
+    def move(self, slot: int, change: float) -> None:
+        """Change one coefficient."""
+
+    def probe(self, direction: Vector) -> tuple[float, float]:
+        """Return the slope and the curvature along a direction, and remember it."""
+
+    def advance(self, length: float) -> None:
+        """Move along the direction last probed."""
+
+    def solve_cost(self, slots: Indices, piece: Matrix) -> float:
+        """Estimate what a Newton step on these slots costs, in sweeps of coordinate descent."""
+
+    def solve(self, slots: Indices, groups: Indices, piece: Matrix, x: Vector) -> bool:
+        """Divide x[slots] by the Hessian of model and piece; False means that it is indefinite."""
+
+
+class SupportStep(Interface):
+    """A Newton step on the coefficients that are off their kinks and bounds."""
+
+    def attempt(self, columns: Indices, x: Vector, budget: float) -> tuple[float, float]:
+        """Step if that costs at most `budget` sweeps; return the cost and the decrease."""
+
+
+class ModelSolver(Interface):
+    """A minimiser of the quadratic model plus the penalty."""
+
+    def minimize(self, columns: Indices, x: Vector, forcing: float, caution: float) -> None:
+        """Move x until its error shrinks by `forcing`, with steps `caution` times shorter."""
+
+
+class Iterate(Interface):
+    """The current fit's linear predictor, and the loss's derivatives there."""
+
+    def restart(self, columns: Indices, x: Vector, intercept: float) -> None:
+        """Compute the predictor afresh."""
+
+    def state(self) -> tuple[float, float, float]:
+        """Return the intercept, the loss and the sum of the curvatures."""
+
+    def shortfall(self, columns: Indices, x: Vector, gradient: Vector, allowance: float) -> float:
+        """Return the duality gap over these columns or, without one, the fixed-point residual.
+
+        A positive `allowance` overlooks gradients of unpenalised columns that cost less than it.
+        """
+
+    def refine(
+        self,
+        columns: Indices,
+        kept: Indices,
+        x: Vector,
+        gradient: Vector,
+        target: float,
+        final: bool,
+    ) -> tuple[int, float]:
+        """Lower the shortfall on the working set to `target`; return a status and the decrease.
+
+        The first slots are the last call's slots `kept`.
+        """
+
+
+class JumpSearch(Interface):
+    """A search for single coefficients that gain by a jump to or from zero."""
+
+    def improve(self, columns: Indices, coef: Vector) -> tuple[bool, float]:
+        """Make such jumps among these columns; return whether any was made, and the shift
+        of the intercept."""

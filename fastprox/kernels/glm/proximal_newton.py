@@ -1,0 +1,189 @@
+"""Proximal Newton steps on the working set. For the Gaussian family one model serves them all."""
+
+import math
+
+import numpy as np
+
+from fastprox.jit import Compiled, Indices, Vector, interrupted
+from fastprox.kernels import status
+from fastprox.kernels.glm.interfaces import ModelSolver, QuadraticModel, Terms
+from fastprox.kernels.interfaces import Likelihood
+from fastprox.kernels.linalg.columns import Columns
+from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, total
+
+_MOST_STEPS = 50
+_MOST_HALVINGS = 50
+_SUFFICIENT_DECREASE = 1e-4
+_RELATIVE_NOISE = 1e-13
+# Steps this much shorter make no jumps, which a model of a non-quadratic loss can misjudge.
+CAUTION = 1000.0
+
+
+class ProximalNewton(Compiled):
+    """`theta` is the loss's gradient by row, after a Newton step of `shift` in the intercept."""
+
+    likelihood: Likelihood
+    design: Columns
+    terms: Terms
+    model: QuadraticModel
+    solver: ModelSolver
+    widths: Indices
+    norms: Vector
+    offset: Vector
+    eta: Vector
+    theta: Vector
+    curvature: Vector
+    fit_intercept: bool
+    quadratic: bool
+    has_gap: bool
+    may_misjudge: bool  # a non-convex penalty on a loss that is not quadratic
+    null_loss: float
+    forcing: float
+    cheap_rebuild: int  # the largest working set whose model is renewed at every step
+    intercept: float = 0.0
+    loss: float = 0.0
+    mass: float = 0.0
+    shift: float = 0.0
+    stale: bool = True
+    running_away: bool = False
+    mutable_fields = ("intercept", "loss", "mass", "shift", "stale", "running_away")
+
+    def differentiate(self) -> None:
+        self.loss = self.likelihood.differentiate(self.eta, self.theta, self.curvature)
+        self.mass = total(self.curvature)
+        if self.fit_intercept:
+            self.shift = -total(self.theta) / self.mass
+            add_scaled(self.theta, self.shift, self.curvature)
+
+    def restart(self, columns: Indices, x: Vector, intercept: float) -> None:
+        self.design.combine(columns, x, self.eta)
+        for i in range(len(self.eta)):
+            self.eta[i] += self.offset[i] + intercept
+        self.intercept, self.stale, self.running_away = intercept, True, False
+        self.differentiate()
+
+    def state(self) -> tuple[float, float, float]:
+        return self.intercept, self.loss, self.mass
+
+    def fixed_point_residual(self, columns: Indices, x: Vector, gradient: Vector) -> float:
+        largest = abs(self.shift) * math.sqrt(self.mass)
+        level = self.mass * (CAUTION if self.may_misjudge else 1.0)
+        moved = np.empty(len(columns))
+        for slot in range(len(columns)):
+            width, curvature = self.widths[columns[slot]], 0.0
+            for k in range(slot, slot + width):
+                curvature += level * self.norms[columns[k]] ** 2
+            if curvature > 0:
+                for k in range(width):
+                    moved[k] = x[slot + k] - gradient[slot + k] / curvature
+                if width == 1:
+                    moved[0] = self.terms.prox_one(columns[slot], moved[0], 1 / curvature)
+                else:
+                    self.terms.prox_group(columns[slot], moved[:width], 1 / curvature)
+                for k in range(width):
+                    change = abs(moved[k] - x[slot + k])
+                    largest = max(largest, change * math.sqrt(curvature * level / self.mass))
+        return largest
+
+    def shortfall(self, columns: Indices, x: Vector, gradient: Vector, allowance: float) -> float:
+        if self.running_away:
+            return math.inf
+        if not self.has_gap:
+            return self.fixed_point_residual(columns, x, gradient)
+        reach = math.sqrt(2 * self.null_loss / self.mass)
+        spread = 0.0
+        for slot in range(len(columns)):
+            spread += (x[slot] * self.norms[columns[slot]]) ** 2
+        noise = _RELATIVE_NOISE * self.mass * (reach + math.sqrt(spread) / 16)
+        noise += allowance / (10 * reach) if allowance > 0 else 0.0
+        loose, strict = self.terms.dual_scales(columns, x, gradient, noise)
+        gap = math.inf
+        for scale in (loose, strict):
+            share = self.terms.mismatch(columns, x, gradient, scale, noise)
+            if share < gap:
+                gap = min(gap, share + self.likelihood.mismatch(self.eta, self.theta, scale))
+            if not 0.99 < strict < loose:
+                break
+        return max(gap, 0.0)
+
+    def line_search(self, columns: Indices, x: Vector, goal: Vector) -> tuple[float, float]:
+        """Move x towards `goal`; return the share of the way that it went, and the decrease."""
+        eta, size = self.eta, len(x)
+        step, trial, start, delta = np.empty(size), np.empty(size), eta.copy(), np.empty(len(eta))
+        for slot in range(size):
+            step[slot] = goal[slot] - x[slot]
+        self.design.combine(columns, step, delta)
+        slope = dot(self.theta, delta) - self.shift**2 * self.mass
+        shift = self.shift - dot(self.curvature, delta) / self.mass if self.fit_intercept else 0.0
+        bend = twist = longest = extent = 0.0
+        for i in range(len(eta)):
+            delta[i] += shift
+            square = self.curvature[i] * delta[i] ** 2
+            bend, twist = bend + square, twist + square * abs(delta[i])
+            longest, extent = max(longest, abs(delta[i])), max(extent, abs(eta[i]))
+        promised = min(slope + self.terms.change(columns, x, goal)[0], 0.0)
+        length = 1.0 if self.quadratic else min(1.0, (20 + extent) / longest)
+        loss, rounding = self.loss, 1e-14 * (self.loss + self.mass * (1 + extent))
+        for _ in range(_MOST_HALVINGS):
+            for slot in range(size):
+                trial[slot] = goal[slot] if length == 1 else x[slot] + length * step[slot]
+            assign(eta, start)
+            add_scaled(eta, length, delta)
+            self.differentiate()
+            change, error = self.terms.change(columns, x, trial)
+            gain = -(slope + bend / 2) if self.quadratic else loss - self.loss
+            needed = -_SUFFICIENT_DECREASE * length * promised - error - rounding
+            if gain - change >= needed or (self.quadratic and math.isfinite(self.loss)):
+                assign(x, trial)
+                self.intercept += length * shift
+                # Under separation each step moves the extreme rows by about 1, at no penalty.
+                far = not self.quadratic and twist > 0.3 * bend > 0
+                self.running_away = far and abs(change) <= 1e-3 * abs(gain) + error + rounding
+                return length, gain - change
+            length /= 2
+            if interrupted():
+                break
+        assign(eta, start)
+        self.differentiate()
+        return 0.0, 0.0
+
+    def refine(
+        self,
+        columns: Indices,
+        kept: Indices,
+        x: Vector,
+        gradient: Vector,
+        target: float,
+        final: bool,
+    ) -> tuple[int, float]:
+        known, goal = len(kept), np.empty(len(x))
+        if not self.stale:
+            self.model.retain(kept)
+        caution, progress, previous, setbacks = 1.0, 0.0, math.inf, 0
+        for _ in range(_MOST_STEPS):
+            renew = self.stale or (not self.quadratic and len(x) <= self.cheap_rebuild)
+            self.model.rebuild(columns, self.curvature, 0 if renew else known)
+            known, self.stale = len(x), False
+            self.model.start(self.theta, gradient)
+            assign(goal, x)
+            if len(x):
+                self.solver.minimize(columns, goal, self.forcing * (1 if final else 10), caution)
+            if interrupted():
+                return status.INTERRUPTED, progress
+            length, decrease = self.line_search(columns, x, goal)
+            progress += decrease
+            if self.running_away and renew and decrease <= 1e-11 * self.null_loss:
+                return status.UNBOUNDED, progress
+            if self.quadratic and self.forcing < 1e-3:
+                break
+            self.design.correlate(columns, self.theta, gradient)
+            shortfall = self.shortfall(columns, x, gradient, 0.0 if final else target)
+            slow = not shortfall < previous / 4
+            self.stale = not self.quadratic and (slow or length < 1 or decrease > 0.02 * self.loss)
+            if self.may_misjudge and (length < 1 or slow):
+                caution = CAUTION
+            setbacks += not (shortfall < previous or decrease > 1e-14 * self.null_loss)
+            if shortfall <= target or setbacks == 3:
+                break
+            previous = shortfall
+        return status.CONVERGED, progress
