@@ -138,7 +138,7 @@ class GraphCuts(Network):
         stop, low, high = stops[start], brackets[start, 0], brackets[start, 1]
         level, weight, noise = self.balance(y, mass, start, stop)
         # A tie with an earlier cut must come out exact. Without mass, any level between is right.
-        slack = noise / weight if weight > 0 else math.inf
+        slack = noise / weight + _ROUNDING / 8 * abs(level) if weight > 0 else math.inf
         if low > -math.inf and level - low <= slack:
             level = low
         elif high < math.inf and high - level <= slack:

@@ -1,0 +1,53 @@
+"""The duals of a total variation fit, and the share of the duality gap that they leave."""
+
+import numpy as np
+
+from fastprox.jit import Indices, Vector, kernel, routine
+from fastprox.kernels.linalg.vectors import fill
+from fastprox.kernels.prox.uniform import Weights, entry
+
+
+@routine
+def chain_dual(y: Vector, mass: Weights, limits: Weights, x: Vector, dual: Vector) -> None:
+    """Write the duals of a chain's solution `x`: running sums, exactly at the limit on a step."""
+    start, running = 0, 0.0
+    while start < len(y):
+        stop, drift, weight = start, running, 0.0
+        while stop == start or (stop < len(y) and x[stop] == x[start]):
+            drift += entry(mass, stop) * (x[stop] - y[stop])
+            weight += entry(mass, stop)
+            stop += 1
+        right = 0.0
+        if stop < len(y):
+            right = entry(limits, stop - 1) if x[stop] > x[start] else -entry(limits, stop - 1)
+            dual[stop - 1] = right
+        # The rounding of the segment's value would pile up at its end.
+        rounding = (drift - right) / weight if weight > 0 else 0.0
+        for i in range(start, stop - 1):
+            running += entry(mass, i) * ((x[i] - y[i]) - rounding)
+            dual[i] = running
+        start, running = stop, right
+
+
+@kernel
+def find_chain_dual(y: Vector, mass: Vector, limits: Vector, x: Vector, dual: Vector) -> None:
+    chain_dual(y, mass, limits, x, dual)
+
+
+@kernel
+def measure_edges(
+    ends: Indices, limits: Vector, dual: Vector, x: Vector, pull: Vector
+) -> tuple[float, float]:
+    """Set pull = D'u, for u the dual within its limits; return the penalty and its lead on u'Dx."""
+    fill(pull, 0.0)
+    penalty = slack = 0.0
+    for edge in range(len(limits)):
+        first, second = np.uint64(ends[2 * edge]), np.uint64(ends[2 * edge + 1])
+        step, limit = x[second] - x[first], limits[edge]
+        force = min(max(dual[edge], -limit), limit)
+        pull[first] -= force
+        pull[second] += force
+        cost = limit * abs(step) if step != 0 else 0.0
+        penalty += cost
+        slack += cost - force * step
+    return penalty, slack

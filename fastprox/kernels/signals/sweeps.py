@@ -1,0 +1,138 @@
+"""A good guess at total variation on a grid, by ADMM over exact chain solves.
+
+The last axis carries the data. Each other axis has a copy of the fit, tied to it
+by a spring that stiffens with every sweep: slack springs settle the small
+features and stiff ones the large. Minimum cuts then make the guess exact.
+"""
+
+import math
+
+import numpy as np
+
+from fastprox.jit import (
+    Indices,
+    Matrix,
+    Vector,
+    chunk_count,
+    chunk_range,
+    interrupted,
+    kernel,
+    parallel,
+)
+from fastprox.kernels.linalg.vectors import assign, fill, total
+from fastprox.kernels.prox.chain import chain_prox
+from fastprox.kernels.signals.duals import chain_dual
+
+_RELAXATION = 1.6
+_TILE = 16  # lines gathered together, so that whole cache lines are used
+_PADDING = 8  # keeps the lines of a tile out of each other's cache sets
+_CHUNKS = 16
+_READS = 30.0  # a chain solve costs about as much as this many plain reads
+
+
+@parallel
+def _sweep_rows(
+    chunk: int,
+    chunks: int,
+    y: Vector,
+    mass: Vector,
+    limit: float,
+    spring: float,
+    length: int,
+    copies: Matrix,
+    forces: Matrix,
+    x: Vector,
+    steps: Vector,
+    dual: Vector,
+) -> None:
+    """Solve along the last axis and count the steps. An empty `dual` is not wanted."""
+    target, weight, count = np.empty(length), np.empty(length), 0
+    first, last = chunk_range(chunk, chunks, len(y) // length)
+    for row in range(first, last):
+        start, stop = row * length, (row + 1) * length
+        data, own, line = y[start:stop], mass[start:stop], x[start:stop]
+        for i in range(length):
+            target[i], weight[i] = own[i] * data[i], own[i] + len(copies) * spring
+        for axis in range(len(copies)):
+            copy, force = copies[axis][start:stop], forces[axis][start:stop]
+            for i in range(length):
+                target[i] += spring * copy[i] - force[i]
+        for i in range(length):
+            target[i] /= weight[i]
+        chain_prox(target, weight, limit, line)
+        later = line[1:]
+        for i in range(length - 1):
+            count += later[i] != line[i]
+        if len(dual):
+            chain_dual(target, weight, limit, line, dual[start - row : stop - row - 1])
+    steps[chunk] = count
+
+
+@parallel
+def _sweep_columns(
+    chunk: int,
+    chunks: int,
+    x: Vector,
+    limit: float,
+    spring: float,
+    length: int,
+    stride: int,
+    copy: Vector,
+    force: Vector,
+    dual: Vector,
+) -> None:
+    """Solve along an axis whose neighbours lie `stride` apart. An empty `dual` is not wanted."""
+    targets, solved = np.empty((_TILE, length + _PADDING)), np.empty((_TILE, length + _PADDING))
+    duals, tiles, give = np.empty(length), -(-stride // _TILE), 1 / spring
+    first, last = chunk_range(chunk, chunks, len(x) // (length * stride) * tiles)
+    for tile in range(first, last):
+        slab, column = tile // tiles, tile % tiles * _TILE
+        corner, width = slab * length * stride + column, min(_TILE, stride - column)
+        for i in range(length):
+            for j in range(width):
+                cell = np.uint64(corner + i * stride + j)
+                relaxed = copy[cell] + _RELAXATION * (x[cell] - copy[cell])
+                targets[j, i] = relaxed + give * force[cell]
+        for j in range(width):
+            chain_prox(targets[j][:length], spring, limit, solved[j][:length])
+            if len(dual):
+                chain_dual(targets[j][:length], spring, limit, solved[j][:length], duals)
+                for i in range(length - 1):
+                    dual[corner + (i - slab) * stride + j] = duals[i]
+        for i in range(length):
+            for j in range(width):
+                cell = np.uint64(corner + i * stride + j)
+                copy[cell], force[cell] = solved[j, i], spring * (targets[j, i] - solved[j, i])
+
+
+@kernel
+def sweep_grid(
+    y: Vector, mass: Vector, limit: float, shape: Indices, most: int, dual: Vector, x: Vector
+) -> int:
+    """Write a guess and its duals, in the order of the grid's edges; return the number of sweeps."""
+    size, others, length = len(y), len(shape) - 1, shape[-1]
+    copies, forces = np.empty((others, size)), np.empty((others, size))
+    for axis in range(others):
+        assign(copies[axis], y)
+        fill(forces[axis], 0.0)
+    chunks = chunk_count(_READS * size, _CHUNKS)
+    steps, typical = np.empty(chunks), total(mass) / size
+    breadth = 1.0  # the root of the mean length of a flat run
+    for sweep in range(1, most + 1):
+        last = sweep >= min(most, 6 + 3 * breadth)
+        spring = typical * sweep * breadth / 2
+        wanted = dual if last else dual[:0]
+        row_duals = wanted[len(dual) - (size - size // length) :]
+        _sweep_rows(chunks, y, mass, limit, spring, length, copies, forces, x, steps, row_duals)
+        stride, offset = size, 0
+        for axis in range(others):
+            stride //= shape[axis]
+            copy, force = copies[axis], forces[axis]
+            _sweep_columns(
+                chunks, x, limit, spring, shape[axis], stride, copy, force, wanted[offset:]
+            )
+            offset += size - size // shape[axis]
+        if last or interrupted():
+            return sweep
+        breadth = math.sqrt(size / (total(steps) + size // length))
+    return 0

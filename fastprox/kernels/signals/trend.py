@@ -1,0 +1,125 @@
+"""Trend filtering of orders 1 to 3, on a working set of knots.
+
+A round sums up the data between the candidate knots, solves that small problem
+exactly, and makes one more pass for the dual. Where the dual passes alpha,
+there are the next candidates.
+"""
+
+import math
+
+import numpy as np
+
+from fastprox.jit import Indices, Vector, interrupted, kernel, routine
+from fastprox.kernels import status
+from fastprox.kernels.linalg.vectors import assign, dot, fill, zeros
+from fastprox.kernels.signals.knots import NOISE, fit_jumps
+from fastprox.kernels.signals.pieces import TERMS, expand
+from fastprox.kernels.signals.riccati import (
+    Spline,
+    build_spline,
+    find_costates,
+    solve_first,
+)
+
+_INNER_ACCURACY = 1e-13
+_PATIENCE = 6  # rounds without progress, before rounding is blamed
+
+
+@routine
+def _choose_starts(jumps: Vector, dual: Vector, alpha: float, order: int, starts: Indices) -> int:
+    """List the first point of each piece, then the end of the data; return how many pieces.
+
+    The knots stay. Each run of duals beyond alpha adds its peak, and a point on either side.
+    """
+    count, point, end, bound = 1, 1, len(jumps) - order, alpha * (1 + NOISE)
+    starts[0] = 0
+    while point < end:
+        if jumps[point] != 0:
+            starts[count] = point
+            count += 1
+        elif abs(dual[point]) > bound:
+            first, peak, sign = point, point, math.copysign(1.0, dual[point])
+            while point + 1 < end and jumps[point + 1] == 0 and sign * dual[point + 1] > bound:
+                point += 1
+                peak = point if sign * dual[point] > sign * dual[peak] else peak
+            for candidate in ((first + peak) // 2, peak, (peak + point + 1) // 2):
+                if candidate > starts[count - 1]:
+                    starts[count] = candidate
+                    count += 1
+        point += 1
+    starts[count] = len(jumps)
+    return count
+
+
+@routine
+def _certify(
+    spline: Spline, leftover: Vector, starts: Indices, jumps: Vector, dual: Vector, alpha: float
+) -> tuple[float, float, float, float]:
+    """Return the penalty, the largest dual, the scale that makes it feasible, and the slack."""
+    largest = 0.0
+    for point in range(1, len(dual) - spline.order):
+        largest = max(largest, abs(dual[point]))
+    scale = alpha / largest if largest > alpha else 1.0
+    correction = np.empty(TERMS)
+    solve_first(spline, leftover, correction)
+    penalty, slack = 0.0, abs(dot(leftover, correction)) / 2
+    for point in starts[1:-1]:
+        penalty += alpha * abs(jumps[point])
+        slack += abs(alpha * abs(jumps[point]) - scale * dual[point] * jumps[point])
+    return penalty, largest, scale, slack
+
+
+@kernel
+def filter_trend(
+    x: Vector,
+    y: Vector,
+    mass: Vector,
+    order: int,
+    alpha: float,
+    tolerance: float,
+    max_iter: int,
+    jumps: Vector,
+    out: Vector,
+) -> tuple[int, int, float, float, float, float, int]:
+    """Minimise sum mass (out - y)^2 / 2 + alpha sum |jumps|, to a gap of `tolerance`.
+
+    jumps[i] is the change in the highest divided difference from point i - 1 to point i,
+    and comes in as a guess. Return the status, the rounds, and what `_certify` does.
+    """
+    size = len(y)
+    trial, values, dual = np.empty(size), np.empty(size), zeros(size)
+    assign(trial, jumps)
+    slots = np.empty(size + 1, np.int64)
+    gap = 0.0
+    for i in range(size):
+        gap += mass[i] * y[i] * y[i] / 2
+    objective, lowest, least_gap, idle = gap, math.inf, math.inf, 0
+    best = (0.0, 0.0, 0.0, math.inf)
+    outcome, rounds = status.ITERATION_LIMIT, 0
+    work = 0
+    while rounds < max_iter and not interrupted():
+        rounds += 1
+        count = _choose_starts(trial, dual, alpha, order, slots)
+        starts, chosen = slots[: count + 1], np.empty(count)
+        for piece in range(count):
+            chosen[piece] = trial[starts[piece]]
+        spline = build_spline(x, y, mass, starts, order)
+        target = _INNER_ACCURACY * objective if count > 1 else math.inf
+        work += count * fit_jumps(spline, alpha, gap, target, chosen)
+        for piece in range(count):
+            trial[starts[piece]] = chosen[piece]
+        costates = find_costates(spline)
+        loss = expand(x, y, mass, starts, order, spline.states, costates, values, dual) / 2
+        found = _certify(spline, costates[0], starts, trial, dual, alpha)
+        penalty, _, scale, slack = found
+        objective, gap = loss + penalty, (1 - scale) ** 2 * loss + slack
+        idle = 0 if objective < lowest * (1 - 1e-14) or gap < least_gap / 2 else idle + 1
+        lowest = min(lowest, objective)
+        if gap < least_gap or rounds == 1:
+            least_gap, best = gap, found
+            assign(out, values)
+            assign(jumps, trial)
+        if gap <= tolerance or idle == _PATIENCE or not math.isfinite(gap):
+            outcome = status.CONVERGED if gap <= tolerance else status.STALLED
+            break
+    return outcome, rounds, best[0], best[1], best[2], best[3], work
