@@ -40,7 +40,10 @@ def _next_step(x: Vector, point: int, chunks: int) -> int:
     """Return the first point from `point` on at which x steps, other than at a seam."""
     size = len(x)
     while point < size:
-        if x[point] != x[point - 1] and size * ((point * chunks - 1) // size + 1) // chunks != point:
+        if (
+            x[point] != x[point - 1]
+            and size * ((point * chunks - 1) // size + 1) // chunks != point
+        ):
             break
         point += 1
     return min(point, size)

@@ -80,7 +80,7 @@ def filter_trend(
     max_iter: int,
     jumps: Vector,
     out: Vector,
-) -> tuple[int, int, float, float, float, float, int]:
+) -> tuple[int, int, float, float, float, float]:
     """Minimise sum mass (out - y)^2 / 2 + alpha sum |jumps|, to a gap of `tolerance`.
 
     jumps[i] is the change in the highest divided difference from point i - 1 to point i,
@@ -96,7 +96,6 @@ def filter_trend(
     objective, lowest, least_gap, idle = gap, math.inf, math.inf, 0
     best = (0.0, 0.0, 0.0, math.inf)
     outcome, rounds = status.ITERATION_LIMIT, 0
-    work = 0
     while rounds < max_iter and not interrupted():
         rounds += 1
         count = _choose_starts(trial, dual, alpha, order, slots)
@@ -105,7 +104,7 @@ def filter_trend(
             chosen[piece] = trial[starts[piece]]
         spline = build_spline(x, y, mass, starts, order)
         target = _INNER_ACCURACY * objective if count > 1 else math.inf
-        work += count * fit_jumps(spline, alpha, gap, target, chosen)
+        fit_jumps(spline, alpha, gap, target, chosen)
         for piece in range(count):
             trial[starts[piece]] = chosen[piece]
         costates = find_costates(spline)
@@ -122,4 +121,4 @@ def filter_trend(
         if gap <= tolerance or idle == _PATIENCE or not math.isfinite(gap):
             outcome = status.CONVERGED if gap <= tolerance else status.STALLED
             break
-    return outcome, rounds, best[0], best[1], best[2], best[3], work
+    return outcome, rounds, best[0], best[1], best[2], best[3]

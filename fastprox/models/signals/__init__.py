@@ -1,0 +1,1 @@
+"""What `denoise_tv` and `trend_filter` are made of. Private."""

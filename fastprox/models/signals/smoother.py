@@ -1,0 +1,137 @@
+"""Penalised weighted least squares on one structure: the step that every signal fit is made of."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from fastprox.jit import Flags, Indices, Vector
+from fastprox.kernels import status
+
+FOLDS = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Smooth:
+    """A fit with a dual point u. Its gap is `slack` plus the loss's mismatch at -scale * pull."""
+
+    values: Vector
+    pull: Vector  # D'u
+    penalty: float
+    slack: float
+    scale: float = 1.0
+    state: Any = None  # what the smoother needs to start from here
+    n_iter: int = 1
+    outcome: int = status.CONVERGED
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """The gap to aim for, in the objective's units, and the cap on outer iterations."""
+
+    tolerance: float
+    max_iter: int
+
+
+class Smoother(abc.ABC):
+    """A penalty alpha |D x|_1, which polynomials of degree `order` escape."""
+
+    order = 0
+
+    @abc.abstractmethod
+    def smooth(
+        self, y: Vector, mass: Vector, alpha: float, effort: Effort, start: Smooth | None = None
+    ) -> Smooth:
+        """Minimise sum mass (x - y)^2 / 2 + alpha |D x|_1. Some of the mass is positive."""
+
+    @abc.abstractmethod
+    def flattening_alpha(self, residual: Vector) -> float:
+        """Return the least |u|_inf with D'u = residual, the weighted residual of the flat fit."""
+
+    @abc.abstractmethod
+    def degrees_of_freedom(self, fit: Smooth, observed: Flags) -> int:
+        """Return the number of free parameters in a fit."""
+
+    @abc.abstractmethod
+    def contrasts(self, mass: Vector) -> scipy.sparse.csr_array:
+        """Return differences of the observed values that leave little but their noise."""
+
+    @abc.abstractmethod
+    def folds(self) -> Indices:
+        """Return a fold for each value, such that its neighbours are mostly in other folds."""
+
+    def segments(self, fit: Smooth) -> Indices | None:
+        """Label the connected sets of equal values, if the fit is piecewise constant."""
+        return None
+
+    def knots(self, fit: Smooth) -> Indices | None:
+        """Return the nodes at which a new piece begins, if the nodes lie on a line."""
+        return None
+
+    def relink(self, fit: Smooth, eta: Vector, alpha: float) -> Smooth:
+        """Return `fit` with its values replaced by an increasing function of them. Order 0 only."""
+        raise NotImplementedError
+
+    def can_separate(self, lowest: NDArray[Any], highest: NDArray[Any], observed: Flags) -> bool:
+        """Return whether an unpenalised move can fall at `lowest` and rise at `highest` alone."""
+        return bool(lowest[observed].all() or highest[observed].all())
+
+
+class Merged(Smoother):
+    """A smoother of nodes, applied to observations that may share a node or come in any order."""
+
+    def __init__(self, inner: Smoother, nodes: Indices) -> None:
+        self.inner, self.nodes, self.order = inner, nodes, inner.order
+        self.members = np.empty(nodes.max() + 1, np.int64)  # one observation of each node
+        self.members[nodes] = np.arange(len(nodes))
+
+    def _sum(self, values: NDArray[Any]) -> Any:
+        return np.bincount(self.nodes, values)
+
+    def _shares(self, mass: Vector) -> Any:
+        totals = self._sum(mass)
+        return mass / np.where(totals > 0, totals, 1.0)[self.nodes]
+
+    def smooth(
+        self, y: Vector, mass: Vector, alpha: float, effort: Effort, start: Smooth | None = None
+    ) -> Smooth:
+        shares = self._shares(mass)
+        means = self._sum(shares * y)
+        fit = self.inner.smooth(means, self._sum(mass), alpha, effort, start and start.state)
+        pull = mass * (y - means[self.nodes]) + shares * fit.pull[self.nodes]
+        return dataclasses.replace(fit, values=fit.values[self.nodes], pull=pull, state=fit)
+
+    def relink(self, fit: Smooth, eta: Vector, alpha: float) -> Smooth:
+        inner = self.inner.relink(fit.state, eta[self.members], alpha)
+        return dataclasses.replace(inner, values=eta, pull=fit.pull, state=inner)
+
+    def segments(self, fit: Smooth) -> Indices | None:
+        labels = self.inner.segments(fit.state)
+        return None if labels is None else labels[self.nodes]
+
+    def knots(self, fit: Smooth) -> Indices | None:
+        return self.inner.knots(fit.state)
+
+    def flattening_alpha(self, residual: Vector) -> float:
+        return self.inner.flattening_alpha(self._sum(residual))
+
+    def degrees_of_freedom(self, fit: Smooth, observed: Flags) -> int:
+        return self.inner.degrees_of_freedom(fit.state, self._sum(observed) > 0)
+
+    def contrasts(self, mass: Vector) -> scipy.sparse.csr_array:
+        where = (self.nodes, np.arange(len(mass)))
+        return self.inner.contrasts(self._sum(mass)) @ scipy.sparse.csr_array(
+            (self._shares(mass), where)
+        )
+
+    def folds(self) -> Indices:
+        folds = np.empty(len(self.nodes), np.int64)
+        folds[np.argsort(self.nodes, kind="stable")] = np.arange(len(folds)) % FOLDS
+        return folds
+
+    def can_separate(self, lowest: NDArray[Any], highest: NDArray[Any], observed: Flags) -> bool:
+        low, high = (self._sum(observed & ~side) == 0 for side in (lowest, highest))
+        return self.inner.can_separate(low, high, self._sum(observed) > 0)

@@ -1,0 +1,96 @@
+"""Signal problems stated afresh, for CVXPY with Clarabel to solve."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from scipy.special import expit, xlogy
+
+FAMILIES = ["gaussian", "binomial", "poisson"]
+
+
+def divided_differences(x, order):
+    D = scipy.sparse.eye_array(len(x), format="csr")
+    for k in range(order + 1):
+        if k:
+            D = scipy.sparse.diags_array(k / (x[k:] - x[:-k])) @ D
+        D = D[1:] - D[:-1]
+    return D
+
+
+def incidence(edges, size, strengths=1.0):
+    identity = scipy.sparse.eye_array(size, format="csr")
+    scale = scipy.sparse.diags_array(np.broadcast_to(strengths, len(edges)).astype(float))
+    return scale @ (identity[edges[:, 1]] - identity[edges[:, 0]])
+
+
+def grid_edges(shape):
+    cells = np.arange(np.prod(shape)).reshape(shape)
+    sides = [(np.delete(cells, -1, axis), np.delete(cells, 0, axis)) for axis in range(len(shape))]
+    return np.concatenate([np.column_stack([a.ravel(), b.ravel()]) for a, b in sides])
+
+
+def draw(rng, eta, family, *, offset=False, weights=False, missing=False):
+    """Return observations around `eta`, and the keywords that describe them."""
+    given = {"family": family}
+    if offset:
+        given["offset"] = rng.normal(scale=0.5, size=eta.shape)
+        eta = eta + given["offset"]
+    if weights:
+        given["weights"] = rng.choice([0.0, 0.5, 1.0, 1.0, 3.0], eta.shape)
+    if family == "binomial":
+        given["trials"] = rng.integers(1, 8, eta.shape)
+        y = rng.binomial(given["trials"], expit(eta)).astype(float)
+    elif family == "poisson":
+        y = rng.poisson(np.exp(eta)).astype(float)
+    else:
+        y = eta + 0.4 * rng.normal(size=eta.shape)
+    if missing:
+        y[rng.random(y.shape) < 0.15] = np.nan
+    return y, given
+
+
+class Reference:
+    """Half the deviance of eta[nodes] + offset, plus alpha |D eta|_1."""
+
+    def __init__(self, y, alpha, D, nodes=None, *, family="gaussian", **given):
+        y = np.ravel(y)
+        weights, offset, trials = (
+            np.broadcast_to(np.ravel(given.get(name, default)), y.shape)
+            for name, default in (("weights", 1.0), ("offset", 0.0), ("trials", 1.0))
+        )
+        self.nodes = np.arange(len(y)) if nodes is None else nodes
+        used = ~np.isnan(y) & (weights > 0)
+        y, weights, trials = y[used], weights[used], trials[used]
+        self.eta = cp.Variable(D.shape[1])
+        t = self.eta[self.nodes[used]] + offset[used]
+        if family == "gaussian":
+            terms = cp.square(t - y) / 2
+        elif family == "poisson":
+            terms = cp.exp(t) - cp.multiply(y, t) + xlogy(y, y) - y
+        else:
+            perfect = xlogy(y, y / trials) + xlogy(trials - y, 1 - y / trials)
+            terms = cp.multiply(trials, cp.logistic(t)) - cp.multiply(y, t) + perfect
+        self.cost = weights @ terms + alpha * cp.norm1(D @ self.eta)
+
+    def at(self, eta):
+        values = np.empty(self.eta.size)
+        values[self.nodes] = np.ravel(eta)
+        self.eta.value = values
+        return self.cost.value
+
+    def minimum(self):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem = cp.Problem(cp.Minimize(self.cost))
+            problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        return self.cost.value
+
+    def check(self, fit):
+        """Assert that `fit` is optimal, and that its objective and gap are honest."""
+        reached, best = self.at(fit.eta), self.minimum()
+        assert fit.converged
+        assert abs(reached - best) <= 1e-6 * best + 1e-9
+        assert abs(fit.objective - reached) <= 1e-8 * reached + 1e-10
+        assert fit.objective - best <= fit.gap + 1e-11 * (1 + best)
