@@ -1,0 +1,48 @@
+"""Entry points through which the Newton methods' Python loops reach compiled objects."""
+
+from fastprox.jit import Matrix, Vector, kernel, report_progress
+from fastprox.kernels.interfaces import Likelihood, Operator, Proximable, ScalarFunction
+
+
+@kernel
+def multiply(operator: Operator, x: Vector, out: Vector) -> None:
+    operator.multiply(x, out)
+
+
+@kernel
+def multiply_transposed(operator: Operator, r: Vector, out: Vector) -> None:
+    operator.multiply_transposed(r, out)
+
+
+@kernel
+def publish_progress(done: int) -> None:
+    report_progress(done)
+
+
+@kernel
+def mismatch(likelihood: Likelihood, eta: Vector, theta: Vector, scale: float) -> float:
+    return likelihood.mismatch(eta, theta, scale)
+
+
+@kernel
+def conjugate(function: Proximable, u: Vector) -> float:
+    return function.conjugate(u)
+
+
+@kernel
+def conjugates(function: ScalarFunction, u: Vector, out: Vector) -> None:
+    lowest, highest = function.slope_range()
+    for j in range(len(u)):
+        out[j] = function.conjugate_at(min(max(u[j], lowest), highest))
+
+
+@kernel
+def proxes(function: ScalarFunction, v: Vector, steps: Vector, out: Vector) -> None:
+    for j in range(len(v)):
+        out[j] = function.prox_at(v[j], steps[j])
+
+
+@kernel
+def prox_of_rows(function: Proximable, points: Matrix, step: float) -> None:
+    for j in range(len(points)):
+        function.prox_into(points[j], step, points[j])
