@@ -1,0 +1,1 @@
+"""Multinomial regression: a damped Newton method whose products serve all classes at once."""
