@@ -6,7 +6,9 @@ from fastprox.jit import Compiled, Interface, Matrix, Vector
 from fastprox.kernels.prox.scalar import soft_threshold
 
 # On scaled columns, rounding in the gradient would swamp the gap of a weaker penalty.
-WEAK_L1, WEAK_L2 = 1e-7, 1e-14
+_WEAK_L1, _WEAK_L2 = 1e-7, 1e-14
+# A gradient that is zero in theory, as at a bound that costs nothing, may miss by this.
+_ROUNDING = 1e-14
 
 
 class BlockPenalty(Interface):
@@ -110,7 +112,7 @@ class ElasticTerms(Compiled):
 
     def is_weak(self, feature: int, coefficient: float) -> bool:
         l1 = self.l1[feature]
-        if l1 > WEAK_L1 or self.l2[feature] > WEAK_L2 or (l1 > 0 and coefficient == 0):
+        if l1 > _WEAK_L1 or self.l2[feature] > _WEAK_L2 or (l1 > 0 and coefficient == 0):
             return False
         return bool(self.lower[feature] < coefficient < self.upper[feature])
 
@@ -126,7 +128,7 @@ class ElasticTerms(Compiled):
             for k in range(gradient.shape[1]):
                 pull = abs(gradient[j, k])
                 limit = self.upper[j] if gradient[j, k] < 0 else -self.lower[j]
-                if scale * pull > self.l1[j] and limit == math.inf:
+                if scale * pull > self.l1[j] + _ROUNDING and limit == math.inf:
                     scale = self.l1[j] / pull
         return scale
 
