@@ -51,6 +51,12 @@ class Penalty(Parameterized):
             if hasattr(method, "unwritten"):
                 arguments = ", ".join(inspect.signature(method).parameters)
                 raise TypeError(f"{cls.__name__} needs a method {name}({arguments})")
+            wanted = 1 + len(self._interface.signatures[name].args)
+            if not inspect.isfunction(method) or method.__code__.co_argcount != wanted:
+                raise TypeError(
+                    f"{cls.__name__}.{name} must be a plain method, with no decorator, "
+                    f"that takes {wanted} arguments including self"
+                )
         if cls.__module__.startswith("fastprox."):
             return
         try:

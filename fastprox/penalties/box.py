@@ -108,7 +108,7 @@ class SeparableBox(SeparablePenalty, Box):
         return 0.0 if within(z, self.lo, self.hi) else math.inf
 
     def prox_at(self, v: float, step: float) -> float:
-        return min(max(v, self.lo), self.hi)  # type: ignore[no-any-return]
+        return min(max(v, self.lo), self.hi)
 
     def slope_range(self) -> tuple[float, float]:
         return (-math.inf if self.lo > -math.inf else 0.0, math.inf if self.hi < math.inf else 0.0)

@@ -57,7 +57,8 @@ class GroupedPenalty(Penalty):
         """
         self.check_size(size)
         if self._block:
-            return np.arange(size, dtype=np.int64), np.arange(0, size + 1, self._block, np.int64)
+            starts = np.arange(0, size + 1, self._block, dtype=np.int64)
+            return np.arange(size, dtype=np.int64), starts
         members, starts = self._explicit
         return members.copy(), starts.copy()
 

@@ -14,7 +14,7 @@ from fastprox.jit import Frozen
 def _comparable(value: Any) -> Hashable:
     if isinstance(value, np.ndarray):
         return value.shape, tuple(value.ravel().tolist())
-    return value  # type: ignore[no-any-return]
+    return value
 
 
 def as_number_or_array(name: str, value: Any, *, allow_inf: bool = False) -> Any:
@@ -94,7 +94,7 @@ class Parameterized(Frozen):
                 parameters[name] = value
         for name, inner in nested.items():
             parameters[name] = parameters[name].with_params(**inner)
-        return self._public_class(**parameters)  # type: ignore[no-any-return]
+        return self._public_class(**parameters)
 
     def _key(self) -> Hashable:
         return self._public_class, *map(_comparable, self.get_params(deep=False).values())

@@ -13,7 +13,7 @@ from fastprox.kernels.prox.scalar import soft_threshold
 
 @routine
 def member(members: Indices, k: int) -> int:
-    return members[k] if len(members) else k  # type: ignore[no-any-return]
+    return members[k] if len(members) else k
 
 
 @routine
