@@ -1,0 +1,16 @@
+"""Envelopes: the smooth surrogates behind the algorithms, as functions to evaluate and plot."""
+
+from fastprox.envelopes.base import Envelope
+from fastprox.envelopes.bregman import Bregman
+from fastprox.envelopes.quadratic import HalfQuadratic, LogisticQuadratic
+from fastprox.envelopes.splitting import DouglasRachford, ForwardBackward, Moreau
+
+__all__ = [
+    "Bregman",
+    "DouglasRachford",
+    "Envelope",
+    "ForwardBackward",
+    "HalfQuadratic",
+    "LogisticQuadratic",
+    "Moreau",
+]

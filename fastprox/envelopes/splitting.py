@@ -1,0 +1,153 @@
+"""Envelopes on which the proximal point, ISTA and Douglas-Rachford steps are gradient steps."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator, cg
+
+from fastprox.checks import as_number
+from fastprox.envelopes.base import Envelope, in_shape
+from fastprox.jit import Vector
+from fastprox.kernels import status
+from fastprox.losses.base import Loss
+from fastprox.penalties.base import Penalty, require_penalty
+from fastprox.solvers.outcome import warn_if_unconverged
+
+# The envelopes keep the objective's minimisers only for steps strictly below 1 / L.
+_DEFAULT_STEP_SHARE = 0.95
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Moreau(Envelope):
+    """``min over z of function(z) + ||z - x||^2 / (2 step)``.
+
+    It lies below the function and has the same minimisers. For a convex function
+    its gradient, ``(x - prox(x)) / step``, is Lipschitz with constant ``1 / step``.
+
+    Parameters
+    ----------
+    function : Penalty or Loss
+    step : float, default 1.0
+        Positive.
+    """
+
+    function: Penalty | Loss
+    step: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.function, Penalty | Loss):
+            raise TypeError(f"function must be a penalty or a loss, got {self.function!r}")
+        self._set("step", as_number("step", self.step, above=0))
+
+    def prox(self, x: ArrayLike) -> Any:
+        """Return the z that attains the minimum, in the shape of `x`."""
+        return self.function.prox(x, self.step)
+
+    def _value(self, x: Vector) -> float:
+        return self.function.envelope(x, self.step)
+
+    def _gradient(self, x: Vector) -> Vector:
+        return np.asarray(self.function.envelope_gradient(x, self.step))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SplittingEnvelope(Envelope):
+    """An envelope of loss + penalty."""
+
+    loss: Loss
+    penalty: Penalty
+    step: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.loss, Loss):
+            raise TypeError(f"loss must come from fastprox.losses, got {self.loss!r}")
+        require_penalty("penalty", self.penalty)
+        if self.loss.size is not None:
+            self.penalty.check_size(self.loss.size)
+        step = self.step
+        if step is None:
+            lipschitz = self.loss.lipschitz
+            if math.isinf(lipschitz):
+                raise ValueError("step must be given, since the loss has no Lipschitz constant")
+            step = _DEFAULT_STEP_SHARE / lipschitz if lipschitz > 0 else 1.0
+        self._set("step", as_number("step", step, above=0))
+
+    def _forward_backward(self, x: Vector) -> tuple[Vector, Vector]:
+        """Return the loss's gradient at `x`, and where a proximal gradient step lands."""
+        slope = self.loss.gradient(x)
+        return slope, self.penalty.prox(x - self.step * slope, self.step)
+
+    def _model_minimum(self, x: Vector) -> float:
+        slope, landing = self._forward_backward(x)
+        move = landing - x
+        return float(self.loss(x) + (slope + move / (2 * self.step)) @ move + self.penalty(landing))
+
+
+class ForwardBackward(SplittingEnvelope):
+    """``min over z of loss(x) + loss'(x)(z - x) + penalty(z) + ||z - x||^2 / (2 step)``.
+
+    For ``step < 1 / loss.lipschitz`` it has the minimum and the minimisers of
+    ``loss + penalty``, and for a convex penalty it is finite and smooth everywhere.
+    See Patrinos and Bemporad (2013).
+
+    Parameters
+    ----------
+    loss : Loss
+    penalty : Penalty
+    step : float, optional
+        By default ``0.95 / loss.lipschitz``.
+    """
+
+    def prox(self, x: ArrayLike) -> Any:
+        """Return the z that attains the minimum: one proximal gradient step from `x`."""
+        return in_shape(lambda point: self._forward_backward(point)[1], x)
+
+    def _value(self, x: Vector) -> float:
+        return self._model_minimum(x)
+
+    def _gradient(self, x: Vector) -> Vector:
+        retreat = x - self._forward_backward(x)[1]
+        return np.asarray(retreat / self.step - self.loss.hessian_vector(x, retreat))
+
+
+class DouglasRachford(SplittingEnvelope):
+    """The `ForwardBackward` envelope, evaluated at ``loss.prox(x, step)``.
+
+    For ``step < 1 / loss.lipschitz`` it has the minimum of ``loss + penalty``, and
+    `prox` takes its minimisers to theirs. See Patrinos, Stella and Bemporad (2014).
+
+    Parameters
+    ----------
+    loss : Loss
+    penalty : Penalty
+    step : float, optional
+        By default ``0.95 / loss.lipschitz``.
+    """
+
+    def prox(self, x: ArrayLike) -> Any:
+        """Return ``penalty.prox(2 w - x)`` at ``w = loss.prox(x)``: the iteration's answer."""
+        return in_shape(lambda point: self._both_proxes(point)[1], x)
+
+    def _both_proxes(self, x: Vector) -> tuple[Vector, Vector]:
+        w = self.loss.prox(x, self.step)
+        return w, self.penalty.prox(2 * w - x, self.step)
+
+    def _value(self, x: Vector) -> float:
+        return self._model_minimum(self.loss.prox(x, self.step))
+
+    def _gradient(self, x: Vector) -> Vector:
+        w, z = self._both_proxes(x)
+        residual = (w - z) / self.step
+
+        def multiply(v: Vector) -> Any:
+            return v + self.step * self.loss.hessian_vector(w, v)
+
+        # Below 1 / L the condition number is under 2, so a dozen products are enough.
+        system = LinearOperator((len(x), len(x)), multiply, dtype=np.float64)
+        solved, failed = cg(system, residual, rtol=1e-11, maxiter=100 + 10 * len(x))
+        if failed:
+            warn_if_unconverged([status.STALLED], "The envelope's gradient needs a smaller step.")
+        return np.asarray(2 * solved - residual)
