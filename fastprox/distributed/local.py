@@ -1,0 +1,158 @@
+"""A block's side of consensus ADMM: its copy of x, its multiplier and its solver.
+
+A *source* is a `Loss`, or anything with its `_smooth` and `_profile`.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from fastprox.distributed.derivatives import Frame
+from fastprox.distributed.shards import Sized
+from fastprox.distributed.survey import Block
+from fastprox.jit import Compiled, Vector, handle, kernel
+from fastprox.kernels.interfaces import Operator
+from fastprox.kernels.linalg.vectors import add_scaled, dot
+from fastprox.kernels.loops import smooth
+from fastprox.kernels.loops.interfaces import Smooth, Subproblem
+from fastprox.linear.design import Design
+from fastprox.losses.glm import GeneralizedLinearLoss
+from fastprox.losses.profile import Profile, newton_solver
+
+_RELAXATION = 1.6
+# Each local solve starts from the last, so the error that this leaves shrinks with the steps.
+_REDUCTION = 1e-3
+
+
+class _WithLevel(Compiled):
+    """[level, Z + shift] as an `Operator`; `level` is 1, or 0 for no intercept."""
+
+    design: Operator
+    shift: Vector
+    level: float
+
+    def multiply(self, x: Vector, out: Vector) -> None:
+        self.design.multiply(x[1:], out)
+        constant = self.level * x[0] + dot(self.shift, x[1:])
+        for i in range(len(out)):
+            out[i] += constant
+
+    def multiply_transposed(self, r: Vector, out: Vector) -> None:
+        self.design.multiply_transposed(r, out[1:])
+        total = 0.0
+        for i in range(len(r)):
+            total += r[i]
+        out[0] = self.level * total
+        add_scaled(out[1:], total, self.shift)
+
+
+class BlockLoss:
+    """A block's share of an estimator's mean loss, as a source."""
+
+    def __init__(self, block: Block, frame: Frame, intercept: bool, curvature: float) -> None:
+        self._block, self._frame = block, frame
+        self._level, self._curvature = float(intercept), curvature
+        self._design: Design | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the block has no row of positive weight."""
+        return not len(self._block.response.y)
+
+    def _centred(self) -> tuple[Design, Vector]:
+        if self._design is None:
+            self._design = Design(self._block.X, self._block.response.weights, center=True)
+        return self._design, self._design.means - self._frame.centre
+
+    def _smooth(self, size: int) -> Smooth:
+        (design, shift), response = self._centred(), self._frame.response(self._block)
+        count = len(response.y)
+        loss = smooth.GlmLoss(
+            *smooth.empty_memory(size, count),
+            handle(_WithLevel(design.operator(), shift, self._level), Operator),
+            response.likelihood(),
+            np.array(response.offset),
+            0.0,
+            *np.empty((2, smooth.SLOTS, count)),
+            np.empty(count),
+        )
+        return handle(loss, Smooth)
+
+    def _profile(self, x: Vector) -> Profile:
+        (design, shift), response = self._centred(), self._frame.response(self._block)
+        squares = np.concatenate([[self._level], design.norms**2 + shift**2])
+        diagonal = self._curvature * response.weights.sum() * squares
+        entries, gaussian = self._block.X.size + len(response.y), response.family == "gaussian"
+        return Profile(diagonal, len(x) - 1, entries, len(response.y), gaussian)
+
+
+@kernel
+def _minimize(solver: Subproblem, rho: float, z: Vector, dual: Vector, x: Vector) -> None:
+    solver.weigh(0.0, rho)
+    solver.minimize(z, z, dual, x, _REDUCTION)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Report(Sized):
+    """Sums over blocks."""
+
+    force: Any = 0.0  # on the consensus, which it moves by force / (rho * metric)
+    disagreement: float = 0.0  # the last round's squared distance from copies to consensus
+    dual_size: float = 0.0
+
+
+def merge_reports(first: Report, second: Report) -> Report:
+    """Return the sums over the blocks of both."""
+    return Report(*(value + getattr(second, name) for name, value in vars(first).items()))
+
+
+@dataclasses.dataclass(eq=False)
+class State(Sized):
+    """A block after a round. It is never changed, but for handing its solver on.
+
+    The solver, with its factorisation, is only a cache: a state that has been moved,
+    spilled or recomputed after its worker died makes a new one.
+    """
+
+    metric: Vector  # the Hessian's typical diagonal, in which distances are measured
+    x: Vector
+    dual: Vector
+    relaxed: Vector
+    rho: float = 0.0
+    report: Report = Report()
+    solver: Subproblem | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"solver": None}
+
+
+def begin(source: Any, z: Vector) -> State:
+    """Return the state in which the block is content with z."""
+    z, gradient = np.array(z), np.zeros(len(z))
+    if getattr(source, "is_empty", False):
+        return State(np.zeros(len(z)), z, gradient, z)
+    loss, profile = source._smooth(len(z)), source._profile(z)
+    if np.isfinite(smooth.evaluate(loss, z)):
+        smooth.gradient_into(loss, z, gradient)
+    # A GLM has no say in a column of zeros, but another loss may be flat only for now.
+    tabular = isinstance(source, BlockLoss | GeneralizedLinearLoss)
+    return State(profile.diagonal if tabular else profile.positive_diagonal, z, -gradient, z)
+
+
+def advance(source: Any, state: State, z: Vector, rho: float, keep_solver: bool) -> State:
+    """Settle the last round's multiplier against the new consensus z, and solve again."""
+    z, x, metric = np.array(z), np.array(state.x), np.array(state.metric)
+    if not metric.any():
+        return state
+    dual = state.dual + state.rho * metric * (state.relaxed - z)
+    disagreement = float(metric @ (x - z) ** 2)
+    # Popping is atomic, so a task that runs twice at once never shares a solver.
+    solver = vars(state).pop("solver", None)
+    if solver is None:
+        solver = newton_solver(source._smooth(len(z)), source._profile(x), weights=metric)
+    _minimize(solver, rho, z, dual, x)
+    move = _RELAXATION * (x - z)
+    dual_size = float(dual @ (dual / np.where(metric > 0, metric, np.inf)))
+    report = Report(rho * metric * move + dual, disagreement, dual_size)
+    return State(metric, x, dual, z + move, rho, report, solver if keep_solver else None)

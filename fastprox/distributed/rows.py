@@ -1,0 +1,61 @@
+"""Rows that stay with Dask."""
+
+from typing import Any
+
+import numpy as np
+
+from fastprox.checks import as_choice
+from fastprox.distributed import layout
+from fastprox.distributed.shards import Shards, worker_memories
+from fastprox.distributed.survey import Survey, check_block, merge_surveys, survey
+from fastprox.losses.response import FAMILIES
+
+# Blocks are kept only if they leave this much room for their source, temporaries and the user.
+_KEPT_SHARE_OF_MEMORY = 0.25
+
+
+class Rows:
+    """The checked blocks of a data set: kept if they fit in memory, or else read on every pass."""
+
+    def __init__(self, X: Any, family: str, companions: dict[str, Any]) -> None:
+        self.family = as_choice("family", family, FAMILIES)
+        self._X, self._companions = layout.as_collection(X), companions
+        self.n_features = layout.column_count(self._X)
+        if self.n_features == 0:
+            raise ValueError("X has 0 feature(s) while a minimum of 1 is required.")
+        self.memories = worker_memories()
+        self._nbytes = 0
+        self._blocks, self.is_kept = Shards({}, []), False
+
+    def _keep_if_small(self, nbytes: int) -> None:
+        if not self.is_kept and nbytes <= _KEPT_SHARE_OF_MEMORY * sum(self.memories):
+            self._blocks, self.is_kept = self._blocks.keep(), True
+
+    def _read(self, complete: bool, *, guess: bool) -> Survey:
+        X, sizes, companions = layout.align(self._X, self._companions, guess=guess, send=True)
+        self._blocks, self.is_kept = X.map(check_block, *companions, self.family), False
+        if sizes is not None:
+            self._keep_if_small(8 * sum(sizes) * (self.n_features + 3))
+        found: Survey = self._blocks.map(survey, complete).reduce(merge_surveys)
+        return found
+
+    def survey(self, *, complete: bool) -> Survey:
+        """Check all rows and return their moments, with the whole covariance if `complete`."""
+        try:
+            found = self._read(complete, guess=True)
+        except layout.RowsDifferError:
+            found = self._read(complete, guess=False)
+        if found.rows == 0:
+            raise ValueError("X has 0 sample(s) while a minimum of 1 is required.")
+        if found.weight == 0:
+            raise ValueError("Sample weights must contain at least one non-zero number.")
+        if found.weight == np.inf:
+            raise ValueError("sample_weight is too large to sum in floating point; rescale it")
+        self._nbytes = found.nbytes
+        return found
+
+    @property
+    def blocks(self) -> Shards:
+        """The blocks, for the passes after the survey; a fit that needs none keeps nothing."""
+        self._keep_if_small(self._nbytes)
+        return self._blocks

@@ -1,0 +1,136 @@
+"""One lazy value for each block of rows, on whichever scheduler Dask would use."""
+
+import dataclasses
+import functools
+import uuid
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import dask.base
+import dask.threaded
+from dask.delayed import Delayed
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode, Task, TaskRef
+from distributed import Client, Future
+from distributed.system import MEMORY_LIMIT
+
+from fastprox.jit import thread_limit
+
+_FAN_IN = 8
+
+
+def _scheduler() -> Any:
+    return dask.base.get_scheduler() or dask.threaded.get
+
+
+def _client() -> Any:
+    owner = getattr(_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+def worker_memories() -> list[int]:
+    """Return the memory limit of each worker, or of this machine if there is no cluster."""
+    client = _client()
+    # `scheduler_info` lists only a few workers, in some versions.
+    workers = client.sync(client.scheduler.identity)["workers"] if client else {}
+    return [worker["memory_limit"] or MEMORY_LIMIT for worker in workers.values()] or [MEMORY_LIMIT]
+
+
+class Sized:
+    """A dataclass that tells Dask what its fields weigh, so that workers can spill it."""
+
+    def __sizeof__(self) -> int:
+        return sum(map(sizeof, vars(self).values()))
+
+
+def fresh_name(label: str) -> str:
+    """Return a task name that no other computation has."""
+    return f"fastprox-{label.strip('_')}-{uuid.uuid4().hex}"
+
+
+def _on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
+    # The scheduler already gives each core a block.
+    with thread_limit(1):
+        return function(*arguments)
+
+
+def _fold(merge: Callable[[Any, Any], Any], *values: Any) -> Any:
+    return functools.reduce(merge, values)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Shards:
+    """A task graph and the key of each block's value in it.
+
+    Every value keeps its recipe, so a cluster recomputes what a dead worker held.
+    """
+
+    graph: dict[Any, Any]
+    keys: list[Any]
+
+    @classmethod
+    def of_values(cls, values: Iterable[Any]) -> "Shards":
+        """Wrap values that are in this process."""
+        name = fresh_name("value")
+        graph = {(name, index): DataNode((name, index), item) for index, item in enumerate(values)}
+        return cls(graph, list(graph))
+
+    @classmethod
+    def of_items(cls, items: Iterable[Any]) -> "Shards":
+        """Wrap a mix of `Delayed` objects, futures and plain values."""
+        graph: dict[Any, Any] = {}
+        keys = []
+        for item in items:
+            if isinstance(item, Delayed):
+                one = cls(dict(item.dask), [item.key])
+            elif isinstance(item, Future):
+                one = cls({item.key: item}, [item.key])
+            else:
+                one = cls.of_values([item])
+            graph |= one.graph
+            keys += one.keys
+        return cls(graph, keys)
+
+    def combine(self, function: Callable[..., Any], calls: Iterable[Iterable[Any]]) -> "Shards":
+        """Make a value from each list of arguments, in which a `TaskRef` names one of ours."""
+        name = fresh_name(getattr(function, "__name__", "task"))
+        layer = {
+            (name, index): Task((name, index), _on_one_core, function, *arguments)
+            for index, arguments in enumerate(calls)
+        }
+        return Shards(self.graph | layer, list(layer))
+
+    def map(self, function: Callable[..., Any], *others: Any) -> "Shards":
+        """Call `function(value, *others)` for each block, pairing up others that are `Shards`."""
+        graph, columns = dict(self.graph), [self.keys]
+        for other in others:
+            if not isinstance(other, Shards):
+                # A task of its own travels once to each worker, not once for each block.
+                shared = Shards.of_values([other])
+                other = Shards(shared.graph, shared.keys * len(self.keys))
+            graph |= other.graph
+            columns.append(other.keys)
+        calls = (map(TaskRef, keys) for keys in zip(*columns, strict=True))
+        return Shards(graph, []).combine(function, calls)
+
+    def reduce(self, merge: Callable[[Any, Any], Any]) -> Any:
+        """Merge the values up a fixed tree, and bring back only the result: one round."""
+        level = self
+        while len(level.keys) > 1:
+            starts = range(0, len(level.keys), _FAN_IN)
+            calls = [[merge, *map(TaskRef, level.keys[at : at + _FAN_IN])] for at in starts]
+            level = level.combine(_fold, calls)
+        return level.gather()[0]
+
+    def gather(self) -> list[Any]:
+        """Bring back every value."""
+        return list(_scheduler()(self.graph, self.keys))
+
+    def keep(self) -> "Shards":
+        """Compute the values and leave them where they are, for as long as the result lives."""
+        client = _client()
+        if client is None:
+            values = map(DataNode, self.keys, self.gather())
+        else:
+            values = client.get(self.graph, self.keys, sync=False)
+        return Shards(dict(zip(self.keys, values, strict=True)), self.keys)

@@ -1,0 +1,85 @@
+"""A block's rows, centred before anything multiplies them, a cache's worth at a time."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fastprox.checks import AnyMatrix
+from fastprox.jit import Indices, Matrix, Vector
+
+_CACHED_ENTRIES = 400_000
+_MOST_ENTRIES = 4_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tile:
+    """The matrix [1, values - remainder]: index 0 of a vector is the intercept's.
+
+    Dense values are centred already. Sparse ones are so only in their full columns,
+    which are the only ones whose mean can dwarf their spread.
+    """
+
+    rows: Any  # a slice of the block
+    values: Any
+    remainder: Vector
+
+    def multiply(self, x: Vector) -> Vector:
+        """Return the linear predictor, less the offset."""
+        product: Vector = self.values @ x[1:]
+        product += x[0] - self.remainder @ x[1:]
+        return product
+
+    def multiply_transposed(self, r: Vector) -> Vector:
+        """Return the inner product of each column with `r`."""
+        total = r.sum()
+        return np.concatenate([[total], self.values.T @ r - total * self.remainder])
+
+    def squares(self, weights: Vector) -> Vector:
+        """Return the weighted sum of squares of each column but the intercept's."""
+        values, remainder = self.values, self.remainder
+        if not scipy.sparse.issparse(values):
+            return np.asarray(weights @ np.square(values))
+        correction = remainder * (2 * (values.T @ weights) - weights.sum() * remainder)
+        return np.asarray(values.power(2).T @ weights - correction)
+
+    def gram(self, weights: Vector, columns: Indices) -> Matrix:
+        """Return the weighted Gram matrix of the intercept and some columns. It spends the tile."""
+        values = self.values if len(columns) == len(self.remainder) else self.values[:, columns]
+        remainder, total, sums = self.remainder[columns], weights.sum(), values.T @ weights
+        gram = np.empty((len(columns) + 1,) * 2)
+        gram[0, 0] = total
+        gram[0, 1:] = gram[1:, 0] = sums - total * remainder
+        if scipy.sparse.issparse(values):
+            gram[1:, 1:] = (values.T @ (scipy.sparse.diags_array(weights) @ values)).toarray()
+            gram[1:, 1:] -= np.outer(remainder, sums)
+            gram[1:, 1:] -= np.outer(gram[0, 1:], remainder)
+        else:
+            values *= np.sqrt(weights)[:, None]
+            gram[1:, 1:] = values.T @ values
+        return gram
+
+
+def _sparse_tile(X: AnyMatrix, centre: Vector) -> Tile:
+    values = X.tocsr().astype(np.float64, copy=False)
+    full = np.bincount(values.indices, minlength=len(centre)) == X.shape[0]
+    if full.any():
+        shifted = values.data - np.where(full, centre, 0.0)[values.indices]
+        values = scipy.sparse.csr_array((shifted, values.indices, values.indptr), shape=X.shape)
+    return Tile(slice(None), values, np.where(full, 0.0, centre))
+
+
+def tiles(X: AnyMatrix, centre: Vector, gram_size: int = 0) -> Iterator[Tile]:
+    """Yield the rows of X - centre in runs, each of which overwrites the last."""
+    if scipy.sparse.issparse(X):
+        yield _sparse_tile(X, centre)
+        return
+    count, width = X.shape
+    # Adding up a Gram matrix must cost less than making it.
+    height = max(_CACHED_ENTRIES // width, min(gram_size, _MOST_ENTRIES // width), 1)
+    buffer, nothing = np.empty_like(X[:height], dtype=np.float64), np.zeros(width)
+    for start in range(0, count, height):
+        rows = slice(start, min(start + height, count))
+        yield Tile(rows, np.subtract(X[rows], centre, out=buffer[: rows.stop - start]), nothing)
