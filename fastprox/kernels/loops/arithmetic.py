@@ -20,6 +20,12 @@ def combine(a: Vector, scale: float, b: Vector, out: Vector) -> None:
 
 
 @routine
+def multiply(a: Vector, b: Vector, out: Vector) -> None:
+    for i in range(len(out)):
+        out[i] = a[i] * b[i]
+
+
+@routine
 def interpolate(a: Vector, b: Vector, t: float, out: Vector) -> None:
     """Set out = a + t (b - a), which is exactly b at t = 1; `out` may be either."""
     for i in range(len(out)):

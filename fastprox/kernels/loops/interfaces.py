@@ -65,3 +65,20 @@ class Method(Interface):
 
     def advance(self) -> None:
         """Do one iteration."""
+
+
+class Measure(Interface):
+    """How far a method's state is from the optimality conditions."""
+
+    def residual(self) -> float:
+        """Return the size of (gradient + B'z, Bx - b - w), in roots of the objective's units."""
+
+
+class Judge(Interface):
+    """The stopping test."""
+
+    def objective(self) -> float:
+        """Return the objective at the present state."""
+
+    def verdict(self, iteration: int, last: bool) -> int:
+        """Return a status; ITERATION_LIMIT means that the solve should go on if it may."""
