@@ -1,0 +1,46 @@
+"""Filling the disk cache ahead of use."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse
+
+from fastprox.estimators.logistic import LogisticRegression
+from fastprox.estimators.paths import regularization_path
+from fastprox.estimators.regressors import Bridge, FusedLasso, Lasso
+from fastprox.models.denoise import denoise_tv
+from fastprox.models.trend import trend_filter
+
+
+def precompile() -> None:
+    """Compile the common fits into the disk cache, so that no later process waits for them.
+
+    They are the lasso, elastic net, bridge and fused lasso in all three families, with their
+    paths and cross-validation; logistic regression; `denoise_tv` and `trend_filter`.
+    X may be dense in either order, CSR or CSC, in float64 or float32. Any other fit
+    still compiles its own small part on first use.
+
+    For a container image, set ``NUMBA_CACHE_DIR`` and run this as a step of the build.
+    The cache serves only processors of the kind that built it.
+    """
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 6))
+    y = (X[:, 0] + rng.normal(size=40) > 0).astype(float)
+    three_classes = np.arange(40) % 3
+
+    layouts = np.array, np.asfortranarray, scipy.sparse.csr_array, scipy.sparse.csc_array
+    for layout, dtype in itertools.product(layouts, (np.float64, np.float32)):
+        design = layout(X.astype(dtype))
+        for family in ("gaussian", "binomial", "poisson"):
+            for estimator in (Lasso, Bridge, FusedLasso):
+                estimator(0.02, family=family, tol=1e-4).fit(design, y)
+        regularization_path(design, y, alphas=3, tol=1e-4)
+        for labels in (y, three_classes):
+            LogisticRegression().fit(design, labels)
+
+    ring = np.c_[np.arange(40), np.roll(np.arange(40), 1)]
+    for family in ("gaussian", "binomial", "poisson"):
+        denoise_tv(y, 0.5, family=family)
+        denoise_tv(y.reshape(5, 8), 0.2, family=family)
+        denoise_tv(y, 0.5, edges=ring, family=family)
+        trend_filter(y, 2.0, family=family)
