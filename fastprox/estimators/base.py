@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
@@ -34,6 +34,7 @@ class LinearModel(BaseEstimator):
 
     coef_: NDArray[Any]
     intercept_: Any
+    _tol_power: ClassVar[float] = 1.0  # see `Stopping`
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. One such as ``penalty__weight`` replaces the penalty, which is frozen."""
@@ -71,7 +72,7 @@ class LinearModel(BaseEstimator):
 
     def _record_features(self, X: Any, data: Dataset) -> None:
         """Set `n_features_in_` and `feature_names_in_` from X as the user gave it."""
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if is_dask(X):
             if (names := column_names(X)) is not None:
                 self.feature_names_in_ = names
@@ -83,6 +84,9 @@ class LinearModel(BaseEstimator):
         """Check a penalty, with `B`, `b` or `sparsity`, and those shared options that are here."""
         options = {name: getattr(self, name) for name in _SHARED_OPTIONS if hasattr(self, name)}
         return specify(self.n_features_in_, penalty, **structure, **options)
+
+    def _stopping(self, data: Dataset) -> Stopping:
+        return Stopping(self.tol, self.max_iter, self._tol_power)
 
     def _warm_start(self, outputs: tuple[int, ...]) -> tuple[Any, Any] | None:
         """Return the last fit as a start, if that is wanted and it has the right shape."""
@@ -101,9 +105,8 @@ class LinearModel(BaseEstimator):
     def _fit_alpha(self, data: Dataset, specification: Specification, alpha: float) -> None:
         """Fit one alpha, warn if that fell short, and store the result."""
         alphas = np.array([as_number("alpha", alpha, at_least=0, allow_inf=True)])
-        stopping = Stopping(self.tol, self.max_iter)
         start = self._warm_start(output_shape(data))
-        fits = stopping.solve(data.fitter(specification), alphas, start)
+        fits = self._stopping(data).solve(data.fitter(specification), alphas, start)
         report_shortfalls(fits)
         self._store(data, fits, 0)
 
@@ -114,7 +117,8 @@ class LinearModel(BaseEstimator):
         self.intercept_ = fits.intercepts[index].astype(dtype)
         gap = fits.gaps[index]
         self.dual_gap_ = None if np.isnan(gap).all() else gap.copy()
-        self.n_iter_ = fits.n_iters[index].tolist()
+        # A start that is already optimal still took the pass that showed it to be.
+        self.n_iter_ = np.maximum(fits.n_iters[index], 1).tolist()
 
     def _linear_predictor(self, X: Any, offset: ArrayLike | None = None) -> NDArray[Any]:
         """Check X in memory against the fit, and return ``offset + intercept_ + X coef_``."""
@@ -139,7 +143,7 @@ class LinearModel(BaseEstimator):
             )
         # The copy keeps a later fit from changing predictions that are not yet computed.
         frozen = copy.copy(self)
-        names, expected = column_names(X), vars(frozen).pop("feature_names_in_", None)
+        names, expected = column_names(X), frozen.__dict__.pop("feature_names_in_", None)
         if names is not None and expected is not None and (names != expected).any():
             raise ValueError("The feature names should match those that were passed during fit.")
         given = {name: value for name, value in aligned.items() if value is not None}

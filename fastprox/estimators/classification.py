@@ -1,5 +1,6 @@
 """Labels in, and probabilities out."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from fastprox.checks import as_number, as_weights
+from fastprox.checks import as_number, as_weights, require_finite
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import load_data, require_target
 from fastprox.jit import Indices, Vector
 from fastprox.models.classes import JointClasses, log_probabilities
 from fastprox.models.datasets import Dataset
 from fastprox.models.prediction import check_offset
+from fastprox.models.solving import Stopping
 from fastprox.models.tables import as_training_design, is_dask
 from fastprox.penalties.elastic import ElasticPenalty
 from fastprox.solvers.glm.problem import Fits
@@ -31,7 +33,7 @@ def _require_two_classes(classes: NDArray[Any]) -> None:
         raise ValueError(f"y must have at least 2 classes with some weight, but has {found}")
 
 
-def _class_weights(class_weight: Any, classes: NDArray[Any], totals: Vector) -> Vector:
+def _class_weights(class_weight: Any, classes: NDArray[Any], totals: NDArray[Any]) -> Vector:
     if isinstance(class_weight, str) and class_weight == "balanced":
         return np.asarray(totals.mean() / np.where(totals > 0, totals, 1.0))
     if not isinstance(class_weight, dict):
@@ -47,9 +49,13 @@ def encode_labels(y: Any) -> tuple[NDArray[Any], Indices]:
     """Return the sorted classes, and the position of each label among them."""
     if np.ma.is_masked(y):
         raise ValueError("y has masked entries; fill or drop them first")
-    labels = column_or_1d(y, warn=True)
-    if labels.dtype == object and not any(isinstance(label, str) for label in labels):
+    labels = column_or_1d(np.asarray(y), warn=True)
+    if labels.dtype == object and not all(isinstance(label, str) for label in labels):
+        if not all(isinstance(label, numbers.Real | np.bool_) for label in labels):
+            raise ValueError("Unknown label type: y has missing labels, or mixes their types")
         labels = np.array(labels.tolist())
+    if labels.dtype.kind == "f":
+        require_finite("y", labels)
     check_classification_targets(labels)
     classes, codes = np.unique(labels, return_inverse=True)
     return classes, codes.astype(np.int64)
@@ -114,6 +120,11 @@ class Classification(ClassifierMixin, LinearModel):
     """A `LinearModel` of log-odds, whose `fit` sets `classes_` from `load_labels`."""
 
     classes_: NDArray[Any]
+
+    def _stopping(self, data: Dataset) -> Stopping:
+        # The multinomial solver has no exact last step, so it must aim lower for the same digits.
+        power = max(self._tol_power, 1.5 if isinstance(data, JointClasses) else 1.0)
+        return Stopping(self.tol, self.max_iter, power)
 
     def _store(self, data: Dataset, fits: Fits, index: int) -> None:
         super()._store(data, fits, index)

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from fastprox.estimators.classification import Classification, fits_classes_jointly, load_labels
 from fastprox.estimators.docstrings import documented
-from fastprox.models.solving import AMPLE_MAX_ITER, TIGHT_TOL
+from fastprox.models.solving import TIGHT_TOL
 from fastprox.penalties.base import Penalty
 
 
@@ -49,7 +49,7 @@ class PenalizedClassifier(Classification):
         positive: bool = False,
         bounds: Any = None,
         tol: float = TIGHT_TOL,
-        max_iter: int = AMPLE_MAX_ITER,
+        max_iter: int = 1000,
         warm_start: bool = False,
     ) -> None:
         self.penalty = penalty

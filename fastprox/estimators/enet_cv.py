@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fastprox import penalties
 from fastprox.checks import as_choice, as_vector
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.enet_path import enet_grid, enet_path, lasso_path
+from fastprox.estimators.enet_path import ENET_TOL_POWER, enet_grid, enet_path, lasso_path
 from fastprox.estimators.regression import Regression
 from fastprox.estimators.selection import CrossValidated
 from fastprox.jit import Vector
@@ -20,6 +20,8 @@ from fastprox.solvers.glm.problem import Specification
 
 
 class _ElasticCV(Regression, CrossValidated):
+    _tol_power = ENET_TOL_POWER
+
     def _candidate(self, data: Dataset, l1_ratio: float) -> tuple[Specification, Vector]:
         specification = self._specify(penalties.ElasticNet(1.0, l1_ratio))
 

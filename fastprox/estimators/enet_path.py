@@ -19,10 +19,10 @@ from fastprox.losses.response import Response
 from fastprox.models.datasets import SeparateOutputs, SingleOutput, output_shape, precision
 from fastprox.models.jobs import solve_with_progress
 from fastprox.models.solving import Stopping, alpha_grid, report_shortfalls
-from fastprox.penalties.base import Penalty
 from fastprox.solvers.glm.options import specify
 from fastprox.solvers.glm.problem import Fitter
 
+ENET_TOL_POWER = 2.0
 _SOLVER_DEFAULTS = {
     "sample_weight": None,
     "tol": 1e-4,
@@ -44,7 +44,7 @@ def enet_grid(
                 "a grid by providing your estimator with the appropriate `alphas=` argument. "
                 "PenalizedRegressorCV and regularization_path make one for any penalty."
             )
-        count = 100 if alphas is None else alphas
+        count = 100 if alphas is None else int(alphas)
         return alpha_grid(count if n_alphas is None else n_alphas, eps, alpha_max)
     if isinstance(alphas, list | tuple):
         for index, alpha in enumerate(alphas):
@@ -52,7 +52,7 @@ def enet_grid(
     return alpha_grid(alphas, eps, alpha_max)
 
 
-def _multitask_fitter(data: SeparateOutputs, penalty: Penalty) -> Fitter:
+def _multitask_fitter(data: SeparateOutputs, penalty: penalties.ElasticNet) -> Fitter:
     """Stack the targets into one, so that each feature's coefficients form a group.
 
     The mean is then over every target too, and the factors make up for that.
@@ -126,7 +126,7 @@ def enet_path(
         raise ValueError(f"Unexpected parameters in params: {', '.join(unexpected)}")
     options: dict[str, Any] = _SOLVER_DEFAULTS | params
     as_choice("selection", options["selection"], ("cyclic", "random"))
-    stopping = Stopping(options["tol"], options["max_iter"])
+    stopping = Stopping(options["tol"], options["max_iter"], ENET_TOL_POWER)
     penalty = penalties.ElasticNet(1.0, l1_ratio)
     target: Any = y.toarray() if scipy.sparse.issparse(y) else y  # type: ignore[union-attr]
     data = load_data(

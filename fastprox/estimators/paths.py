@@ -9,7 +9,6 @@ from fastprox.estimators.loading import load_data
 from fastprox.models.jobs import solve_with_progress
 from fastprox.models.path import RegularizationPath
 from fastprox.models.solving import (
-    AMPLE_MAX_ITER,
     TIGHT_TOL,
     Stopping,
     alpha_grid,
@@ -41,7 +40,7 @@ def regularization_path(
     positive: bool = False,
     bounds: Any = None,
     tol: float = TIGHT_TOL,
-    max_iter: int = AMPLE_MAX_ITER,
+    max_iter: int = 1000,
     progress: bool | None = None,
 ) -> RegularizationPath:
     """Minimise ``mean loss + alpha * penalty(B w - b) + sparsity * sum(|w|)`` at many alphas.

@@ -18,9 +18,7 @@ from fastprox.models.cross_validation import Measure, choose, held_out_deviances
 from fastprox.models.datasets import LocalDataset, SingleOutput
 from fastprox.models.path import RegularizationPath
 from fastprox.models.solving import (
-    AMPLE_MAX_ITER,
     TIGHT_TOL,
-    Stopping,
     alpha_grid,
     report_shortfalls,
 )
@@ -62,7 +60,7 @@ class _PenalizedCV(CrossValidated):
         specification = self._specify(self.penalty, B=self.B, b=self.b, sparsity=self.sparsity)
         fitter = data.fitter(specification)
         alphas = alpha_grid(self.alphas, self.eps, fitter.alpha_max)
-        whole = functools.partial(Stopping(self.tol, self.max_iter).solve, fitter, alphas)
+        whole = functools.partial(self._stopping(data).solve, fitter, alphas)
         errors, fits = self._run_folds(
             data, [(specification, alphas)], splits, measure, self.progress, [whole]
         )
@@ -129,7 +127,7 @@ class PenalizedRegressorCV(Regression, _PenalizedCV):
         positive: bool = False,
         bounds: Any = None,
         tol: float = TIGHT_TOL,
-        max_iter: int = AMPLE_MAX_ITER,
+        max_iter: int = 1000,
         progress: bool | None = None,
     ) -> None:
         self.penalty = penalty
@@ -223,7 +221,7 @@ class PenalizedClassifierCV(Classification, _PenalizedCV):
         positive: bool = False,
         bounds: Any = None,
         tol: float = TIGHT_TOL,
-        max_iter: int = AMPLE_MAX_ITER,
+        max_iter: int = 1000,
         progress: bool | None = None,
     ) -> None:
         self.penalty = penalty

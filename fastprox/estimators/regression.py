@@ -137,15 +137,14 @@ class FixedAlphaRegression(Regression):
             )
             self._record_features(X, data)
             self._fit_alpha(data, self._specification(), self.alpha)
-            if self.fit_intercept and np.ndim(self.intercept_) == 0 and _is_column(y):
-                self.intercept_ = np.atleast_1d(self.intercept_)  # as in scikit-learn
+            # The intercept takes the shapes that it has in scikit-learn.
+            if not self.fit_intercept:
+                self.intercept_ = 0.0
+            elif not is_dask(y) and np.asarray(y).ndim == 2:
+                self.intercept_ = np.atleast_1d(self.intercept_)
         return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-
-def _is_column(y: Any) -> bool:
-    return not is_dask(y) and np.asarray(y).ndim == 2

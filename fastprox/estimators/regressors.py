@@ -8,12 +8,14 @@ from sklearn.utils.metadata_routing import UNUSED
 from fastprox import penalties
 from fastprox.checks import as_choice, as_count, as_number
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.enet_path import enet_path
+from fastprox.estimators.enet_path import ENET_TOL_POWER, enet_path
 from fastprox.estimators.regression import FixedAlphaRegression
-from fastprox.linear.operators import Difference, Graph
-from fastprox.models.solving import AMPLE_MAX_ITER, TIGHT_TOL
+from fastprox.linear.operators import Difference, DifferenceOperator, Graph
+from fastprox.models.datasets import Dataset
+from fastprox.models.knots import fitted_knots
+from fastprox.models.solving import TIGHT_TOL
 from fastprox.penalties.base import Penalty
-from fastprox.solvers.glm.problem import Specification
+from fastprox.solvers.glm.problem import Fits, Specification
 
 
 def _bridge_penalty(q: float) -> Penalty:
@@ -46,6 +48,7 @@ class ElasticNet(FixedAlphaRegression):
     """
 
     __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
+    _tol_power = ENET_TOL_POWER
     path = staticmethod(enet_path)
 
     def __init__(
@@ -192,7 +195,7 @@ class Bridge(FixedAlphaRegression):
         positive: bool = False,
         bounds: Any = None,
         tol: float = TIGHT_TOL,
-        max_iter: int = AMPLE_MAX_ITER,
+        max_iter: int = 1000,
         warm_start: bool = False,
     ) -> None:
         self.alpha = alpha
@@ -237,6 +240,9 @@ class FusedLasso(FixedAlphaRegression):
     Attributes
     ----------
     {fitted}
+    knots_ : ndarray of int, or a list of them for several targets
+        The rows of D w that are not zero. With `standardize`, w is that of the scaled
+        columns, and Dask input gives None.
     {diagnostics}
     """
 
@@ -255,7 +261,7 @@ class FusedLasso(FixedAlphaRegression):
         positive: bool = False,
         bounds: Any = None,
         tol: float = TIGHT_TOL,
-        max_iter: int = AMPLE_MAX_ITER,
+        max_iter: int = 1000,
         warm_start: bool = False,
     ) -> None:
         self.alpha = alpha
@@ -273,12 +279,24 @@ class FusedLasso(FixedAlphaRegression):
         self.max_iter = max_iter
         self.warm_start = warm_start
 
-    def _specification(self) -> Specification:
+    def _differences(self) -> DifferenceOperator:
         order, size = as_count("order", self.order), self.n_features_in_
         if self.edges is not None and order > 0:
             raise ValueError(f"order must be 0 when there are edges, got {order}")
-        B = Difference(size, order=order) if self.edges is None else Graph(self.edges, size)
-        return self._specify(_bridge_penalty(self.q), B=B, sparsity=self.sparsity)
+        return Difference(size, order=order) if self.edges is None else Graph(self.edges, size)
+
+    def _specification(self) -> Specification:
+        return self._specify(_bridge_penalty(self.q), B=self._differences(), sparsity=self.sparsity)
+
+    def _store(self, data: Dataset, fits: Fits, index: int) -> None:
+        super()._store(data, fits, index)
+        self.knots_ = fitted_knots(
+            self._differences(),
+            fits.coefs[index],  # before float32 rounds them
+            data,
+            center=self.fit_intercept,
+            standardize=self.standardize,
+        )
 
 
 @documented
@@ -316,7 +334,7 @@ class PenalizedRegressor(FixedAlphaRegression):
         positive: bool = False,
         bounds: Any = None,
         tol: float = TIGHT_TOL,
-        max_iter: int = AMPLE_MAX_ITER,
+        max_iter: int = 1000,
         warm_start: bool = False,
     ) -> None:
         self.penalty = penalty

@@ -42,7 +42,7 @@ def negated_scores(
 ) -> Measure:
     """Return the `Measure` that shows the scorer a copy of the estimator at each alpha."""
     template, configuration = copy.copy(estimator), get_config()
-    vars(template).pop("feature_names_in_", None)  # the folds are plain matrices
+    template.__dict__.pop("feature_names_in_", None)  # the folds are plain matrices
 
     def measure(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
         model, scores = copy.copy(template), np.empty(len(fits.alphas))

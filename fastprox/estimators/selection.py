@@ -21,7 +21,6 @@ from fastprox.models.cross_validation import Measure, as_rows, evaluate_fold
 from fastprox.models.datasets import LocalDataset
 from fastprox.models.jobs import run_jobs, usable_cores
 from fastprox.models.progress import Progress
-from fastprox.models.solving import Stopping
 from fastprox.models.tables import is_dask
 from fastprox.solvers.glm.problem import Fits, Specification
 
@@ -100,7 +99,7 @@ class CrossValidated(LinearModel):
         alongside: Sequence[Callable[[], Fits]] = (),
     ) -> tuple[NDArray[np.float64], list[Fits]]:
         """Return errors of shape (candidate, alpha, fold), and all fits, `alongside` first."""
-        stopping = Stopping(self.tol, self.max_iter)
+        stopping = self._stopping(data)
         folds = [
             functools.partial(evaluate_fold, data, specification, alphas, stopping, measure, split)
             for specification, alphas in candidates

@@ -49,8 +49,7 @@ class JointClasses:
         from fastprox.solvers.glm.multinomial import MultinomialData, MultinomialFitter
 
         data = MultinomialData(self.X, self.codes, self.weights, self.n_classes, self.offset)
-        fitter: Any = MultinomialFitter(data, specification)
-        return fitter
+        return MultinomialFitter(data, specification)
 
     def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
         weights = self.weights[rows] * multiplicity

@@ -75,7 +75,7 @@ def summarize(errors: NDArray[np.float64]) -> tuple[Matrix, Matrix]:
     A fold with no error at any alpha is left out. Any other NaN counts as the worst of errors.
     """
     scored = ~np.isnan(errors).reshape(-1, errors.shape[-1]).all(axis=0)
-    count = np.count_nonzero(scored)
+    count = int(scored.sum())
     if count == 0:
         raise ValueError("No fold could be scored: check cv, scoring and the weights")
     kept = np.where(np.isnan(errors), np.inf, errors)[..., scored]

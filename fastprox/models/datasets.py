@@ -11,6 +11,7 @@ from fastprox.checks import AnyMatrix
 from fastprox.jit import Vector
 from fastprox.losses.response import Response
 from fastprox.models.prediction import mean_deviance
+from fastprox.solvers.glm.dispatch import make_fitter
 from fastprox.solvers.glm.problem import Fits, Fitter, GlmData, Specification
 
 
@@ -18,7 +19,7 @@ class Dataset(Protocol):
     """Rows in memory or on a cluster.
 
     With several outputs, every array of a fitter's `Fits` but `alphas` may have a second
-    axis for them, and so does its `start`.
+    axis for them, and its `start` and `null_loss` a first.
     """
 
     @property
@@ -85,8 +86,6 @@ class SingleOutput:
         return self.response.offset
 
     def fitter(self, specification: Specification) -> Fitter:
-        from fastprox.solvers.glm.dispatch import make_fitter
-
         return make_fitter(GlmData(self.X, self.response), specification)
 
     def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
@@ -146,8 +145,8 @@ class _SeparateFitters:
     specification: Specification
 
     @property
-    def null_loss(self) -> float:
-        return sum(part.fitter(self.specification).null_loss for part in self.parts)
+    def null_loss(self) -> Any:
+        return np.array([part.fitter(self.specification).null_loss for part in self.parts])
 
     def alpha_max(self) -> float:
         return max(part.fitter(self.specification).alpha_max() for part in self.parts)

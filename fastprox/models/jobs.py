@@ -16,7 +16,8 @@ from fastprox.solvers.glm.problem import Fits, Fitter
 
 Outcome = TypeVar("Outcome")
 
-# Kernels notice a stop within a tenth of this. A thread that is compiling is left to finish.
+_POLL_SECONDS = 0.1
+# Kernels stop well within this. A thread that is compiling is left to finish.
 _GRACE_SECONDS = 1.0
 
 
@@ -77,8 +78,12 @@ def _in_threads(
     futures: list[concurrent.futures.Future[Outcome]] = []
     try:
         futures.extend(pool.submit(run, index) for index in range(count))
-        for future in concurrent.futures.as_completed(futures):
-            future.result()  # the first failure ends the rest at once
+        pending = set(futures)
+        while pending:
+            # An endless wait would sleep through a Ctrl-C that came just as it began.
+            done, pending = concurrent.futures.wait(pending, _POLL_SECONDS, "FIRST_EXCEPTION")
+            for future in done:
+                future.result()  # the first failure ends the rest at once
         return [future.result() for future in futures]
     finally:
         stop.set()

@@ -64,6 +64,7 @@ class RegularizationPath:
         def by_alpha(values: NDArray[Any]) -> NDArray[Any]:
             return values.reshape(len(fits.alphas), -1)
 
+        null_loss = float(np.sum(null_loss))
         losses, gaps = by_alpha(fits.losses).sum(axis=1), by_alpha(fits.gaps).sum(axis=1)
         return cls(
             alphas=fits.alphas,
@@ -146,7 +147,7 @@ class RegularizationPath:
         if matrix.shape[1] != width:
             raise ValueError(f"X must have {width} columns, got {matrix.shape[1]}")
         named = names is not None and self.feature_names is not None
-        if named and (names != self.feature_names).any():
+        if named and np.any(names != self.feature_names):
             raise ValueError("X must have the columns that the path was fitted on, in their order")
         require_finite_design(matrix)
         return matrix
@@ -160,7 +161,7 @@ class RegularizationPath:
             f"{'':>5} {'alpha':>10} {'non-zeros':>10} {'deviance explained':>19}",
         ]
         for row in shown.astype(int):
-            explained = round(self.deviance_explained[row], 4) + 0.0  # never "-0.00%"
+            explained = round(float(self.deviance_explained[row]), 4) + 0.0  # never "-0.00%"
             lines.append(f"{row:>5} {self.alphas[row]:>10.4g} {counts[row]:>10} {explained:>19.2%}")
         if short := np.count_nonzero(~self.converged):
             lines.append(f"{short} of the fits did not converge.")

@@ -10,21 +10,26 @@ from numpy.typing import ArrayLike
 
 from fastprox.checks import as_count, as_number, as_vector
 from fastprox.jit import Vector
-from fastprox.kernels.status import CONVERGED
+from fastprox.kernels.status import CONVERGED, ITERATION_LIMIT, STALLED
 from fastprox.solvers.glm.problem import Fits, Fitter
 from fastprox.solvers.outcome import warn_if_unconverged
 
-# The defaults wherever scikit-learn has none to follow.
+# The default wherever scikit-learn has none to follow.
 TIGHT_TOL = 1e-9
-AMPLE_MAX_ITER = 10_000
+_TIGHTEST_AIM = 1e-13
 
 
 @dataclasses.dataclass(frozen=True)
 class Stopping:
-    """A checked `tol` and `max_iter`."""
+    """A checked `tol` and `max_iter`. A solve aims at ``tol ** power``, but need only meet `tol`.
+
+    scikit-learn's `tol` also bounds a step or a gradient, of which the objective's error
+    is about the square. So its classes need a power to be as accurate here as there.
+    """
 
     tol: float
     max_iter: int
+    power: float = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", as_number("tol", self.tol, at_least=0))
@@ -32,7 +37,14 @@ class Stopping:
 
     def solve(self, fitter: Fitter, alphas: Vector, start: Any = None) -> Fits:
         """Fit the alphas in order."""
-        return fitter.solve(alphas, tol=self.tol, max_iter=self.max_iter, start=start)
+        aim = self.tol
+        if self.power > 1 and _TIGHTEST_AIM < aim < 1:
+            aim = max(aim**self.power, _TIGHTEST_AIM)
+        fits = fitter.solve(alphas, tol=aim, max_iter=self.max_iter, start=start)
+        stopped_early = (fits.statuses == ITERATION_LIMIT) | (fits.statuses == STALLED)
+        if aim < self.tol and stopped_early.any():
+            fits.statuses[stopped_early & (fits.gaps <= self.tol * fitter.null_loss)] = CONVERGED
+        return fits
 
 
 def alpha_grid(alphas: int | ArrayLike, eps: float, alpha_max: Callable[[], float]) -> Vector:
