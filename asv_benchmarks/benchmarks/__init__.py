@@ -1,0 +1,1 @@
+"""Benchmarks for airspeed velocity. From asv_benchmarks/: asv run --python=same."""

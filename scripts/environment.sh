@@ -1,0 +1,30 @@
+# Sourced by the other scripts, which then run from the root of the checkout.
+
+cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
+
+find_python() {
+    local candidate
+    for candidate in ${PYTHON:+"$PYTHON"} python3 python3.13 python3.12 python3.11 python; do
+        if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+            echo "$candidate"
+            return
+        fi
+    done
+    echo "fastprox needs Python 3.11 or later. Set PYTHON to such an interpreter." >&2
+    return 1
+}
+
+# enter_environment FOLDER EXTRA: activate a virtual environment that holds this checkout.
+# It is built on first use, and again if pyproject.toml changes or the checkout moves.
+enter_environment() {
+    local folder=$PWD/$1 extra=$2 recipe python
+    recipe="$folder $extra $(cat pyproject.toml)"
+    if [[ ! -x $folder/bin/python || $(cat "$folder/recipe" 2>/dev/null) != "$recipe" ]]; then
+        python=$(find_python)
+        echo "Installing fastprox and its dependencies into $1 ..." >&2
+        "$python" -m venv --clear "$folder"
+        "$folder/bin/python" -m pip install --quiet --disable-pip-version-check -e ".[$extra]"
+        echo "$recipe" >"$folder/recipe"
+    fi
+    export VIRTUAL_ENV=$folder PATH=$folder/bin:$PATH
+}
