@@ -55,8 +55,9 @@ precompute, copy_X, random_state, selection
     "grid": """
 alphas : int or array, default 100
     The alphas, or how many to space geometrically from the least that gives the null model.
-eps : float, default 1e-3
-    The last automatic alpha as a fraction of the first.""",
+eps : float
+    The last automatic alpha as a fraction of the first. The default is 1e-3, or 1e-7 for
+    a penalty that never gives zeros.""",
     "folds": """
 cv : int, splitter or iterable of (train, test), optional
     As in scikit-learn; five folds by default.

@@ -11,7 +11,7 @@ from fastprox.models.path import RegularizationPath
 from fastprox.models.solving import (
     TIGHT_TOL,
     Stopping,
-    alpha_grid,
+    grid_for,
     report_shortfalls,
 )
 from fastprox.models.tables import column_names
@@ -27,7 +27,7 @@ def regularization_path(
     *,
     family: str = "gaussian",
     alphas: int | ArrayLike = 100,
-    eps: float = 1e-3,
+    eps: float | None = None,
     B: Any = None,
     b: ArrayLike | None = None,
     sparsity: float = 0.0,
@@ -84,7 +84,7 @@ def regularization_path(
     )
     fitter = data.fitter(specification)
     fits = solve_with_progress(
-        stopping, fitter, alpha_grid(alphas, eps, fitter.alpha_max), progress
+        stopping, fitter, grid_for(specification, fitter, alphas, eps), progress
     )
     report_shortfalls(fits)
     convex = specification.penalty.convex

@@ -19,7 +19,7 @@ from fastprox.models.datasets import LocalDataset, SingleOutput
 from fastprox.models.path import RegularizationPath
 from fastprox.models.solving import (
     TIGHT_TOL,
-    alpha_grid,
+    grid_for,
     report_shortfalls,
 )
 from fastprox.penalties.base import Penalty
@@ -59,7 +59,7 @@ class _PenalizedCV(CrossValidated):
         splits, measure = self._split(data, y, for_splitter), self._measure(data, y, for_scorer)
         specification = self._specify(self.penalty, B=self.B, b=self.b, sparsity=self.sparsity)
         fitter = data.fitter(specification)
-        alphas = alpha_grid(self.alphas, self.eps, fitter.alpha_max)
+        alphas = grid_for(specification, fitter, self.alphas, self.eps)
         whole = functools.partial(self._stopping(data).solve, fitter, alphas)
         errors, fits = self._run_folds(
             data, [(specification, alphas)], splits, measure, self.progress, [whole]
@@ -112,7 +112,7 @@ class PenalizedRegressorCV(Regression, _PenalizedCV):
         penalty: Penalty | None = None,
         *,
         alphas: int | ArrayLike = 100,
-        eps: float = 1e-3,
+        eps: float | None = None,
         cv: Any = None,
         n_jobs: int | None = None,
         scoring: Any = None,
@@ -206,7 +206,7 @@ class PenalizedClassifierCV(Classification, _PenalizedCV):
         penalty: Penalty | None = None,
         *,
         alphas: int | ArrayLike = 100,
-        eps: float = 1e-3,
+        eps: float | None = None,
         cv: Any = None,
         n_jobs: int | None = None,
         scoring: Any = None,

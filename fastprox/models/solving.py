@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from fastprox.checks import as_count, as_number, as_vector
 from fastprox.jit import Vector
 from fastprox.kernels.status import CONVERGED, ITERATION_LIMIT, STALLED
-from fastprox.solvers.glm.problem import Fits, Fitter
+from fastprox.penalties.elastic import ElasticPenalty
+from fastprox.solvers.glm.problem import Fits, Fitter, Specification
 from fastprox.solvers.outcome import warn_if_unconverged
 
 # The default wherever scikit-learn has none to follow.
@@ -45,6 +46,26 @@ class Stopping:
         if aim < self.tol and stopped_early.any():
             fits.statuses[stopped_early & (fits.gaps <= self.tol * fitter.null_loss)] = CONVERGED
         return fits
+
+
+def _gives_zeros(specification: Specification) -> bool:
+    penalty = specification.penalty
+    if isinstance(penalty, ElasticPenalty):
+        return penalty.l1 > 0
+    size = len(specification.lower) if specification.B is None else specification.B.shape[0]
+    tiny = 1e-12 * np.linspace(-1, 1, size)
+    return bool(np.abs(penalty.prox(tiny)).max(initial=0.0) < 1e-18)
+
+
+def grid_for(
+    specification: Specification, fitter: Fitter, alphas: int | ArrayLike, eps: float | None
+) -> Vector:
+    """Return an `alpha_grid` whose length, unless `eps` gives it, suits the penalty."""
+    if eps is None:
+        # Like the ridge, a penalty without zeros spends three decades leaving the null model.
+        smooth = isinstance(alphas, numbers.Integral) and not _gives_zeros(specification)
+        eps = 1e-7 if smooth else 1e-3
+    return alpha_grid(alphas, eps, fitter.alpha_max)
 
 
 def alpha_grid(alphas: int | ArrayLike, eps: float, alpha_max: Callable[[], float]) -> Vector:

@@ -60,6 +60,23 @@ def test_each_point_is_the_single_fit(family, name):
     assert (np.diff(path.deviance_explained) > 0).all()
 
 
+@pytest.mark.parametrize(
+    ("penalty", "eps"),
+    [
+        (penalties.SquaredL2(), 1e-7),
+        (penalties.Huber(1, 1), 1e-7),
+        (penalties.MCP(), 1e-3),
+        (penalties.TotalVariation(), 1e-3),
+    ],
+    ids=repr,
+)
+def test_the_default_grid_reaches_the_unpenalised_fit(penalty, eps):
+    X, y = simulate()
+    path = fp.regularization_path(X, y, penalty, alphas=3)
+    assert path.alphas[-1] == pytest.approx(eps * path.alphas[0])
+    assert_allclose(path.coefs[-1], fp.Lasso(0).fit(X, y).coef_, atol=0.01)
+
+
 def test_only_alpha_moves_along_a_sparse_fused_path():
     X, y = simulate()
     path = fp.regularization_path(X, y, B=Difference(8), sparsity=0.05, alphas=[0, 0.1])
