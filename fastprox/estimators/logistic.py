@@ -13,7 +13,6 @@ from sklearn.utils.validation import check_is_fitted
 from fastprox.checks import as_choice, as_flag, as_number
 from fastprox.estimators.classification import Classification, load_labels
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.past_tolerance import AimsPastTolerance
 from fastprox.models.tables import is_dask
 from fastprox.penalties.elastic import ElasticNet
 
@@ -34,12 +33,12 @@ def _remote_total_weight(y: Any, sample_weight: Any) -> float:
 
 
 @documented
-class LogisticRegression(Classification, AimsPastTolerance):
+class LogisticRegression(Classification):
     """Minimise ``C * sum(log loss) + sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
 
     The sum is weighted by `sample_weight` and `class_weight`, and intercepts are not
     penalised. More than two classes share one softmax, with coefficients for each.
-    The solve aims at a gap a million times below `tol`, to be as accurate as
+    The solve aims at a gap of ``tol**2.5``, to be as accurate as
     scikit-learn, whose `tol` bounds a gradient.
 
     Parameters
@@ -75,6 +74,8 @@ class LogisticRegression(Classification, AimsPastTolerance):
     feature_names_in_ : ndarray of str
         Their names, if X was a data frame.
     """
+
+    _tol_power = 2.5
 
     def __init__(
         self,

@@ -9,19 +9,18 @@ from fastprox.checks import as_choice
 from fastprox.checks.arrays import as_real
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
-from fastprox.estimators.past_tolerance import AimsPastTolerance
 from fastprox.estimators.regression import Regression
 from fastprox.models.tables import is_dask
 from fastprox.penalties.elastic import SquaredL2
 
 
 @documented
-class PoissonRegressor(Regression, AimsPastTolerance):
+class PoissonRegressor(Regression):
     """Minimise ``mean(exp(eta) - y * eta) + alpha * sum(w^2) / 2``.
 
     The mean is weighted, and ``eta = offset + intercept + X w``. For other penalties,
-    give another estimator ``family="poisson"``. The solve aims at a gap a million times
-    below `tol`, to be as accurate as scikit-learn, whose `tol` bounds a gradient.
+    give another estimator ``family="poisson"``. The solve aims at a gap of
+    ``tol**2.5``, to be as accurate as scikit-learn, whose `tol` bounds a gradient.
 
     Parameters
     ----------
@@ -38,6 +37,7 @@ class PoissonRegressor(Regression, AimsPastTolerance):
     """
 
     family = "poisson"
+    _tol_power = 2.5
 
     def __init__(
         self,

@@ -106,8 +106,11 @@ def test_shared_options_and_warm_start(classes):
     model.fit(X, y)
     assert (model.coef_.min(), model.coef_.max()) == pytest.approx((-0.1, 0.3))
     assert not model.coef_[:, 0].any()
-    cold = model.n_iter_[0]
-    assert model.set_params(warm_start=True).fit(X, y).n_iter_[0] < cold
+    # So loose a tolerance accepts any start, so only a warm one gives the same fit.
+    coefs = model.coef_
+    model.set_params(warm_start=True, tol=100.0).fit(X, y)
+    np.testing.assert_allclose(model.coef_, coefs, atol=1e-4)
+    assert not np.allclose(model.set_params(warm_start=False).fit(X, y).coef_, coefs, atol=1e-4)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
