@@ -190,7 +190,7 @@ class GraphCuts(Network):
                 flow, limit = math.copysign(limit, flow), CLOSED
             self.set_arc(arc, flow, limit)
         for node in range(len(guess)):
-            self.queue[node], self.height[node] = node, 0
+            self.queue[node], self.height[node], self.cursors[node] = node, 0, self.starts[node]
 
     def reopen(self, size: int, slack: float, mass: Vector, x: Vector) -> int:
         """Open the solved nodes' arcs whose fixed flow runs uphill; return how many seeds."""

@@ -13,8 +13,6 @@ Numbers = NDArray[np.uint32]
 
 CLOSED = -math.inf
 UNREACHED = np.iinfo(np.int32).max - 1
-# Heights are measured afresh after this many pushes and lifts for each node of the part.
-_STEPS_PER_MEASURE = 1.0
 
 
 @kernel
@@ -46,6 +44,7 @@ class Network(Compiled):
     heads: Numbers  # where each arc leads
     twins: Numbers  # the opposite arc
     arcs: Numbers  # each edge's forward arc
+    cursors: Numbers  # where each node's last push ended, so that a hub need not scan again
     flow: Vector
     limit: Vector  # CLOSED on an arc whose flow is fixed
     excess: Vector
@@ -60,13 +59,12 @@ class Network(Compiled):
             raise ValueError(f"a graph must have fewer than {UNREACHED} nodes and edges")
         ends = np.require(edges, np.int64, ["C", "W"]).ravel()
         starts = np.zeros(size + 1, np.uint32)
-        heads, twins, arcs, order, queue = (
-            np.empty(length, np.uint32) for length in (len(ends), len(ends), len(edges), size, size)
-        )
+        lengths = len(ends), len(ends), len(edges), size, size, size
+        heads, twins, arcs, cursors, order, queue = (np.empty(n, np.uint32) for n in lengths)
         _lay_out(ends, starts, heads, twins, arcs)
         flow, limit, excess = np.empty(len(ends)), np.empty(len(ends)), np.empty(size)
         height = np.empty(size, np.int32)
-        return cls(starts, heads, twins, arcs, flow, limit, excess, height, order, queue)
+        return cls(starts, heads, twins, arcs, cursors, flow, limit, excess, height, order, queue)
 
     def set_arc(self, arc: int, flow: float, limit: float) -> None:
         twin = self.twins[arc]
@@ -108,13 +106,15 @@ class Network(Compiled):
         for k in range(waiting // 2):
             queue[k], queue[waiting - 1 - k] = queue[waiting - 1 - k], queue[k]
         head, tail = 0, waiting if waiting < size else 0
-        for _ in range(waiting + int(_STEPS_PER_MEASURE * size)):
+        for _ in range(waiting + size):  # about the cost of measuring the heights afresh
             if waiting == 0:
                 return
             node = queue[head]
             head, waiting = head + 1 if head + 1 < size else 0, waiting - 1
             left, lowest = excess[node], UNREACHED
-            for arc in range(self.starts[node], self.starts[node + 1]):
+            first, last, cursor = self.starts[node], self.starts[node + 1], self.cursors[node]
+            for turn in range(cursor, cursor + last - first):
+                arc = np.uint64(turn if turn < last else turn - last + first)
                 room, other = self.limit[arc] - self.flow[arc], self.heads[arc]
                 if room <= 0:
                     continue
@@ -130,6 +130,7 @@ class Network(Compiled):
                 excess[other] += amount
                 left -= amount
                 if left == 0:
+                    self.cursors[node] = arc
                     break
             excess[node] = left
             if left > 0:

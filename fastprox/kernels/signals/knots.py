@@ -49,10 +49,10 @@ def _newton_step(
 @routine
 def _follow_path(
     spline: Spline, alpha: float, distance: float, target: float, jumps: Vector, signs: Vector
-) -> int:
+) -> None:
     """Run Mehrotra's method from `jumps`, thought to be `distance` above the optimum.
 
-    Leave the jumps and their signs, 0 for one that is vanishing; return the number of steps.
+    Leave the jumps and their signs, 0 for one that is vanishing.
     """
     count = len(jumps)
     parts, rooms = np.empty((2, count)), np.empty((2, count))
@@ -65,9 +65,9 @@ def _follow_path(
         for side in range(2):
             parts[side, j] = smaller + max((1 - 2 * side) * jumps[j], 0.0)
             rooms[side, j] = level / parts[side, j]
-    for step in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         if not max(level * pairs, infeasible * distance) > target or interrupted():
-            return step
+            return
         for j in range(1, count):
             give[j] = parts[0, j] / rooms[0, j] + parts[1, j] / rooms[1, j]
             aims[0, j] = aims[1, j] = 0.0
@@ -94,17 +94,16 @@ def _follow_path(
                 level += parts[side, j] * rooms[side, j] / pairs
             jumps[j] = parts[0, j] - parts[1, j]
         infeasible *= 1 - length
-    return _MOST_STEPS
 
 
 @routine
-def _settle(spline: Spline, alpha: float, jumps: Vector, signs: Vector) -> int:
-    """Solve with the signs fixed, and exchange the few that prove wrong; return how often."""
+def _settle(spline: Spline, alpha: float, jumps: Vector, signs: Vector) -> None:
+    """Solve with the signs fixed, and exchange the few that prove wrong."""
     count = len(jumps)
     give, price, change, typical = zeros(count), zeros(count), zeros(count), 0.0
     for j in range(1, count):
         typical += abs(jumps[j]) / count
-    for exchange in range(1, _MOST_EXCHANGES + 1):
+    for _ in range(_MOST_EXCHANGES):
         for j in range(1, count):
             jumps[j] *= abs(signs[j])
             give[j] = _FREE * (abs(jumps[j]) + typical) / alpha if signs[j] else 0.0
@@ -121,13 +120,12 @@ def _settle(spline: Spline, alpha: float, jumps: Vector, signs: Vector) -> int:
             elif signs[j] != 0 and abs(change[j]) > alpha * NOISE:
                 settled = False
         if settled or interrupted():
-            return exchange
-    return _MOST_EXCHANGES
+            return
 
 
 @routine
-def fit_jumps(spline: Spline, alpha: float, distance: float, target: float, jumps: Vector) -> int:
-    """Minimise the loss + alpha sum |jumps| to within `target`; return the factorisations."""
+def fit_jumps(spline: Spline, alpha: float, distance: float, target: float, jumps: Vector) -> None:
+    """Minimise the loss + alpha sum |jumps| to within `target`, and fill in the states."""
     signs = zeros(len(jumps))
-    steps = _follow_path(spline, alpha, max(distance, 100 * target), target, jumps, signs)
-    return steps + _settle(spline, alpha, jumps, signs)
+    _follow_path(spline, alpha, max(distance, 100 * target), target, jumps, signs)
+    _settle(spline, alpha, jumps, signs)

@@ -109,7 +109,7 @@ def _sweep_columns(
 def sweep_grid(
     y: Vector, mass: Vector, limit: float, shape: Indices, most: int, dual: Vector, x: Vector
 ) -> int:
-    """Write a guess and its duals, in the order of the grid's edges; return the number of sweeps."""
+    """Write a guess and its duals, in the order of the grid's edges; return how many sweeps."""
     size, others, length = len(y), len(shape) - 1, shape[-1]
     copies, forces = np.empty((others, size)), np.empty((others, size))
     for axis in range(others):
@@ -119,8 +119,8 @@ def sweep_grid(
     steps, typical = np.empty(chunks), total(mass) / size
     breadth = 1.0  # the root of the mean length of a flat run
     for sweep in range(1, most + 1):
-        last = sweep >= min(most, 6 + 3 * breadth)
-        spring = typical * sweep * breadth / 2
+        last = sweep >= min(most, 3 + 5.5 * breadth)
+        spring = typical * sweep * breadth / (3 * others)
         wanted = dual if last else dual[:0]
         row_duals = wanted[len(dual) - (size - size // length) :]
         _sweep_rows(chunks, y, mass, limit, spring, length, copies, forces, x, steps, row_duals)

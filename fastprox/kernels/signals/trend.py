@@ -11,7 +11,7 @@ import numpy as np
 
 from fastprox.jit import Indices, Vector, interrupted, kernel, routine
 from fastprox.kernels import status
-from fastprox.kernels.linalg.vectors import assign, dot, fill, zeros
+from fastprox.kernels.linalg.vectors import assign, dot, zeros
 from fastprox.kernels.signals.knots import NOISE, fit_jumps
 from fastprox.kernels.signals.pieces import TERMS, expand
 from fastprox.kernels.signals.riccati import (
@@ -76,12 +76,13 @@ def filter_trend(
     mass: Vector,
     order: int,
     alpha: float,
-    tolerance: float,
+    share: float,
+    floor: float,
     max_iter: int,
     jumps: Vector,
     out: Vector,
 ) -> tuple[int, int, float, float, float, float]:
-    """Minimise sum mass (out - y)^2 / 2 + alpha sum |jumps|, to a gap of `tolerance`.
+    """Minimise sum mass (out - y)^2 / 2 + alpha sum |jumps| to within share * objective + floor.
 
     jumps[i] is the change in the highest divided difference from point i - 1 to point i,
     and comes in as a guess. Return the status, the rounds, and what `_certify` does.
@@ -118,7 +119,8 @@ def filter_trend(
             least_gap, best = gap, found
             assign(out, values)
             assign(jumps, trial)
-        if gap <= tolerance or idle == _PATIENCE or not math.isfinite(gap):
-            outcome = status.CONVERGED if gap <= tolerance else status.STALLED
+        close = gap <= share * objective + floor
+        if close or idle == _PATIENCE or not math.isfinite(gap):
+            outcome = status.CONVERGED if close else status.STALLED
             break
     return outcome, rounds, best[0], best[1], best[2], best[3]

@@ -5,11 +5,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import logit, xlogy
 
 from fastprox.jit import Vector, kernel
 from fastprox.kernels import status
 from fastprox.kernels.interfaces import Likelihood
+from fastprox.kernels.likelihoods import differentiate
 from fastprox.losses.response import Response
 from fastprox.models.signals.smoother import Effort, Smooth, Smoother
 
@@ -24,11 +25,6 @@ _PATIENCE = 4
 @kernel
 def _evaluate(likelihood: Likelihood, eta: Vector) -> float:
     return likelihood.evaluate(eta)
-
-
-@kernel
-def _differentiate(likelihood: Likelihood, eta: Vector, slope: Vector, curve: Vector) -> float:
-    return likelihood.differentiate(eta, slope, curve)
 
 
 @kernel
@@ -53,7 +49,7 @@ def loss_of(response: Response, eta: Vector) -> float:
 def derivatives(response: Response, eta: Vector) -> tuple[float, Vector, Vector]:
     """Return `loss_of`, its gradient and its curvature."""
     slope, curve = np.empty(len(eta)), np.empty(len(eta))
-    return _differentiate(response.likelihood(), eta + response.offset, slope, curve), slope, curve
+    return differentiate(response.likelihood(), eta + response.offset, slope, curve), slope, curve
 
 
 def _certify(response: Response, fit: Smooth) -> Solution:
@@ -86,7 +82,7 @@ def _fit_means(
 def _first_guess(response: Response) -> Vector:
     """Return a constant predictor of about the right level."""
     y, weights, offset = response.y, response.weights, response.offset
-    mean = max(np.average(y, weights=weights), 1e-10)
+    mean = np.average(y, weights=weights) or 1e-10
     if response.family == "binomial":
         return np.full(len(y), logit(min(mean, 1 - 1e-10)) - np.average(offset, weights=weights))
     shift = offset[weights > 0].max()
@@ -103,18 +99,19 @@ def _fit_by_newton(
     while n_iter < effort.max_iter:
         n_iter += 1
         loss, slope, curve = derivatives(response, eta)
-        noise = 1e-14 * (loss + penalty)
+        noise = 1e-14 * (loss + penalty) + effort.floor
+        aim = effort.share * (loss + penalty) + noise
         curve = np.maximum(curve, _LEAST_CURVATURE * np.abs(slope))
         target = eta - slope / np.where(curve > 0, curve, 1.0)
-        start = smoother.smooth(target, curve, alpha, effort, start)
+        start = smoother.smooth(target, curve, alpha, Effort(0.0, aim / 2, effort.max_iter), start)
         found = _certify(response, start)
-        if best is None or found.gap <= max(best.gap, effort.tolerance + noise):
+        if best is None or found.gap <= max(best.gap, aim):
             best = found
         # The penalty along the step is bounded by its chord.
         step, rise, length = start.values - eta, start.penalty - penalty, 1.0
         promised, reached = (slope * step).sum() + rise, found.loss
         # After a long step the gap can be small while the knots are still wrong.
-        if max(found.gap, -promised) <= effort.tolerance + noise:
+        if max(found.gap, -promised) <= aim:
             outcome = status.CONVERGED
             break
         for _ in range(_MOST_HALVINGS):
@@ -172,4 +169,5 @@ def rounding_floor(response: Response) -> float:
     y, weights = response.y, response.weights
     if response.family == "gaussian":
         return float((weights * (1e-15 * (np.abs(y) + np.abs(response.offset))) ** 2).sum())
-    return float(1e-14 * (weights * (1 + y * np.log1p(y))).sum())
+    size = (weights * (y + np.abs(xlogy(y, y)))).sum() if response.family == "poisson" else 0.0
+    return float(1e-14 * (size or weights.sum()))

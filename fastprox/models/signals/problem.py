@@ -75,13 +75,20 @@ class Signal:
     max_iter: int
 
     @functools.cached_property
+    def floor(self) -> float:
+        """The gap that rounding alone can leave."""
+        return rounding_floor(self.response)
+
+    @functools.cached_property
     def tolerance(self) -> float:
         """The largest gap that counts as converged."""
-        return self.tol * null_loss(self.response) + rounding_floor(self.response)
+        return self.tol * null_loss(self.response) + self.floor
 
     def fit(self, alpha: float, start: Smooth | None = None) -> Solution:
         """Fit at `alpha`, in the user's units."""
-        effort = Effort(_OVERSHOOT * self.tolerance, self.max_iter)
+        # The second term serves an objective that falls to zero.
+        floor = self.floor / 30 + _OVERSHOOT**3 * self.tolerance
+        effort = Effort(_OVERSHOOT * self.tol, floor, self.max_iter)
         return fit_signal(self.smoother, self.response, alpha / self.unit, effort, start)
 
     def outcome(self, solution: Solution) -> int:

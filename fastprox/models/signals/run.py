@@ -63,7 +63,8 @@ def run(request: Request, options: Options) -> Any:
         fitted = fitted * request.trials.ravel()
     if not options.full_output:
         return fitted.reshape(shape)
-    segments, knots = signal.smoother.segments(fit), signal.smoother.knots(fit)
+    segments = signal.smoother.segments(fit)
+    knots: NDArray[Any] | None = signal.smoother.knots(fit)
     if knots is not None and request.x is not None:
         knots = np.unique(request.x)[knots]
     return SignalFit(

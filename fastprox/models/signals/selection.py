@@ -29,7 +29,7 @@ class Search(NamedTuple):
 
 
 def _noise_variance(signal: Signal) -> float:
-    """Estimate the variance at unit weight from differences, discounting the few that hold steps."""
+    """Estimate the variance at unit weight from differences, discounting those that hold steps."""
     response = signal.response
     contrasts = signal.smoother.contrasts(response.weights)
     if contrasts.shape[0] == 0:
@@ -85,13 +85,18 @@ def choose_alpha(signal: Signal, criterion: str) -> Search:
     alpha, start = signal.alpha_max(), None
     alphas, scores = [], []
     for count in range(_MOST_ALPHAS):
-        solution = signal.fit(alpha, start)
+        settled, solution = set(outcomes), signal.fit(alpha, start)
         outcomes.add(signal.outcome(solution))
         start = solution.smooth
         freedom = signal.smoother.degrees_of_freedom(start, observed)
+        value = score(alpha, solution, freedom)
+        past_best = count > 0 and count - np.argmin(scores) >= _PATIENCE and value > min(scores)
+        if past_best and outcomes - settled:
+            outcomes = settled  # the walk ends where fits become too rough to certify
+            break
         alphas.append(alpha)
-        scores.append(score(alpha, solution, freedom))
-        rough = freedom > observed.sum() / 4 and count - np.argmin(scores) >= _PATIENCE
+        scores.append(value)
+        rough = past_best and freedom > observed.sum() / 4
         if rough or alpha == 0 or solution.loss <= signal.tolerance:
             break
         alpha *= step

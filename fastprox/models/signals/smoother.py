@@ -30,9 +30,10 @@ class Smooth:
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    """The gap to aim for, in the objective's units, and the cap on outer iterations."""
+    """Aim for a gap of `share` times the objective, plus `floor`, within `max_iter` iterations."""
 
-    tolerance: float
+    share: float
+    floor: float
     max_iter: int
 
 

@@ -15,6 +15,8 @@ from fastprox.models.signals.smoother import FOLDS, Effort, Smooth, Smoother
 
 # Data are a polynomial if they lie this close to one, relative to their size.
 _ROUNDING = 1e-15
+# Below this strength, the data themselves may be the best that rounding allows.
+_FAINT = 1e-12
 
 
 def _power_of_two(size: float) -> float:
@@ -34,7 +36,7 @@ class SplineSmoother(Smoother):
     def _polynomial(self, y: Vector, mass: Vector) -> tuple[Vector, float]:
         """Return the least-squares polynomial, and the alpha from which it is the solution."""
         values, jumps = np.empty(self.size), np.zeros(self.size)
-        found = filter_trend(self.x, y, mass, self.order, math.inf, 0.0, 1, jumps, values)
+        found = filter_trend(self.x, y, mass, self.order, math.inf, 1.0, 0.0, 1, jumps, values)
         return values, found[3] / self.alpha_unit
 
     def smooth(
@@ -49,14 +51,16 @@ class SplineSmoother(Smoother):
         if spread <= _ROUNDING**2 * mass.sum():
             return Smooth(np.where(observed, y, y - unit * rest), 0 * y, 0.0, 0.0, state=jumps)
         strength = alpha / unit * self.alpha_unit
-        if strength == 0:
-            return self._interpolate(y, observed)
+        if strength < _FAINT:
+            untouched = self._interpolate(y, observed, alpha)
+            if untouched.penalty <= effort.floor or strength == 0:
+                return untouched
         if start is not None:
             jumps = start.state / unit
         values = np.empty(self.size)
-        tolerance = effort.tolerance / unit / unit
+        aim = effort.share, effort.floor / unit / unit, effort.max_iter
         outcome, rounds, penalty, _, scale, slack = filter_trend(
-            self.x, rest, mass, self.order, strength, tolerance, effort.max_iter, jumps, values
+            self.x, rest, mass, self.order, strength, *aim, jumps, values
         )
         residual = unit * (rest - values)
         penalty, slack = penalty * unit * unit, slack * unit * unit
@@ -64,12 +68,13 @@ class SplineSmoother(Smoother):
             y - residual, mass * residual, penalty, slack, scale, unit * jumps, rounds, outcome
         )
 
-    def _interpolate(self, y: Vector, observed: Flags) -> Smooth:
+    def _interpolate(self, y: Vector, observed: Flags, alpha: float) -> Smooth:
         x = self.x[: self.size]
         values, jumps = np.interp(x, x[observed], y[observed]), np.zeros(self.size)
         differences = Difference(self.size, self.order, x) @ values
         jumps[1 : 1 + len(differences)] = differences / math.factorial(self.order)
-        return Smooth(values, 0 * y, 0.0, 0.0, state=jumps)
+        penalty = alpha * self.alpha_unit * np.abs(jumps).sum()
+        return Smooth(values, 0 * y, penalty, penalty, state=jumps)
 
     def flattening_alpha(self, residual: Vector) -> float:
         return self._polynomial(residual, np.ones(self.size))[1]

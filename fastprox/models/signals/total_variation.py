@@ -71,7 +71,7 @@ class GraphSmoother(Smoother):
             if ratio <= alpha * (1 + 1e-12):
                 break
             alpha = float(ratio)
-            fit = self.smooth(residual, mass, alpha, Effort(0.0, 1000), fit)
+            fit = self.smooth(residual, mass, alpha, Effort(0.0, 0.0, 1000), fit)
             x = fit.values
         return alpha
 

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fastprox as fp
+from tests.support.data import table
+from tests.support.signals import FAMILIES, draw, grid_edges
+
+CRITERIA = ["cv", "aic", "bic"]
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_chosen_trend_is_near_the_truth(family, criterion):
+    truth = np.interp(np.arange(300), [0, 100, 200, 300], [0, 2, -0.5, 1.5])
+    y, keywords = draw(np.random.default_rng(0), truth, family, offset=True, missing=True)
+    fit = fp.trend_filter(y, criterion, full_output=True, **keywords)
+    assert np.sqrt(np.mean((fit.eta - truth) ** 2)) < 0.2
+    assert fit.alpha == fit.alphas[np.argmin(fit.scores)]
+    assert fit.alphas[-1] < fit.alpha < fit.alphas[0] == pytest.approx(fit.alpha_max)
+    assert_allclose(fit.fitted, fp.trend_filter(y, fit.alpha, **keywords))
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize("as_graph", [False, True])
+def test_the_chosen_image_is_near_the_truth(as_graph, criterion):
+    truth = np.pad(np.ones((12, 12)), 9)
+    y, _ = draw(np.random.default_rng(0), truth, "gaussian")
+    fitted = fp.denoise_tv(y, criterion, edges=grid_edges(y.shape) if as_graph else None)
+    assert np.std(fitted - truth) < 0.4 * np.std(y - truth)
+
+
+def test_the_scores_are_what_they_say():
+    y = table("coal_disasters")["disasters"].to_numpy(float)
+    chosen = fp.denoise_tv(y, "bic", family="poisson", full_output=True)
+    penalty = chosen.alpha * np.abs(np.diff(chosen.eta)).sum()
+    bic = 2 * (chosen.objective - penalty) + np.log(len(y)) * chosen.df
+    assert chosen.scores.min() == pytest.approx(bic)
+    chosen, errors = fp.denoise_tv(y, "cv", full_output=True), np.empty(len(y))
+    for fold in range(5):
+        held = np.arange(len(y)) % 5 == fold
+        fitted = fp.denoise_tv(np.where(held, np.nan, y), chosen.alpha * np.mean(~held))
+        errors[held] = (fitted - y)[held]
+    assert chosen.scores.min() == pytest.approx(np.mean(errors**2))
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_the_choice_follows_the_units_with_tied_positions(criterion):
+    crash = table("mcycle")
+    small, large = (
+        fp.trend_filter(
+            unit * crash["accel"], criterion, order=2, x=crash["times"], full_output=True
+        )
+        for unit in (1e-6, 1e6)
+    )
+    assert large.alpha == pytest.approx(1e12 * small.alpha)
+    assert 6 <= large.df <= 25
