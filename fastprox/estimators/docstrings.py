@@ -43,7 +43,8 @@ bounds : (lower, upper), optional
     Limits on the coefficients; each is None, a number or an array.
 tol : float
     The duality gap at which to stop, relative to the loss of the null model. Where there
-    is no gap, it bounds a fixed-point residual relative to its first value.
+    is no gap, it bounds a fixed-point residual relative to its first value. Where the
+    default is 1e-4, as in scikit-learn, the solve aims at the square of `tol` or lower.
 max_iter : int
     The most outer iterations for one alpha. A fit that runs out of them warns.""",
     "warm_start": """

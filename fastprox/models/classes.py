@@ -1,7 +1,7 @@
 """More than two classes: their joint data, and probabilities from scores."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,7 +49,7 @@ class JointClasses:
         from fastprox.solvers.glm.multinomial import MultinomialData, MultinomialFitter
 
         data = MultinomialData(self.X, self.codes, self.weights, self.n_classes, self.offset)
-        return MultinomialFitter(data, specification)
+        return cast(Fitter, MultinomialFitter(data, specification))
 
     def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
         weights = self.weights[rows] * multiplicity
