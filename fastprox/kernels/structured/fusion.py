@@ -134,8 +134,8 @@ def descend_faces(
     minimum of the same quadratic on the smaller face, by a rank-one change of the Hessian's
     `inverse` that goes into a row of `updates`. The whole move is added to `step`.
     """
-    rates, held, rank = zeros(len(t)), 0, 0
-    for _ in range(len(t) + 1):
+    rates, held = zeros(len(t)), 0
+    for rank in range(len(t) + 1):
         reach, blocker = 1.0, -1
         for row in range(len(t)):
             rates[row] = 0.0
@@ -167,5 +167,4 @@ def descend_faces(
         for j in range(len(direction)):
             direction[j] = (1 - reach) * (direction[j] - update[j] * rates[blocker] / pivot)
             update[j] /= math.sqrt(pivot)
-        rank += 1
     return held

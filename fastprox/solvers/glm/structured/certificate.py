@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastprox.jit import Vector
-from fastprox.solvers.glm.structured.problem import Problem
+from fastprox.solvers.glm.structured.problem import ROUNDING, Problem
 
 # Given a force, the dx and dz at which A'WA dx + K'dz balances it.
 Respond = Callable[[Vector], tuple[Vector, Vector]]
@@ -26,6 +26,7 @@ class Dual(NamedTuple):
 
     theta: Vector
     z: Vector
+    doubt: float  # what the rounding left in the balance could be worth
 
 
 def balance(
@@ -39,8 +40,11 @@ def balance(
         # No shrinking could give a one-sided multiplier its sign.
         z = np.where(((z > 0) & (rows.high == 0)) | ((z < 0) & (rows.low == 0)), 0.0, z)
         imbalance = regression.adjoint(theta) + rows.transposed @ z
-        if (np.abs(imbalance) <= _BALANCED * (reach + rows.magnitudes.T @ np.abs(z))).all():
-            return Dual(theta, z)
+        sums = rows.magnitudes.T @ np.abs(z)
+        # Rounding along a direction that nothing resists is spread over all the unknowns.
+        spread = np.mean(sums * regression.units) / regression.units
+        if (np.abs(imbalance) <= _BALANCED * reach + ROUNDING * (sums + spread)).all():
+            return Dual(theta, z, float(imbalance**2 @ (1 / regression.diagonal)))
         dx, dz = respond(-imbalance)
         theta, z = theta + curvature * regression.multiply(dx), z + dz
     return None
@@ -55,7 +59,7 @@ def duality_gap(problem: Problem, eta: Vector, t: Vector, dual: Dual | None) -> 
     if curved is not None:
         gap += curved.conjugate(np.zeros(head))
     if dual is not None:
-        theta, z = dual
+        theta, z, doubt = dual
         limits = np.where(z > 0, problem.rows.high, problem.rows.low)
         over = np.abs(z) > np.abs(limits)
         scale = float((limits[over] / z[over]).min(initial=1.0))
@@ -64,5 +68,5 @@ def duality_gap(problem: Problem, eta: Vector, t: Vector, dual: Dual | None) -> 
             scale *= curved.dual_scale(scale * z[:head])
             share += curved.conjugate(scale * z[:head])
         share -= scale * float(z @ t)
-        gap = float(np.fmin(gap, regression.mismatch(eta, theta, scale) + max(share, 0.0)))
+        gap = float(np.fmin(gap, regression.mismatch(eta, theta, scale) + max(share, 0.0) + doubt))
     return math.inf if math.isnan(gap) else max(gap, 0.0)

@@ -28,7 +28,7 @@ from fastprox.solvers.glm.structured.threshold import (
 )
 
 # Lq can leave no zero that it starts with, so it starts from lassos at these shares of alpha_max.
-_LADDER = (0.5, 0.15, 0.04, 0.01, 1e-3)
+_LADDER = (0.8, 0.5, 0.25, 0.1, 0.04, 0.015, 5e-3, 1e-3)
 # A penalty without a corner never gets to zero; this many times the lasso's alpha comes close.
 _NEARLY_FLAT = 1e3
 
@@ -71,10 +71,12 @@ class StructuredFitter:
             top = rough_threshold(model, x) if flat is None else lasso_threshold(model, x)
             ladder = [] if flat is None else [flat]
             for share in _LADDER:
-                x = solve_problem(
-                    model.lasso(self._terms.levels(share * top)), x, 1e-9, ITERATIONS
-                ).x
-                ladder.append(x)
+                weights = self._terms.levels(share * top)
+                x = solve_problem(model.lasso(weights), x, 1e-9, ITERATIONS).x
+                # The same terms, shrunk less, are nearer to what a concave penalty makes of them.
+                relaxed = np.where(model.sizes(x) > 0, 0.2 * weights, np.inf)
+                relaxed[weights == 0] = 0.0
+                ladder.append(solve_problem(model.lasso(relaxed), x, 1e-9, ITERATIONS).x)
             self._ladder = ladder
         return self._ladder
 
@@ -86,10 +88,10 @@ class StructuredFitter:
             problem = model.at(alpha)
             return problem, solve_problem(problem, x, tol, max_iter)
         descent = Reweighting(model, alpha, tol)
-        starts = [descent.convex_fit(x)]
+        starts = [descent.convex_fit(x)] + [x] * warm
         if math.isinf(slope_at_zero(self._terms.function)):
             starts = [descent.best_start(starts + self._starts(model))]
-        start = min(starts + [x] * warm, key=descent.problem.objective)
+        start = min(starts, key=descent.problem.objective)
         solution = descent.descend(start, max_iter)
         return descent.tangents(solution.x), solution
 
@@ -107,7 +109,7 @@ class StructuredFitter:
             return self._fit(model, alpha, x, True, 1e-8, ITERATIONS)[1].x
 
         x = max(self._starts(model), key=bound)
-        return raise_bound(fit, bound, bound(x), x) * (1 + 1e-8) if bound(x) > 0 else 0.0
+        return raise_bound(fit, bound, bound(x), x) if bound(x) > 0 else 0.0
 
     def _find_threshold(self, model: Model) -> float:
         terms, flat = self._terms, self._flat_fit(model)

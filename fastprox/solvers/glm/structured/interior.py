@@ -154,18 +154,20 @@ def solve_interior(
         distance = path.distance()
         idle = 0 if distance < 0.95 * closest else idle + 1
         closest = min(closest, distance)
-        if not moved or idle >= _PATIENCE or attempts >= _PATIENCE:
+        if not moved or idle >= _PATIENCE:
             ending = status.STALLED
             break
         if distance <= _READABLE:
-            attempts += 1
-            gap, x = min((gap, x), _finish(path, exact), key=lambda found: found[0])
-            if gap <= exact or (gap <= goal and attempts >= 4):
+            found = _finish(path, exact)
+            attempts = 0 if found[0] < 0.5 * gap and gap > goal else attempts + 1
+            gap, x = min((gap, x), found, key=lambda found: found[0])
+            if gap <= exact or attempts >= (2 if gap <= goal or distance < _EXACT**1.5 else 8):
+                ending = status.STALLED
                 break
     if gap > goal:
         gap, x = min((gap, x), _finish(path, exact), key=lambda found: found[0])
     if gap <= goal:
         return Solution(x, gap, iteration, status.CONVERGED)
     last = _certified(problem, snap(problem, path.x, np.zeros(len(rows), bool)), path.dual())
-    gap, x = min(last, (gap, x), key=lambda found: found[0])
+    gap, x = min(last, (gap, x), _certified(problem, start, None), key=lambda found: found[0])
     return Solution(x, gap, iteration, ending)

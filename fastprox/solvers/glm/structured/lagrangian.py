@@ -21,7 +21,7 @@ from fastprox.solvers.glm.structured.problem import Problem, Solution
 _NEWTON_STEPS, _SEARCH_STEPS, _PATIENCE = 40, 60, 15
 _HIGHEST_LEVEL = 1e12
 # The residual at which the zero rows are taken to be known.
-_SETTLED = 1e-8
+_SETTLED, _FAINT = 1e-8, 1e-5
 
 
 def _conjugate_gradients(
@@ -167,7 +167,22 @@ class _Lagrangian:
         return math.sqrt(primal / scale), math.sqrt(dual / scale)
 
     def settle(self, nearest: Vector) -> tuple[Vector, Vector]:
-        """Return x with the prox's zeros, and its rows."""
+        """Return x with the prox's zeros, and its rows.
+
+        A term whose multiplier is at the end of its range only creeps to zero, so
+        faint terms are zeroed too if that costs nothing.
+        """
+        problem, regression = self.problem, self.problem.regression
+        x, t = self._place(nearest)
+        faint = (self.weights * nearest**2 <= _FAINT**2 * regression.scale) & (nearest != 0)
+        if faint.any() and (faint.all() or not nearest[: problem.head].all()):
+            other, rows = self._place(np.where(faint, 0.0, nearest))
+            rise = regression.loss(regression.predict(other)) - regression.loss(regression.predict(x))
+            if rise + problem.penalty(rows) - problem.penalty(t) <= 1e-14 * regression.scale:
+                return other, rows
+        return x, t
+
+    def _place(self, nearest: Vector) -> tuple[Vector, Vector]:
         problem, head, rows = self.problem, self.problem.head, self.problem.rows
         x, zero, counts = self.x.copy(), nearest == 0, np.diff(rows.matrix.indptr)
         if (counts[:head] <= 1).all():  # the prox is itself a point, and a feasible one

@@ -29,6 +29,9 @@ _REFINEMENTS = 2
 # Added to the diagonal, then undone by refinement. Woodbury's identity amplifies rounding
 # by the reciprocal, so it needs more.
 _RIDGE = {DENSE: 1e-13, LOW_RANK: 1e-10, SPARSE: 1e-11}
+_TETHER = 1e-4
+# The ridge is raised until a solve is this accurate, so that refinement converges.
+_NOISE = 1e-4
 
 Solve = Callable[[Vector], Vector]
 
@@ -45,6 +48,8 @@ def choose_route(problem: Problem) -> int:
     """Pick the cheapest way to solve a problem's Newton systems that fits in memory."""
     regression, matrix = problem.regression, problem.rows.magnitudes
     samples, size = regression.shape
+    if problem.curved is not None and not problem.curved.is_tabulated:
+        return MATRIX_FREE
     fits_dense = 4 * size**2 <= LARGEST_ARRAY
     if size <= 150 and fits_dense:
         return DENSE
@@ -134,15 +139,28 @@ class NewtonSystem:
             self._kept[:] = False
         floor = np.where(counts > 1, 1e-11, 1e-18)
         self._folded = np.where(self._kept, 0.0, 1 / np.maximum(self._compliance, floor))
-        self._solve = self._factor(route)
+        self._solve, self._refinements = self._factor(route, _RIDGE[route]), _REFINEMENTS
+        if route == LOW_RANK and self._kept.any() and (noise := self._noise()) > 10 * _NOISE:
+            self._solve = self._factor(route, min(_RIDGE[route] * noise / _NOISE, 1e-3))
+            self._refinements *= 2
 
-    def _factor(self, route: int) -> Solve:
+    def _noise(self) -> float:
+        """Measure the factorisation's relative rounding error, by how far from linear it is."""
+        wave = np.cos(np.arange(len(self._curvature)))
+        force = self._units * self._regression.adjoint(self._curvature * wave)
+        slack = np.zeros(len(self._kept))
+        once, thrice = (self._solve_roughly(k * force, slack)[0] / k for k in (1, 3))
+        changes = (self._regression.multiply(self._units * dx) for dx in (once - thrice, once))
+        error, size = (self._curvature @ change**2 for change in changes)
+        return float(np.sqrt(error / min(size, self._curvature @ wave**2)))
+
+    def _factor(self, route: int, ridge: float) -> Solve:
         regression, units, matrix = self._regression, self._units, self._matrix
         kept = matrix[self._kept]
         corner = self._compliance[self._kept]
         if len(corner):
             corner = np.maximum(corner, 1e-30 if is_echelon(kept) else 1e-13)
-        ridge = self._damping + _RIDGE[route]
+        ridge += self._damping
         if route == DENSE:
             top = regression.gram(self._curvature) * np.outer(units, units)
             top[np.diag_indices_from(top)] += ridge
@@ -159,6 +177,9 @@ class NewtonSystem:
             gram, columns, middle = regression.split_gram(self._curvature)
             scaling = scipy.sparse.diags_array(units)
             top = top + scaling @ gram @ scaling
+            # Columns that add up to the intercept, as an identity's do, would leave the update
+            # singular. A light spring on the uncentred intercept settles which of them moves.
+            middle[1, 1] += _TETHER / max(np.sum((columns[:, 1] * units) ** 2), 1e-300)
         else:
             columns, middle = regression.explicit.T * np.sqrt(self._curvature), None
         if len(corner):
@@ -180,7 +201,7 @@ class NewtonSystem:
         regression, units = self._regression, self._units
         force, slack = force * units, slack * self._row_units
         dx, dz = self._solve_roughly(force, slack)
-        for _ in range(_REFINEMENTS):
+        for _ in range(self._refinements):
             bend = units * regression.adjoint(self._curvature * regression.multiply(units * dx))
             more_x, more_z = self._solve_roughly(
                 force - bend - self._damping * dx - self._transposed @ dz,

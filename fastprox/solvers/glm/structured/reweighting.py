@@ -17,8 +17,6 @@ from fastprox.solvers.glm.structured.problem import Problem, Solution
 from fastprox.solvers.glm.structured.terms import times
 
 _CONVEX_ITERATIONS = 500
-# Starts are compared after this many rounds of each kind.
-_TRIAL_ROUNDS = 3
 
 
 def is_concave(function: Penalty) -> bool:
@@ -75,15 +73,20 @@ class Reweighting:
         steep = np.isinf(self._at_zero) | ~self._live
         return self._solve(self._model.lasso(np.where(steep, self._levels, self._at_zero)), start).x
 
+    def _rounds(self, x: Vector, secants: int, tangents: int) -> Vector:
+        for secant in [True] * secants + [False] * tangents:
+            if self._model.sizes(x)[self._live].any():
+                x = self._solve(self.tangents(x, secant), x).x
+        return x
+
     def best_start(self, starts: list[Vector]) -> Vector:
-        """Return the lowest of the starts, and of the points that a few rounds take them to."""
-        found = list(starts)
-        for x in starts:
-            for secant in [True] * _TRIAL_ROUNDS + [False] * _TRIAL_ROUNDS:
-                if self._model.sizes(x)[self._live].any():
-                    x = self._solve(self.tangents(x, secant), x).x
-                    found.append(x)
-        return min(found, key=self.problem.objective)
+        """Try a few rounds from the most promising starts, and return the lowest point seen."""
+        ranked = sorted(starts, key=self.problem.objective)
+        movable = [x for x in ranked if self._model.sizes(x)[self._live].any()]
+        tried = [self._rounds(x, 0, 3) for x in movable[:2]]
+        if tried:
+            tried.append(self._rounds(min(tried, key=self.problem.objective), 3, 2))
+        return min(ranked[:1] + tried, key=self.problem.objective)
 
     def descend(self, x: Vector, max_iter: int) -> Solution:
         """Reweight until the fitted values stop moving."""

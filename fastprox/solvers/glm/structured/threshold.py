@@ -19,6 +19,8 @@ from fastprox.solvers.glm.structured.problem import Problem
 
 TOL, ITERATIONS = 1e-11, 500
 _ROUNDS, _RETREATS = 60, 7
+# The bounds come from below, and a fit a rounding error below the threshold is not flat.
+_MARGIN = 1 + 1e-8
 
 
 def rough_threshold(model: Model, flat: Vector) -> float:
@@ -65,7 +67,7 @@ def raise_bound(
         previous, best = best, max(best, bound(x))
         if best <= previous * (1 + 1e-10):
             break
-    return best
+    return best * _MARGIN
 
 
 def convex_threshold(
