@@ -40,13 +40,26 @@ def balance(
         # No shrinking could give a one-sided multiplier its sign.
         z = np.where(((z > 0) & (rows.high == 0)) | ((z < 0) & (rows.low == 0)), 0.0, z)
         imbalance = regression.adjoint(theta) + rows.transposed @ z
+        doubt = float(imbalance**2 @ (1 / regression.diagonal))
+        if (np.abs(imbalance) <= _BALANCED * reach).all():
+            return Dual(theta, z, doubt)
+        dx, dz = respond(-imbalance)
+        change = regression.multiply(dx)
         sums = rows.magnitudes.T @ np.abs(z)
         # Rounding along a direction that nothing resists is spread over all the unknowns.
         spread = np.mean(sums * regression.units) / regression.units
         if (np.abs(imbalance) <= _BALANCED * reach + ROUNDING * (sums + spread)).all():
-            return Dual(theta, z, float(imbalance**2 @ (1 / regression.diagonal)))
-        dx, dz = respond(-imbalance)
-        theta, z = theta + curvature * regression.multiply(dx), z + dz
+            # The rounding of a large z can hide a real slope along a nearly flat direction.
+            # Measured along dx, where the stiff rows do not move, z drops out of it.
+            moves = rows.matrix @ dx
+            errors = ROUNDING * (rows.magnitudes @ np.full(len(dx), np.abs(dx).max()))
+            moves[np.abs(moves) <= errors] = 0.0
+            slope = abs(theta @ change + z @ moves)
+            slope -= _BALANCED * (reach @ np.abs(dx)) + np.abs(z) @ (errors * (moves != 0))
+            if slope > 0:
+                doubt += slope**2 / (curvature @ change**2 + abs(dz @ moves))
+            return Dual(theta, z, doubt)
+        theta, z = theta + curvature * change, z + dz
     return None
 
 

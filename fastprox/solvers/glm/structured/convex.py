@@ -9,7 +9,13 @@ from fastprox.kernels import status
 from fastprox.solvers.glm.structured.fusion import Fusion
 from fastprox.solvers.glm.structured.interior import solve_interior
 from fastprox.solvers.glm.structured.lagrangian import solve_lagrangian
-from fastprox.solvers.glm.structured.newton import DENSE, LOW_RANK, MATRIX_FREE, SPARSE, choose_route
+from fastprox.solvers.glm.structured.newton import (
+    DENSE,
+    LOW_RANK,
+    MATRIX_FREE,
+    SPARSE,
+    choose_route,
+)
 from fastprox.solvers.glm.structured.problem import Problem, Solution
 
 _DENSE_RETRY = 1500

@@ -72,11 +72,11 @@ class StructuredFitter:
             ladder = [] if flat is None else [flat]
             for share in _LADDER:
                 weights = self._terms.levels(share * top)
-                x = solve_problem(model.lasso(weights), x, 1e-9, ITERATIONS).x
+                x = solve_problem(model.lasso(weights), x, TOL, ITERATIONS).x
                 # The same terms, shrunk less, are nearer to what a concave penalty makes of them.
                 relaxed = np.where(model.sizes(x) > 0, 0.2 * weights, np.inf)
                 relaxed[weights == 0] = 0.0
-                ladder.append(solve_problem(model.lasso(relaxed), x, 1e-9, ITERATIONS).x)
+                ladder.append(solve_problem(model.lasso(relaxed), x, TOL, ITERATIONS).x)
             self._ladder = ladder
         return self._ladder
 

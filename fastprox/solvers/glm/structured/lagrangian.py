@@ -177,7 +177,9 @@ class _Lagrangian:
         faint = (self.weights * nearest**2 <= _FAINT**2 * regression.scale) & (nearest != 0)
         if faint.any() and (faint.all() or not nearest[: problem.head].all()):
             other, rows = self._place(np.where(faint, 0.0, nearest))
-            rise = regression.loss(regression.predict(other)) - regression.loss(regression.predict(x))
+            rise = regression.loss(regression.predict(other)) - regression.loss(
+                regression.predict(x)
+            )
             if rise + problem.penalty(rows) - problem.penalty(t) <= 1e-14 * regression.scale:
                 return other, rows
         return x, t

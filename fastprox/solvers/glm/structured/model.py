@@ -21,7 +21,11 @@ class Model:
     terms: Terms
 
     def _assemble(self, parts: list[Rows], curved: Curved | None) -> Problem:
-        return Problem(self.regression, Rows.stack(*parts, self.terms.fixed), curved)
+        rows = Rows.stack(*parts, self.terms.fixed)
+        # A hinge far below rounding changes nothing, but would overflow the interior method.
+        worth = (rows.high - rows.low) * (rows.magnitudes @ self.regression.units)
+        felt = ~(worth < 1e-40 * self.regression.scale)
+        return Problem(self.regression, rows if felt.all() else rows[felt], curved)
 
     def at(self, alpha: float) -> Problem:
         """Return the problem at one alpha."""

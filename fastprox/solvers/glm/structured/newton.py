@@ -31,7 +31,7 @@ _REFINEMENTS = 2
 _RIDGE = {DENSE: 1e-13, LOW_RANK: 1e-10, SPARSE: 1e-11}
 _TETHER = 1e-4
 # The ridge is raised until a solve is this accurate, so that refinement converges.
-_NOISE = 1e-4
+_NOISE, _LARGEST_RIDGE = 1e-4, 1e-2
 
 Solve = Callable[[Vector], Vector]
 
@@ -139,10 +139,14 @@ class NewtonSystem:
             self._kept[:] = False
         floor = np.where(counts > 1, 1e-11, 1e-18)
         self._folded = np.where(self._kept, 0.0, 1 / np.maximum(self._compliance, floor))
-        self._solve, self._refinements = self._factor(route, _RIDGE[route]), _REFINEMENTS
-        if route == LOW_RANK and self._kept.any() and (noise := self._noise()) > 10 * _NOISE:
-            self._solve = self._factor(route, min(_RIDGE[route] * noise / _NOISE, 1e-3))
-            self._refinements *= 2
+        ridge, self._refinements = _RIDGE[route], _REFINEMENTS
+        self._solve = self._factor(route, ridge)
+        while route == LOW_RANK and self._kept.any() and ridge < _LARGEST_RIDGE:
+            noise = self._noise()
+            if not noise > 10 * _NOISE:
+                break
+            ridge = min(ridge * min(noise, 1.0) / _NOISE, _LARGEST_RIDGE)
+            self._solve, self._refinements = self._factor(route, ridge), 2 * _REFINEMENTS
 
     def _noise(self) -> float:
         """Measure the factorisation's relative rounding error, by how far from linear it is."""

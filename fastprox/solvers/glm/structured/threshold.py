@@ -17,7 +17,9 @@ from fastprox.solvers.glm.structured.model import Model
 from fastprox.solvers.glm.structured.newton import MATRIX_FREE, choose_route, is_echelon
 from fastprox.solvers.glm.structured.problem import Problem
 
-TOL, ITERATIONS = 1e-11, 500
+TOL, ITERATIONS = 1e-9, 500
+# Near the threshold the fits differ from the flat one by very little.
+_FINE_TOL = 1e-11
 _ROUNDS, _RETREATS = 60, 7
 # The bounds come from below, and a fit a rounding error below the threshold is not flat.
 _MARGIN = 1 + 1e-8
@@ -85,7 +87,7 @@ def convex_threshold(
         return gain / rise if 0 < rise < np.inf and gain > 0 else 0.0
 
     def fit(alpha: float, x: Vector) -> Vector:
-        return solve_problem(at(alpha), x, TOL, ITERATIONS).x
+        return solve_problem(at(alpha), x, _FINE_TOL, ITERATIONS).x
 
     guess = rough_threshold(model, flat) or model.terms.fixed.high.min(initial=np.inf)
     if not 0 < guess < np.inf:
