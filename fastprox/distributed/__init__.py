@@ -8,3 +8,7 @@ except ImportError as error:
         "fastprox needs dask and distributed for this. From fastprox's source folder, "
         'install them with: pip install ".[dask]"'
     ) from error
+
+from fastprox.distributed.concur import divide_and_concur
+
+__all__ = ["divide_and_concur"]

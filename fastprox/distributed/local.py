@@ -74,7 +74,8 @@ class BlockLoss:
             response.likelihood(),
             np.array(response.offset),
             0.0,
-            *np.empty((2, smooth.SLOTS, count)),
+            np.empty((smooth.SLOTS, count)),
+            np.empty((smooth.SLOTS, count)),
             np.empty(count),
         )
         return handle(loss, Smooth)

@@ -41,7 +41,7 @@ def _shared_client():
 def client(_shared_client):
     """Two worker processes, on which Dask runs everything in this test."""
     _shared_client.wait_for_workers(2, timeout=120)
-    with dask.config.set(scheduler=_shared_client):
+    with _shared_client.as_current(), dask.config.set(scheduler="distributed"):
         yield _shared_client
     _shared_client.before_round = None
 
