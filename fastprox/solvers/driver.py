@@ -102,6 +102,7 @@ def _prepare(
         judged.coupling,
         pairs,
         1 / heights,
+        chain[pairs] / np.abs(heights),
         judged.w,
         judged.z,
     )
@@ -134,16 +135,18 @@ def is_separated(problem: Problem, x: Vector) -> bool:
     )
 
 
-def conclude(problem: Problem, x: Vector, outcome: int) -> tuple[bool, str]:
+def conclude(problem: Problem, x: Vector, outcome: int, hint: str = "") -> tuple[bool, str]:
     """Warn if a run fell short, and return whether it converged and its message."""
     if outcome != status.NOT_FINITE and is_separated(problem, x):
         outcome = status.UNBOUNDED
-    warn_if_unconverged([outcome])
-    return outcome == status.CONVERGED, MESSAGES[outcome]
+    if outcome == status.CONVERGED:
+        return True, MESSAGES[outcome]
+    warn_if_unconverged([outcome], hint)
+    return False, f"{MESSAGES[outcome]} {hint}".rstrip()
 
 
-def run(problem: Problem, name: str, entry: Entry, settings: Settings) -> Result:
-    """Solve a problem by a method that suits it."""
+def run(problem: Problem, name: str, entry: Entry, settings: Settings, hint: str = "") -> Result:
+    """Solve a problem by a method that suits it; `hint` joins the warning if it falls short."""
     space, method, answer = _prepare(problem, entry, settings)
     watch = _monitor(space, answer, entry, settings.tol)
     limit = settings.max_iter or _default_limit(problem, entry)
@@ -158,7 +161,7 @@ def run(problem: Problem, name: str, entry: Entry, settings: Settings) -> Result
     x = space.origin + space.scales * answer
     if problem.B is None and space.B is not None:
         split, dual = x.copy(), space.problem.B.T @ dual  # type: ignore[union-attr]
-    converged, message = conclude(problem, x, outcome)
+    converged, message = conclude(problem, x, outcome, hint)
     return Result(
         x=x,
         objective=objective,

@@ -10,6 +10,7 @@ from fastprox.linear.operators import Difference
 from fastprox.losses.matrices import check_operator
 from fastprox.penalties.calculus import Scaled
 from fastprox.penalties.elastic import L1
+from fastprox.penalties.groups import Group
 from fastprox.solvers.driver import conclude
 from fastprox.solvers.glm.dispatch import make_fitter
 from fastprox.solvers.glm.problem import GlmData, Specification
@@ -28,8 +29,12 @@ def _specify(problem: Problem, total_weight: float) -> tuple[Specification, floa
     else:
         B = problem.given_B if hasattr(problem.given_B, "to_sparse") else B
         factors = np.ones_like(penalty.default_factors(len(problem.b)))
-    if penalty.alpha_scales_threshold:
-        penalty, alpha = Scaled(penalty, alpha), 1.0
+    if penalty.alpha_scales_threshold:  # here it is the height that must shrink
+        if isinstance(penalty, Group):
+            penalty = penalty.with_params(penalty=Scaled(penalty.penalty, alpha))
+        else:
+            penalty = Scaled(penalty, alpha)
+        alpha = 1.0
     free, b = np.full(problem.size, np.inf), problem.b if problem.b.any() else None
     return Specification(penalty, factors, -free, free, B, b, fit_intercept=False), alpha
 

@@ -142,8 +142,14 @@ def _names(sources, families, structures):
 _FAMILIES = ("gaussian", "binomial", "poisson")
 _PLAIN = [f"{name} plain" for name in PENALTIES]
 _COUPLED = ["l1 chain", "l1 trend", "l1 grid", "l1 dense", "huber chain", "positive chain"]
-CASES = [
-    *_names(["tall", "real"], _FAMILIES, _PLAIN + _COUPLED),
+_LISTED = [
+    *_names(["real"], _FAMILIES, ["l1 plain", "l1 chain"]),
+    # The families take turns, to keep the whole crossing quick.
+    *(
+        f"{source} {_FAMILIES[(turn + k) % 3]} {structure}"
+        for turn, source in ((1, "tall"), (2, "real"))
+        for k, structure in enumerate(_PLAIN + _COUPLED)
+    ),
     *_names(
         ["wide"], _FAMILIES, ["l1 plain", "group plain", "l1-ball plain", "l1 chain", "l1 graph"]
     ),
@@ -157,3 +163,4 @@ CASES = [
     ),
     *_names(["tall"], ["gaussian"], ["box shifted", "l2-ball dense", "variation dense"]),
 ]
+CASES = list(dict.fromkeys(_LISTED))

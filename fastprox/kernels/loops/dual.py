@@ -10,6 +10,8 @@ from fastprox.kernels.loops.arithmetic import combine, interpolate, slope_along,
 from fastprox.kernels.loops.interfaces import Subproblem
 from fastprox.kernels.loops.iteration import Iteration
 
+_MEMORY = 0.99
+
 
 class DualAscent(Iteration):
     """Dual forward-backward with `momentum`, and Picard-Opial with `averaging`.
@@ -29,10 +31,14 @@ class DualAscent(Iteration):
     averaging: float
     momentum: bool
     restart: bool
-    backtrack: bool
+    safe_step: float  # no step up to this one needs testing
+    grows: bool
     age: int = 0
+    allowed: float = 0.0  # the inverse of the dual's curvature along the last move
+    credit: float = 0.0  # recent gains of the dual, which a long step may spend
+    gain: float = 0.0
 
-    mutable_fields = ("step", "age")
+    mutable_fields = ("step", "age", "allowed", "credit", "gain")
 
     def respond(self) -> None:
         assign(self.trial, self.x)
@@ -62,16 +68,21 @@ class DualAscent(Iteration):
         else:
             interpolate(self.base, self.z, 1 - self.averaging, self.next_base)
         self.respond()
-        if not self.backtrack:
-            return True
         combine(self.image, -1.0, self.next_image, change)
         moved = squared_distance(self.base, self.next_base)
         bend = slope_along(change, self.base, self.next_base)
-        return step * bend <= (1.3 if self.momentum else 1.95) * moved < math.inf
+        self.allowed = math.inf if bend <= 0 else moved / bend
+        self.gain = (0.65 if self.momentum else 0.98) * moved / (step * (1 - self.averaging))
+        self.gain -= bend / 2
+        return step <= self.safe_step or 0 <= self.gain + self.credit < math.inf
 
     def advance(self) -> None:
         step = self.search(self.step, 1e-30 * self.step)
         if step > 0:
+            if self.grows and self.allowed < math.inf:
+                # Barzilai and Borwein's step, under the non-monotone test of Zhang and Hager.
+                step = max(min(self.allowed / (1 - self.averaging), 1e6 * step), self.safe_step / 4)
+                self.credit = _MEMORY * max(self.credit + self.gain, 0.0)
             self.step = step
             self.age += 1
             self.commit()

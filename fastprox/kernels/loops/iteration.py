@@ -6,7 +6,7 @@ import numpy as np
 
 from fastprox.jit import Vector
 from fastprox.kernels.interfaces import Operator, Proximable
-from fastprox.kernels.linalg.vectors import add_scaled, assign
+from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
 from fastprox.kernels.loops.arithmetic import combine, squared_distance
 from fastprox.kernels.loops.interfaces import Smooth
 from fastprox.kernels.loops.search import Searching
@@ -15,6 +15,7 @@ _SHORTEST_EPOCH = 5
 # A smaller change of rho is not worth a new factorisation.
 _LEAST_CHANGE = 1.5
 _GREATEST_CHANGE = 10.0
+_ROUNDING = 1e-13
 
 
 class Iteration(Searching):
@@ -75,6 +76,10 @@ class Balanced(Iteration):
             return
         moved = reach * math.sqrt(squared_distance(primal, self.primal_mark))
         pulled = math.sqrt(squared_distance(dual, self.dual_mark))
+        size, strength = reach * math.sqrt(dot(primal, primal)), math.sqrt(dot(dual, dual))
+        if pulled + self.rho * moved <= _ROUNDING * (strength + self.rho * size):
+            # Only rounding is left, which is least where neither variable swamps the other.
+            moved, pulled = (size, strength) if size * strength > 0 else (1.0, self.rho)
         change = math.sqrt(pulled / (self.rho * moved))
         if self.epoch_end > 0 and (change > _LEAST_CHANGE or change < 1 / _LEAST_CHANGE):
             change = min(max(change, 1 / _GREATEST_CHANGE), _GREATEST_CHANGE)

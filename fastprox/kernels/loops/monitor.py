@@ -161,9 +161,9 @@ class Monitor(Gauge):
         residual = math.sqrt(moved) if self.by_moves else residual
         return 0.0 if residual == 0 else residual / scale if scale < math.inf else math.inf
 
-    def is_stalled(self, iteration: int, relative: float) -> bool:
-        self.repeats = self.repeats + 1 if relative == self.last_residual else 0
-        self.last_residual = relative
+    def is_stalled(self, iteration: int, residual: float, relative: float) -> bool:
+        self.repeats = self.repeats + 1 if residual == self.last_residual else 0
+        self.last_residual = residual
         if relative < 0.9 * self.best:
             self.best, self.best_at = relative, iteration
         patience = max(_REPEATS if self.eager else 50 * _REPEATS, self.best_at // 2)
@@ -180,7 +180,7 @@ class Monitor(Gauge):
         residual = self.residual()
         relative = self.report[RESIDUAL] = self.relative_residual(residual)
         assign(self.previous, self.x)
-        stalled = self.is_stalled(iteration, relative)
+        stalled = self.is_stalled(iteration, residual, relative)
         converged = relative <= self.tol
         if self.null_loss > 0:
             gap = self.report[GAP] = self.gap(iteration, residual, last or stalled)

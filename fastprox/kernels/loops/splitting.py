@@ -40,7 +40,7 @@ class Admm(Splitting):
 
 
 class DouglasRachford(Splitting):
-    """Its governing point is kept as w - step * z, so that the step may change."""
+    """In the order that carries w and the multiplier z, so that the step may change."""
 
     def advance(self) -> None:
         step, governing = 1 / self.rho, np.empty(len(self.x))

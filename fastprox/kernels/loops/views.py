@@ -1,5 +1,7 @@
 """Losses and methods seen in other variables."""
 
+import math
+
 from fastprox.jit import Compiled, Indices, Vector
 from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.vectors import add_scaled
@@ -95,6 +97,7 @@ class ChainView(Compiled):
     coupling: Operator
     pairs: Indices  # the neighbours that each row of B compares
     row_factors: Vector
+    limits: Vector  # of the multipliers
     w: Vector
     z: Vector
 
@@ -110,3 +113,7 @@ class ChainView(Compiled):
                 running -= self.subgradient[j] / self.scales[j]
                 j += 1
             self.z[row] = running * self.row_factors[row]
+            # At a jump the multiplier is known exactly, which stops rounding from building up.
+            if self.values[j] * self.scales[j] != self.values[j - 1] * self.scales[j - 1]:
+                self.z[row] = math.copysign(self.limits[row], self.w[row])
+                running = self.z[row] / self.row_factors[row]

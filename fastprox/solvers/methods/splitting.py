@@ -100,7 +100,8 @@ def _dual(
         averaging,
         momentum,
         settings.restart,
-        backtrack=settings.backtrack and not (quadratic and settings.automatic),
+        safe_step=step if not settings.backtrack or (quadratic and settings.automatic) else 0.0,
+        grows=settings.automatic and not momentum,
     )
 
 
