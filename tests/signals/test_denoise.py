@@ -105,6 +105,14 @@ def test_a_missing_value_joins_the_nearer_side_or_the_stronger_edge():
     assert_array_equal(fp.denoise_tv([1, 3, np.nan], 0, edges=[[0, 1]]), [1, 3, 2])
 
 
+@pytest.mark.parametrize("shape", [(200,), (10, 20)])
+def test_weights_near_zero_act_like_zero(shape):
+    rng = np.random.default_rng(0)
+    y, faint = rng.normal(size=shape), rng.random(shape) < 0.2
+    tiny, zero = (fp.denoise_tv(y, 0.3, weights=np.where(faint, w, 1)) for w in (1e-300, 0))
+    assert_allclose(tiny[~faint], zero[~faint], atol=1e-12)
+
+
 def test_all_zero_counts_warn():
     with pytest.warns(ConvergenceWarning, match="all-zero counts"):
         fit = fp.denoise_tv(np.zeros(5), 1, family="poisson", full_output=True)

@@ -11,6 +11,7 @@ from fastprox.jit import Vector, kernel
 from fastprox.kernels import status
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.likelihoods import differentiate
+from fastprox.kernels.structured.calls import mismatch
 from fastprox.losses.response import Response
 from fastprox.models.signals.smoother import Effort, Smooth, Smoother
 
@@ -18,6 +19,7 @@ from fastprox.models.signals.smoother import Effort, Smooth, Smoother
 _EXTREME = 700.0
 _WIDEST_OFFSETS = 50.0
 _LEAST_CURVATURE = 1e-8  # relative to the gradient
+_FAINT_WEIGHT = 1e-16  # the largest weight is about 1
 _MOST_HALVINGS = 50
 _PATIENCE = 4
 
@@ -25,11 +27,6 @@ _PATIENCE = 4
 @kernel
 def _evaluate(likelihood: Likelihood, eta: Vector) -> float:
     return likelihood.evaluate(eta)
-
-
-@kernel
-def _mismatch(likelihood: Likelihood, eta: Vector, theta: Vector, scale: float) -> float:
-    return likelihood.mismatch(eta, theta, scale)
 
 
 class Solution(NamedTuple):
@@ -55,13 +52,18 @@ def derivatives(response: Response, eta: Vector) -> tuple[float, Vector, Vector]
 def _certify(response: Response, fit: Smooth) -> Solution:
     likelihood, eta = response.likelihood(), fit.values + response.offset
     theta, gap = -fit.scale * fit.pull, fit.slack
+    if response.weights.min() < _FAINT_WEIGHT:
+        # Rounding in the dual would be divided by these weights. It is charged directly instead.
+        faint = response.weights < _FAINT_WEIGHT
+        gap += np.abs(theta[faint]).sum() * np.ptp(fit.values)
+        theta[faint] = 0.0
     if response.family != "gaussian":
         # Where a mean has all but vanished, the dual mean can stray out of range. That is charged.
         y, weights = response.y, response.weights * (1 - 1e-15)
         highest = weights * (1 - y) if response.family == "binomial" else math.inf
         stray, theta = theta, np.clip(theta, -weights * y, highest)
         gap += (np.abs(stray - theta) * (1 + np.abs(eta))).sum()
-    gap += _mismatch(likelihood, eta, theta, 1.0)
+    gap += mismatch(likelihood, eta, theta, 1.0)
     return Solution(fit, _evaluate(likelihood, eta), float(gap))
 
 

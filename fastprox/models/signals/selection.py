@@ -83,7 +83,8 @@ def choose_alpha(signal: Signal, criterion: str) -> Search:
     score = _cross_validation(signal, outcomes) if cross else _information(signal, criterion)
     observed, step = signal.response.weights > 0, _STEP ** (signal.smoother.order + 1)
     alpha, start = signal.alpha_max(), None
-    alphas, scores = [], []
+    alphas: list[float] = []
+    scores: list[float] = []
     for count in range(_MOST_ALPHAS):
         settled, solution = set(outcomes), signal.fit(alpha, start)
         outcomes.add(signal.outcome(solution))
