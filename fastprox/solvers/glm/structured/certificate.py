@@ -29,6 +29,23 @@ class Dual(NamedTuple):
     doubt: float  # what the rounding left in the balance could be worth
 
 
+def _hidden_descent(
+    problem: Problem, theta: Vector, curvature: Vector, z: Vector, dx: Vector, dz: Vector
+) -> float:
+    """Return what a step along dx would gain.
+
+    The rounding of a large z can hide a real slope along a nearly flat direction.
+    Along dx the stiff rows do not move, so z drops out of the slope.
+    """
+    regression, rows = problem.regression, problem.rows
+    change, moves = regression.multiply(dx), rows.matrix @ dx
+    errors = ROUNDING * (rows.magnitudes @ np.full(len(dx), np.abs(dx).max()))
+    moves[np.abs(moves) <= errors] = 0.0
+    noise = _BALANCED * (regression.gradient_sizes(theta) @ np.abs(dx))
+    slope = abs(theta @ change + z @ moves) - noise - np.linalg.norm(z * errors) / 8
+    return float(slope**2 / (curvature @ change**2 + abs(dz @ moves))) if slope > 0 else 0.0
+
+
 def balance(
     problem: Problem, theta: Vector, curvature: Vector, z: Vector, respond: Respond
 ) -> Dual | None:
@@ -44,22 +61,13 @@ def balance(
         if (np.abs(imbalance) <= _BALANCED * reach).all():
             return Dual(theta, z, doubt)
         dx, dz = respond(-imbalance)
-        change = regression.multiply(dx)
         sums = rows.magnitudes.T @ np.abs(z)
         # Rounding along a direction that nothing resists is spread over all the unknowns.
         spread = np.mean(sums * regression.units) / regression.units
         if (np.abs(imbalance) <= _BALANCED * reach + ROUNDING * (sums + spread)).all():
-            # The rounding of a large z can hide a real slope along a nearly flat direction.
-            # Measured along dx, where the stiff rows do not move, z drops out of it.
-            moves = rows.matrix @ dx
-            errors = ROUNDING * (rows.magnitudes @ np.full(len(dx), np.abs(dx).max()))
-            moves[np.abs(moves) <= errors] = 0.0
-            slope = abs(theta @ change + z @ moves)
-            slope -= _BALANCED * (reach @ np.abs(dx)) + np.abs(z) @ (errors * (moves != 0))
-            if slope > 0:
-                doubt += slope**2 / (curvature @ change**2 + abs(dz @ moves))
-            return Dual(theta, z, doubt)
-        theta, z = theta + curvature * change, z + dz
+            hidden = _hidden_descent(problem, theta, curvature, z, dx, dz)
+            return Dual(theta, z, doubt + hidden)
+        theta, z = theta + curvature * regression.multiply(dx), z + dz
     return None
 
 

@@ -124,9 +124,9 @@ class StructuredFitter:
             return lasso_threshold(model, flat) / (
                 slope if 0 < slope < math.inf else 1 / _NEARLY_FLAT
             )
-        slope = terms.slope()
-        if slope is not None:
-            return convex_threshold(model, flat, model.at, slope)
+        rate = terms.slope()
+        if rate is not None:
+            return convex_threshold(model, flat, model.at, rate)
         return _NEARLY_FLAT * rough_threshold(model, flat)
 
     def alpha_max(self) -> float:

@@ -97,7 +97,8 @@ class Fusion:
         if direction.any():
             direction /= np.abs(direction).max()
             bend = regression.response.weights @ regression.multiply(direction) ** 2
-            self._mass = max(self._mass, bend * regression.null_curvature / (direction @ direction))
+            bend *= regression.null_curvature
+            self._mass = max(self._mass, float(bend / (direction @ direction)))
         self._intercept_mass = regression.null_curvature / self._mass
 
     def _accelerate(self, x: Vector, steps: int) -> Vector:
