@@ -195,3 +195,27 @@ def test_a_prior_with_a_barrier():
     z = np.cumsum(X.T @ (X @ fits.coefs[0] + fits.intercepts[0] - y))[:-1] / 60
     assert fits.statuses[0] == status.CONVERGED
     np.testing.assert_allclose(z, 0.05 * (3 - 2 / jumps), atol=1e-4)
+
+
+class Capped(penalties.SeparablePenalty):
+    """min(z^2, 0.04), which is neither convex nor concave in |z|."""
+
+    @property
+    def convex(self):
+        return False
+
+    def value_at(self, z):
+        return min(z * z, 0.04)
+
+    def prox_at(self, v, step):
+        return v if v * v / (1 + 2 * step) > 0.04 else v / (1 + 2 * step)
+
+
+def test_a_non_convex_penalty_of_ones_own_is_stationary():
+    X, y = simulate("gaussian", 60, P)
+    fits = Case(X, y, penalty=Capped(), options={"B": Difference(P)}).fit(0.2)
+    jumps = np.diff(fits.coefs[0])
+    z = np.cumsum(X.T @ (X @ fits.coefs[0] + fits.intercepts[0] - y))[:-1] / 60
+    assert fits.statuses[0] == status.CONVERGED
+    assert 0 < np.sum(np.abs(jumps) > 0.2) < P - 1
+    np.testing.assert_allclose(z, 0.4 * jumps * (np.abs(jumps) < 0.2), atol=1e-6)

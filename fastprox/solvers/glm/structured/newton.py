@@ -48,14 +48,18 @@ def choose_route(problem: Problem) -> int:
     """Pick the cheapest way to solve a problem's Newton systems that fits in memory."""
     regression, matrix = problem.regression, problem.rows.magnitudes
     samples, size = regression.shape
-    if problem.curved is not None and not problem.curved.is_tabulated:
-        return MATRIX_FREE
+    curved = problem.curved
+    if curved is not None:
+        # The Jacobian of a group's prox mixes all the group's rows.
+        mixed = min(curved.coupling * matrix.nnz / matrix.shape[0], curved.size * size)
+        if not curved.is_tabulated or mixed > LARGEST_ARRAY:
+            return MATRIX_FREE
     fits_dense = 4 * size**2 <= LARGEST_ARRAY
     if size <= 150 and fits_dense:
         return DENSE
     coupling = np.square(np.diff(matrix.indptr), dtype=float).sum()
-    if problem.curved is not None:
-        coupling += problem.curved.coupling
+    if curved is not None:
+        coupling += curved.coupling
     if coupling <= min(size**2 / 2, LARGEST_ARRAY / 8):
         pattern, route = matrix.T @ matrix, LOW_RANK
         if regression.gram_entries <= min(size**2 / 20, 50 * size):
