@@ -114,6 +114,16 @@ def test_units_order_and_repeats(seed, order, unit):
     assert_allclose(found / unit, expected[rows], atol=1e-8)
 
 
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("weight", [0, 1e-200])
+def test_an_entry_without_weight_leaves_no_trace(weight, noise):
+    y, weights = np.arange(20) + noise * wave(20), np.ones(20)
+    y[7], weights[7] = np.nan, weight
+    expected = fp.trend_filter(y, 0.05)
+    y[7] = 1e30
+    assert_allclose(fp.trend_filter(y, 0.05, weights=weights), expected, atol=1e-10)
+
+
 def test_a_run_that_stops_short_warns_and_bounds_its_error():
     y = wave(2000)
     with pytest.warns(ConvergenceWarning, match="max_iter"):

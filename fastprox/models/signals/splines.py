@@ -36,20 +36,23 @@ class SplineSmoother(Smoother):
     def _polynomial(self, y: Vector, mass: Vector) -> tuple[Vector, float]:
         """Return the least-squares polynomial, and the alpha from which it is the solution."""
         values, jumps = np.empty(self.size), np.zeros(self.size)
-        found = filter_trend(self.x, y, mass, self.order, math.inf, 1.0, 0.0, 1, jumps, values)
+        degree = min(self.order, int(np.count_nonzero(mass)) - 1)
+        found = filter_trend(self.x, y, mass, degree, math.inf, 1.0, 0.0, 1, jumps, values)
         return values, found[3] / self.alpha_unit
 
     def smooth(
         self, y: Vector, mass: Vector, alpha: float, effort: Effort, start: Smooth | None = None
     ) -> Smooth:
         observed, jumps = mass > 0, np.zeros(self.size)
+        y = np.where(observed, y, 0.0)
         unit = _power_of_two(math.sqrt((mass * y * y).sum() / mass.sum()) or np.abs(y).max())
-        rest = y / unit
+        scaled, polynomial = y / unit, np.zeros(self.size)
         for _ in range(2):  # the second time takes out the rounding of the first
-            rest -= self._polynomial(rest, mass)[0]
-        spread = (mass * rest * rest).sum()
-        if spread <= _ROUNDING**2 * mass.sum():
-            return Smooth(np.where(observed, y, y - unit * rest), 0 * y, 0.0, 0.0, state=jumps)
+            polynomial += self._polynomial(scaled - polynomial, mass)[0]
+        rest = scaled - polynomial
+        if (mass * rest * rest).sum() <= _ROUNDING**2 * mass.sum():
+            on_curve = observed & (np.abs(rest) <= 10 * _ROUNDING * np.abs(polynomial).max())
+            return Smooth(np.where(on_curve, y, unit * polynomial), 0 * y, 0.0, 0.0, state=jumps)
         strength = alpha / unit * self.alpha_unit
         if strength < _FAINT:
             untouched = self._interpolate(y, observed, alpha)
@@ -62,11 +65,9 @@ class SplineSmoother(Smoother):
         outcome, rounds, penalty, _, scale, slack = filter_trend(
             self.x, rest, mass, self.order, strength, *aim, jumps, values
         )
-        residual = unit * (rest - values)
+        fitted, pull = unit * (polynomial + values), unit * mass * (rest - values)
         penalty, slack = penalty * unit * unit, slack * unit * unit
-        return Smooth(
-            y - residual, mass * residual, penalty, slack, scale, unit * jumps, rounds, outcome
-        )
+        return Smooth(fitted, pull, penalty, slack, scale, unit * jumps, rounds, outcome)
 
     def _interpolate(self, y: Vector, observed: Flags, alpha: float) -> Smooth:
         x = self.x[: self.size]
