@@ -19,7 +19,7 @@ def resolvent(matrix: Matrix) -> Callable[[Vector, float], Vector | None]:
     def factor(step: float) -> tuple[Matrix, bool] | None:
         shifted = step * matrix + np.eye(len(matrix))
         try:
-            return scipy.linalg.cho_factor(shifted, overwrite_a=True)  # type: ignore[no-any-return]
+            return scipy.linalg.cho_factor(shifted, overwrite_a=True)
         except (ValueError, scipy.linalg.LinAlgError):
             return None
 

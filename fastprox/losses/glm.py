@@ -74,14 +74,14 @@ class GeneralizedLinearLoss(Loss):
         if size == 0 or self.size == 0:
             raise ValueError("A and y must have at least one row and one column")
         for name in ("y", "trials", "weights", "offset"):
-            if np.ndim(value := getattr(self, name, None)):
+            if np.ndim(value := vars(self).get(name, 0)):
                 object.__setattr__(self, name, np.array(value, dtype=np.float64).reshape(size))
         del self.__dict__["response"]  # it may share the caller's arrays
 
     @functools.cached_property
     def response(self) -> Response:
         """The checked observations, with trials folded into the weights."""
-        options = {name: getattr(self, name, None) for name in ("trials", "weights", "offset")}
+        options: Any = {name: vars(self).get(name) for name in ("trials", "weights", "offset")}
         size = None if self.A is None else self.A.shape[0]
         return check_response(self.family, self.y, size, **options)
 
@@ -118,7 +118,8 @@ class GeneralizedLinearLoss(Loss):
             handle(terms or self._terms(), Likelihood),
             self.response.offset,
             abs(self._constant),
-            *np.empty((2, smooth.SLOTS, count)),
+            np.empty((smooth.SLOTS, count)),
+            np.empty((smooth.SLOTS, count)),
             np.empty(count),
         )
         return handle(loss, Smooth)
@@ -131,7 +132,7 @@ class GeneralizedLinearLoss(Loss):
             gram_diagonal("A", self.A, self._typical_curvatures()),
             gram_bandwidth(self.A),
             stored_entries(self.A) + len(self.response.y),
-            np.count_nonzero(self.response.weights),
+            int(np.count_nonzero(self.response.weights)),
             self.family == "gaussian",
             self._constant,
             self._null_loss(),
@@ -145,7 +146,7 @@ class GeneralizedLinearLoss(Loss):
         return np.zeros(len(v))
 
     def _prox(self, v: Vector, step: float) -> Vector:
-        return self._as_penalty().prox(v, step) if self.A is None else super()._prox(v, step)  # type: ignore[no-any-return]
+        return self._as_penalty().prox(v, step) if self.A is None else super()._prox(v, step)
 
 
 class Gaussian(GeneralizedLinearLoss):

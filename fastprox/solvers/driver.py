@@ -44,6 +44,15 @@ def _least_penalty(space: Workspace) -> float:
     return -math.inf
 
 
+def _first_residual(space: Workspace) -> float:
+    """Return the size of the gradient at the default start."""
+    origin, lengths = space.to_inner(space.problem.origin), space.profile.positive_diagonal**0.5
+    gradient = np.empty(len(origin))
+    smooth.gradient_into(space.loss, origin, gradient)
+    # The second term keeps a start at the minimiser from asking for less than rounding.
+    return float(max(np.linalg.norm(gradient / lengths), 1e-5 * np.linalg.norm(origin * lengths)))
+
+
 def _monitor(space: Workspace, answer: Vector, entry: Entry, tol: float) -> monitor.Monitor:
     profile, penalty, B = space.profile, space.function, space.B
     shrinks, tall = penalty.has_conjugate, profile.rank >= len(answer)
@@ -51,8 +60,6 @@ def _monitor(space: Workspace, answer: Vector, entry: Entry, tol: float) -> moni
     direct, factors = shrinks and B is None, profile.factor_price(B) < math.inf
     # Without a factor, a small rho would make the correction's system too hard.
     correction_rho = shrinks * space.rho * (1e-6 if factors else 1e-2 if tall else 1.0)
-    gradient = np.empty(len(answer))
-    smooth.gradient_into(space.loss, space.to_inner(space.problem.origin), gradient)
     return monitor.Monitor(
         *gauge_fields(space, answer),
         tol=tol,
@@ -68,7 +75,7 @@ def _monitor(space: Workspace, answer: Vector, entry: Entry, tol: float) -> moni
         eager=entry.nested,
         previous=answer.copy(),
         report=np.full(2, math.inf),
-        reference=float(np.linalg.norm(gradient / np.sqrt(profile.positive_diagonal))),
+        reference=_first_residual(space),
     )
 
 

@@ -79,7 +79,7 @@ class Problem:
         heights = B.diagonal(1).astype(np.float64)
         filled = B.count_nonzero() if scipy.sparse.issparse(B) else np.count_nonzero(B)
         if filled == 2 * pairs and heights.all() and np.array_equal(B.diagonal(), -heights):
-            return penalty.weight * np.abs(heights)  # type: ignore[no-any-return]
+            return penalty.weight * np.abs(heights)
         return None
 
     def smooth(self) -> Smooth:

@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 from fastprox.jit import Vector, handle
+from fastprox.kernels.interfaces import Operator, Proximable
 from fastprox.kernels.loops import smooth
 from fastprox.kernels.loops.interfaces import Smooth
 from fastprox.kernels.loops.views import RescaledLoss
@@ -23,6 +23,8 @@ from fastprox.solvers.scaling import (
     rescale_matrix,
     rescale_penalty,
 )
+
+State = tuple[Smooth, Proximable, Operator, Vector, Vector, Vector, Vector]
 
 
 def _typical(values: Vector) -> float:
@@ -64,10 +66,8 @@ class Workspace:
         self.loss: Smooth = twin.loss if twin else self.view(problem.smooth())
         self.profile = self.view_profile(problem.profile)
         self.x: Vector = twin.x if twin else self._start()
-        self.w, self.z = (
-            self.x.copy() if B is None else self.B @ self.x - self.offset,
-            np.zeros(rows),
-        )
+        self.w: Vector = self.x.copy() if self.B is None else self.B @ self.x - self.offset
+        self.z: Vector = np.zeros(rows)
         if not math.isfinite(apply.evaluate(self.penalty, self.w)):
             apply.prox_into(self.penalty, self.w, 1 / self.rho, self.w)
 
@@ -98,7 +98,7 @@ class Workspace:
         return start
 
     @property
-    def state(self) -> tuple[Any, ...]:
+    def state(self) -> State:
         """The fields of an `Iteration`."""
         return self.loss, self.penalty, self.coupling, self.offset, self.x, self.w, self.z
 

@@ -165,6 +165,25 @@ def test_separation_is_named(method):
     assert np.isfinite(result.x).all()
 
 
+def test_an_unbounded_problem_never_converges():
+    loss = losses.Quadratic(np.diag([1.0, 0.0]), [1.0, 2.0])
+    for method in own_methods(loss, LASSO):
+        with pytest.warns(ConvergenceWarning):
+            fp.minimize(
+                loss, LASSO, method=method, max_iter=50 if METHODS[method].nested else 15_000
+            )
+
+
+def test_a_large_mean_does_not_loosen_the_default_tolerance():
+    A = np.column_stack([np.ones(40), LOSS.A])
+    loss, penalty = losses.Gaussian(A, LOSS.y + 1e3), penalties.L1(0.01)
+    minimum = toolbox.conic_minimum(loss, 13, lambda z: (0.01 * toolbox.cp.norm1(z), []))
+    for method in own_methods(loss, penalty):
+        assert fp.minimize(loss, penalty, method=method).objective == pytest.approx(
+            minimum, rel=1e-6
+        )
+
+
 def test_poisson_with_zeros_and_huge_counts():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 8))

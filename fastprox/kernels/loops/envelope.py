@@ -27,9 +27,9 @@ class ForwardBackwardDescent(Iteration):
     changes: Matrix  # of the envelope's gradient, one for each move
     step: float
     backtrack: bool
-    value: float = 0.0
-    ceiling: float = math.inf  # inf while it is the step that is searched for, not the move
-    stored: int = 0
+    value: float
+    ceiling: float  # inf while it is the step that is searched for, not the move
+    stored: int
 
     mutable_fields = ("step", "value", "ceiling", "stored")
 
@@ -123,7 +123,7 @@ class ForwardBackwardDescent(Iteration):
 class DouglasRachfordDescent(ForwardBackwardDescent):
     """The same, in the variable whose prox under the loss is the forward-backward one."""
 
-    subproblem: Subproblem = None  # type: ignore[assignment]
+    subproblem: Subproblem
 
     def start(self) -> None:
         assign(self.near, self.x)

@@ -133,8 +133,7 @@ class Monitor(Gauge):
         combine(self.z, -self.correction_rho, dual, dual)
         return self.gap_at(move, dual) + abs(dot(left, self.x))
 
-    def gap(self, iteration: int, residual: float, last: bool) -> float:
-        goal = self.tol * self.null_loss
+    def gap(self, iteration: int, residual: float, goal: float, last: bool) -> float:
         gap = self.loss.evaluate(self.x) + self.penalty_value - self.least_penalty
         if self.direct:
             dual = np.empty(len(self.x))
@@ -154,11 +153,10 @@ class Monitor(Gauge):
             moved += self.diagonal[j] * (self.x[j] - self.previous[j]) ** 2
         if self.reference == 0:
             self.reference = residual
-        # The last term keeps the default tolerance above the gradient's rounding error.
-        scale = max(
-            self.reference, math.sqrt(dual_square(gradient, self.diagonal)), 1e-5 * size**0.5
-        )
+        scale = max(self.reference, math.sqrt(dual_square(gradient, self.diagonal)))
         residual = math.sqrt(moved) if self.by_moves else residual
+        # An x that runs off to infinity leaves a residual that is nothing but rounding.
+        residual = max(residual, 1e-16 * math.sqrt(size))
         return 0.0 if residual == 0 else residual / scale if scale < math.inf else math.inf
 
     def is_stalled(self, iteration: int, residual: float, relative: float) -> bool:
@@ -183,11 +181,17 @@ class Monitor(Gauge):
         stalled = self.is_stalled(iteration, residual, relative)
         converged = relative <= self.tol
         if self.null_loss > 0:
-            gap = self.report[GAP] = self.gap(iteration, residual, last or stalled)
+            # Where the fit explains nearly everything, the null loss is too lax a yardstick,
+            # so the solve goes further for as long as it can.
+            yardstick, last = self.null_loss, last or stalled
+            if not last:
+                left = abs(self.loss.evaluate(self.x)) + abs(self.penalty_value)
+                yardstick = min(max(100 * left, 1e-4 * yardstick), yardstick)
+            gap = self.report[GAP] = self.gap(iteration, residual, self.tol * yardstick, last)
             if gap < math.inf or not stalled:
                 apart = self.rho * squared_distance(self.image, self.w) if self.uses_w else 0.0
                 feasible = apart <= self.tol**2 * 2 * self.null_loss
-                converged = feasible and gap <= self.tol * self.null_loss
+                converged = feasible and gap <= self.tol * yardstick
         if converged and abs(self.loss.evaluate(self.x) + self.penalty_value) < math.inf:
             return status.CONVERGED
         return status.STALLED if stalled else status.ITERATION_LIMIT

@@ -83,7 +83,7 @@ class Remembering(Compiled):
         return slot
 
     def evaluate(self, x: Vector) -> float:
-        return self.values[self.recall(x)]  # type: ignore[no-any-return]
+        return self.values[self.recall(x)]
 
     def gradient_into(self, x: Vector, out: Vector) -> None:
         assign(out, self.gradients[self.recall_with_gradient(x)])

@@ -1,6 +1,7 @@
 """Methods that minimise a stand-in for the loss, with the true penalty, by another method."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class AnchoredLoss(Compiled):
     damping: Vector  # one number
 
     def evaluate(self, x: Vector) -> float:
-        return self.loss.evaluate(x) + self.damping[0] * squared_distance(x, self.center) / 2  # type: ignore[no-any-return]
+        return self.loss.evaluate(x) + self.damping[0] * squared_distance(x, self.center) / 2
 
     def gradient_into(self, x: Vector, out: Vector) -> None:
         self.loss.gradient_into(x, out)
@@ -64,7 +65,7 @@ class AnchoredLoss(Compiled):
         add_scaled(out, self.damping[0], v)
 
     def divergence(self, z: Vector, y: Vector) -> float:
-        return self.loss.divergence(z, y) + self.damping[0] * squared_distance(z, y) / 2  # type: ignore[no-any-return]
+        return self.loss.divergence(z, y) + self.damping[0] * squared_distance(z, y) / 2
 
     def blend(self, a: Vector, b: Vector, t: float, out: Vector) -> None:
         self.loss.blend(a, b, t, out)
@@ -84,9 +85,9 @@ class ProximalPoint(Iteration):
     damping: Vector
     least_damping: float
     forcing: float  # the most of its first residual that an inner solve may leave
-    first_residual: float = 0.0
+    first_residual: float
 
-    mutable_fields = ("first_residual",)
+    mutable_fields: ClassVar[tuple[str, ...]] = ("first_residual",)
 
     def solve_inner(self) -> None:
         assign(self.center, self.x)
@@ -114,9 +115,9 @@ class ProximalPoint(Iteration):
 class ProximalNewton(ProximalPoint):
     """With the curvature of an upper bound, this is the quadratic envelope method."""
 
-    model: Smooth = None  # type: ignore[assignment]
-    model_gradient: Vector = None  # type: ignore[assignment]
-    model_points: Matrix = None  # type: ignore[assignment]
+    model: Smooth
+    model_gradient: Vector
+    model_points: Matrix
     bend: float = 0.0
 
     mutable_fields = ("first_residual", "bend")

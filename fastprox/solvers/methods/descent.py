@@ -1,5 +1,7 @@
 """Methods that step along the gradient."""
 
+from typing import Any
+
 import numpy as np
 
 from fastprox.jit import Compiled, handle
@@ -24,12 +26,13 @@ _ATOM_ENTRIES = 2**24
 def _proximal_gradient(space: Workspace, settings: Settings, momentum: bool) -> Compiled:
     return ProximalGradient(
         *space.state,
-        *np.empty((2, len(space.x))),
+        base=np.empty_like(space.x),
+        previous=np.empty_like(space.x),
         # The automatic step starts too long, because a few halvings cost less than finding L.
-        settings.step or 1 / space.curvature,
-        momentum,
-        settings.restart,
-        settings.backtrack,
+        step=settings.step or 1 / space.curvature,
+        momentum=momentum,
+        restart=settings.restart,
+        backtrack=settings.backtrack,
         grows=settings.automatic and (settings.restart or not momentum),
         convex=space.function.convex,
     )
@@ -43,19 +46,23 @@ def fista(space: Workspace, settings: Settings) -> Compiled:
     return _proximal_gradient(space, settings, momentum=True)
 
 
-def _envelope_fields(space: Workspace, settings: Settings) -> tuple[object, ...]:
+def _envelope_fields(space: Workspace, settings: Settings) -> dict[str, Any]:
     size, step = len(space.x), settings.step or 0.9 / space.largest_curvature()
-    memory = np.empty((2, _QUASI_NEWTON_MEMORY, size))
-    return *space.state, *np.empty((4, size)), *memory, step, settings.backtrack
+    vectors = {name: np.empty(size) for name in ("point", "trial", "near", "direction")}
+    memory = {name: np.empty((_QUASI_NEWTON_MEMORY, size)) for name in ("moves", "changes")}
+    counters = {"value": 0.0, "ceiling": np.inf, "stored": 0}
+    return vectors | memory | counters | {"step": step, "backtrack": settings.backtrack}
 
 
 def forward_backward_envelope(space: Workspace, settings: Settings) -> Compiled:
-    return ForwardBackwardDescent(*_envelope_fields(space, settings))  # type: ignore[arg-type]
+    return ForwardBackwardDescent(*space.state, **_envelope_fields(space, settings))
 
 
 def douglas_rachford_envelope(space: Workspace, settings: Settings) -> Compiled:
     subproblem = newton_solver(space.loss, space.profile)
-    return DouglasRachfordDescent(*_envelope_fields(space, settings), subproblem=subproblem)  # type: ignore[arg-type,misc]
+    return DouglasRachfordDescent(
+        *space.state, **_envelope_fields(space, settings), subproblem=subproblem
+    )
 
 
 def bregman_geometry(problem: Problem) -> tuple[int, float] | None:
@@ -81,15 +88,17 @@ def bregman(space: Workspace, settings: Settings) -> Compiled:
         x /= x.sum()
     return geometry.BregmanGradient(
         *space.state,
-        kernel,
-        slope,
-        diagonal,
-        1e-20 * typical,
-        *np.ones((3, len(x))),
-        settings.step or 1.0,
-        1 / space.curvature,
-        settings.automatic,
-        settings.backtrack,
+        geometry=kernel,
+        slope=slope,
+        diagonal=diagonal,
+        floor=1e-20 * typical,
+        gradient=np.empty_like(x),
+        weights=np.ones_like(x),
+        trial=np.empty_like(x),
+        step=settings.step or 1.0,
+        short_step=1 / space.curvature,
+        adaptive=settings.automatic,
+        backtrack=settings.backtrack,
     )
 
 
@@ -98,9 +107,10 @@ def frank_wolfe(space: Workspace, settings: Settings) -> Compiled:
     capacity = max(min(size + 2, _MOST_ATOMS, _ATOM_ENTRIES // size), 3)
     return FrankWolfe(
         *space.state,
-        handle(space.function, CompactSet),
-        np.empty((capacity, size)),
-        np.empty(capacity),
-        *np.empty((2, size)),
-        1 / space.curvature,
+        region=handle(space.function, CompactSet),
+        atoms=np.empty((capacity, size)),
+        shares=np.empty(capacity),
+        direction=np.empty(size),
+        trial=np.empty(size),
+        short_step=1 / space.curvature,
     )

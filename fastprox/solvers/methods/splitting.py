@@ -14,7 +14,7 @@ from fastprox.losses.matrices import largest_eigenvalue
 from fastprox.losses.profile import newton_solver
 from fastprox.solvers.problem import Problem, pair_up
 from fastprox.solvers.settings import Settings
-from fastprox.solvers.workspace import Workspace
+from fastprox.solvers.workspace import State, Workspace
 
 # How far rho may adapt. A large one magnifies the rounding error of Bx in z.
 _RHO_RANGE = 1e-10, 1e6
@@ -24,9 +24,9 @@ _PICARD_AVERAGING = 0.1
 
 def _balanced(
     space: Workspace, rho: float | None, primal: Vector, dual: Vector, first: float | None = None
-) -> tuple[Any, ...]:
+) -> tuple[*State, float, float, float, Vector, Vector, int, int]:
     """Return the fields of a `Balanced`; a rho that is given stays."""
-    limits = (rho, rho) if rho else tuple(space.rho * end for end in _RHO_RANGE)
+    limits = (rho, rho) if rho else (space.rho * _RHO_RANGE[0], space.rho * _RHO_RANGE[1])
     return *space.state, rho or first or space.rho, *limits, primal.copy(), dual.copy(), 0, 0
 
 
@@ -93,13 +93,17 @@ def _dual(
     return DualAscent(
         *space.state,
         subproblem,
-        *np.empty((5, len(space.z))),
-        np.empty(len(space.x)),
-        step,
-        splitting.WARM_REDUCTION if quadratic else 1e-8,
-        averaging,
-        momentum,
-        settings.restart,
+        base=np.empty_like(space.z),
+        next_base=np.empty_like(space.z),
+        previous=np.empty_like(space.z),
+        image=np.empty_like(space.z),
+        next_image=np.empty_like(space.z),
+        trial=np.empty_like(space.x),
+        step=step,
+        reduction=splitting.WARM_REDUCTION if quadratic else 1e-8,
+        averaging=averaging,
+        momentum=momentum,
+        restart=settings.restart,
         safe_step=step if not settings.backtrack or (quadratic and settings.automatic) else 0.0,
         grows=settings.automatic and not momentum,
     )

@@ -24,31 +24,22 @@ from fastprox.penalties.half_quadratic import additive_curvature
 from fastprox.solvers.methods.descent import fista
 from fastprox.solvers.methods.splitting import admm
 from fastprox.solvers.settings import Settings
-from fastprox.solvers.workspace import Workspace
+from fastprox.solvers.workspace import State, Workspace
 
 # Relative to the loss's curvature; it keeps a model with a singular Hessian bounded below.
 _LEAST_DAMPING = 1e-14
 
 
-def gauge_fields(space: Workspace, answer: Vector) -> tuple[Any, ...]:
+def gauge_fields(space: Workspace, answer: Vector) -> tuple[*State, Vector, float, Vector, Vector]:
     """Return the fields of a `Gauge`."""
-    loss, penalty, coupling, offset, _, w, z = space.state
-    metric = space.profile.positive_diagonal, space.rho
-    return (
-        loss,
-        penalty,
-        coupling,
-        offset,
-        answer,
-        w,
-        z,
-        *metric,
-        np.empty(len(w)),
-        np.empty(len(answer)),
-    )
+    state = space.loss, space.penalty, space.coupling, space.offset, answer, space.w, space.z
+    scratch = np.empty_like(space.w), np.empty_like(answer)
+    return *state, space.profile.positive_diagonal, space.rho, *scratch
 
 
-def _nested(space: Workspace, model: Smooth, quadratic: bool) -> tuple[Any, ...]:
+def _nested(
+    space: Workspace, model: Smooth, quadratic: bool
+) -> tuple[*State, Method, Measure, Vector, Vector]:
     """Return the first fields of a `ProximalPoint`: the state, and a method for the model."""
     inner = copy.copy(space)
     inner.loss, inner.x = model, space.x.copy()
@@ -67,7 +58,9 @@ def proximal_point(space: Workspace, settings: Settings) -> Compiled:
     center, damping = space.x.copy(), np.array([first])
     model = handle(AnchoredLoss(space.loss, center, damping), Smooth)
     nested = _nested(space, model, space.profile.quadratic)
-    return ProximalPoint(*nested, center, damping, least, 1e-8 if settings.step else 1e-3)
+    return ProximalPoint(
+        *nested, center, damping, least, forcing=1e-8 if settings.step else 1e-3, first_residual=0.0
+    )
 
 
 def _newton(space: Workspace, curvature: Smooth) -> Compiled:
@@ -80,7 +73,8 @@ def _newton(space: Workspace, curvature: Smooth) -> Compiled:
         center,
         damping,
         _LEAST_DAMPING * space.curvature,
-        1e-3,
+        forcing=1e-3,
+        first_residual=0.0,
         model=model,
         model_gradient=gradient,
         model_points=taylor.points,
