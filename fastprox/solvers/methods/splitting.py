@@ -105,7 +105,7 @@ def _dual(
         momentum=momentum,
         restart=settings.restart,
         safe_step=step if not settings.backtrack or (quadratic and settings.automatic) else 0.0,
-        grows=settings.automatic and not momentum,
+        grows=quadratic and settings.automatic and not momentum,
     )
 
 
