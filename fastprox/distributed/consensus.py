@@ -24,8 +24,9 @@ _ROUNDS_PER_ADAPTATION = 5
 # ADMM is sure to converge only if rho settles.
 _MOST_ADAPTATIONS = 30
 _RHO_RANGE = 1e-8, 1e8
-# Residuals whose squares are this far below the size of z are rounding.
-_ROUNDING = 1e-28
+# Squared residuals this far below the size of z are rounding, and the larger may be.
+_ROUNDING, _FAINT = 1e-28, 1e-14
+_PATIENCE = 30  # rounds without halving a faint residual
 
 # The duality gap at a point, given some directions in which it has lately moved; or NaN.
 Gap = Callable[[Vector, list[Vector]], float]
@@ -98,7 +99,7 @@ class Consensus:
         """Iterate to a gap of tol * null_loss, or with no gap until the residual falls by `tol`."""
         convex = self._specification.penalty.convex
         reference = 2 * null_loss
-        movement, gap, marked = 0.0, math.nan, math.inf
+        movement, gap, marked, least, halved_at = 0.0, math.nan, math.inf, math.inf, 0
         checkpoints, next_check, adaptations = [self.z], 0, 0 if adaptive else _MOST_ADAPTATIONS
         for n_iter in range(1, max_iter + 1):
             arguments = self._states, self.z, self.rho, self._keep_solvers
@@ -110,7 +111,10 @@ class Consensus:
             residual = report.disagreement + self.rho**2 * movement if n_iter > 1 else math.inf
             if n_iter == 2 and not reference > 0:
                 reference = residual
-            stalled = residual <= _ROUNDING * (self.metric @ self.z**2 + report.dual_size)
+            if residual < least / 2:
+                least, halved_at = residual, n_iter
+            floor = _FAINT if n_iter - halved_at > _PATIENCE else _ROUNDING
+            stalled = residual <= floor * (self.metric @ self.z**2 + report.dual_size)
             due = n_iter >= next_check and residual <= tol * reference
             if find_gap is not None and (due or stalled):
                 gap = find_gap(self.z, [self.z - earlier for earlier in checkpoints[-4:]])

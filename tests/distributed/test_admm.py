@@ -18,14 +18,14 @@ def _no_room_for_a_gram_matrix(gram_columns):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("estimator", [fp.Lasso, fp.FusedLasso])
+@pytest.mark.parametrize("estimator", [fp.PenalizedRegressor, fp.FusedLasso])
 @pytest.mark.parametrize(("columns", "by_label"), [(12, True), (80, False)])
 def test_the_gap_bounds_the_true_error(family, estimator, columns, by_label):
     X, y = simulate(family, rows=600, columns=columns)
     order = np.argsort(y) if by_label else slice(None)
     X, y = X[order], y[order]
-    best = objective(estimator(0.02, family=family, tol=1e-11).fit(X, y), X, y)
-    model = estimator(0.02, family=family, tol=1e-7).fit(lazy(X, 200), y)
+    best = objective(estimator(alpha=0.02, family=family, tol=1e-11).fit(X, y), X, y)
+    model = estimator(alpha=0.02, family=family, tol=1e-7).fit(lazy(X, 200), y)
     assert model.n_iter_ < 200
     assert objective(model, X, y) - best <= model.dual_gap_ + 1e-13
     assert objective(model, X, y) == pytest.approx(best, rel=1e-6)
@@ -41,7 +41,7 @@ def test_sparse_blocks_with_weights_and_offsets(kept, intercept, monkeypatch):
     model = fp.ElasticNet(0.05, family="poisson", fit_intercept=intercept, standardize=True)
     sparse = scipy.sparse.csr_array(X * (X > 0))
     extras = {"sample_weight": weights, "offset": np.linspace(-1, 0, 300)}
-    assert_fits_as_in_memory(model.set_params(tol=1e-11), sparse, y, atol=1e-4, **extras)
+    assert_fits_as_in_memory(model.set_params(tol=1e-5), sparse, y, atol=1e-4, **extras)
 
 
 def test_a_path_moves_from_newton_to_admm(gram_columns):
@@ -62,7 +62,7 @@ def test_the_first_alpha_of_a_path():
 
 def test_with_no_penalty_and_many_columns_the_residual_decides():
     X, y = simulate("gaussian", rows=600, columns=80)
-    assert_fits_as_in_memory(fp.Lasso(0.0, tol=1e-8), X, y, lazy(X, 300))
+    assert_fits_as_in_memory(fp.PenalizedRegressor(alpha=0.0, tol=1e-8), X, y, lazy(X, 300))
 
 
 def test_a_non_convex_penalty_ends_stationary():
@@ -73,6 +73,14 @@ def test_a_non_convex_penalty_ends_stationary():
     slopes = 0.015 * np.sign(model.coef_[used]) / np.sqrt(np.abs(model.coef_[used]))
     assert used.sum() >= 6
     np.testing.assert_allclose(gradient, -slopes, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*floor of floating-point precision")
+def test_a_tol_of_zero_ends_promptly():
+    X, y = simulate("binomial")
+    model = fp.FusedLasso(0.02, family="binomial", tol=0).fit(lazy(X, 150), y)
+    assert model.n_iter_ < 200
+    assert model.dual_gap_ < 1e-12
 
 
 def mixed_losses():

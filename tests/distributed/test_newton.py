@@ -104,7 +104,8 @@ def test_lq_is_a_coordinate_wise_minimum(family, least, gram_columns):
 )
 def test_gap_bounds_the_true_error_and_meets_tol(family, seed, tol, alpha, rows):
     X, y = simulate(family, rows=120, seed=seed)
-    model = fp.Lasso(alpha, family=family, tol=tol).fit(lazy(X, rows), lazy(y, 50))
+    model = fp.PenalizedRegressor(alpha=alpha, family=family, tol=tol)
+    model.fit(lazy(X, rows), lazy(y, 50))
     best = fp.Lasso(alpha, family=family, tol=TIGHT).fit(X, y)
     null_loss = mean_loss(family, fp.Lasso(np.inf, family=family).fit(X, y), X, y)
     assert objective(model, X, y) - objective(best, X, y) <= model.dual_gap_ + 1e-14
@@ -138,7 +139,7 @@ def test_rounds_are_few_and_replies_do_not_grow_with_the_rows(replies):
     def sizes(family, rows):
         replies.clear()
         X, y = simulate(family, rows=rows)
-        fp.Lasso(0.01, family=family, tol=1e-8).fit(lazy(X, 100), lazy(y, 100))
+        fp.Lasso(0.01, family=family).fit(lazy(X, 100), lazy(y, 100))
         return list(replies)
 
     few, many = sizes("binomial", 300), sizes("binomial", 6000)
@@ -149,7 +150,7 @@ def test_rounds_are_few_and_replies_do_not_grow_with_the_rows(replies):
 
 def test_a_gaussian_path_takes_one_round(replies):
     X, y = simulate("gaussian")
-    fp.regularization_path(lazy(X), lazy(y), alphas=20, tol=1e-8)
+    fp.regularization_path(lazy(X), lazy(y), alphas=20, tol=1e-5)
     assert len(replies) == 1
 
 

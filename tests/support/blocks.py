@@ -38,7 +38,7 @@ def mean_loss(family, model, X, y, sample_weight=1.0, offset=0.0, trials=1.0):
 
 
 def objective(model, X, y, **extras):
-    """The objective of a `Lasso` or a `FusedLasso`."""
+    """The objective of a lasso or a `FusedLasso`."""
     terms = np.diff(model.coef_) if hasattr(model, "order") else model.coef_
     return mean_loss(model.family, model, X, y, **extras) + model.alpha * np.abs(terms).sum()
 
