@@ -127,8 +127,10 @@ def align(
     """
     inputs = {"X": X, **companions}
     arrays = {name: item for name, item in inputs.items() if isinstance(item, dask.array.Array)}
-    # Optimised together, arrays that are cut from one source read it once.
-    inputs |= zip(arrays, dask.optimize(*arrays.values()), strict=True)
+    # Optimising arrays that are cut from one source would make each of them read it.
+    layers = [layer for item in arrays.values() for layer in item.dask.layers]
+    if len(set(layers)) == len(layers):
+        inputs |= zip(arrays, dask.optimize(*arrays.values()), strict=True)
     for name, item in inputs.items():
         if not dask.is_dask_collection(item):
             inputs[name] = item if np.ndim(item) == 0 else np.asanyarray(item)

@@ -80,6 +80,21 @@ def test_blocks_are_read_once_if_they_fit_and_on_every_pass_if_not(share, monkey
     assert len(reads) == 5 * (1 if share else len(replies))
 
 
+def test_x_and_y_from_one_file_read_it_once(replies):
+    reads, table = [], np.column_stack([X, Y])
+
+    class File:
+        shape, dtype, ndim = table.shape, table.dtype, 2
+
+        def __getitem__(self, index):
+            reads.append(index)
+            return table[index]
+
+    array = da.from_array(File(), chunks=(70, 13), name=False, meta=table[:0])
+    fp.Lasso(0.02).fit(array[:, :-1], array[:, -1])
+    assert len(reads) == 5
+
+
 def spoil(array, value):
     spoilt = np.array(array, dtype=type(value))
     spoilt[250] = value
