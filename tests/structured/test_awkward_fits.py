@@ -73,7 +73,7 @@ def test_units(penalty, options, of_x, of_y):
 
 
 @each_method
-@pytest.mark.parametrize("alpha", [1e-300, 1e300])
+@pytest.mark.parametrize("alpha", [1e-300, 1e-17, 1e300])
 def test_extreme_alphas_meet_their_limits(penalty, options, alpha):
     case = Case(*simulate("poisson", 60, P), "poisson", penalty, options)
     same_fit(case.fit(alpha), case.fit(0.0 if alpha < 1 else np.inf))

@@ -76,6 +76,10 @@ def snap(problem: Problem, x: Vector, zero: Flags) -> Vector:
     That goes for the `zero` rows, for those within rounding of zero, and for broken bounds.
     """
     rows, matrix = problem.rows, problem.rows.matrix
+    width = problem.regression.n_features
+    # Rounding is judged against the largest coefficient, which fails if all are rounding.
+    if (problem.diagonal * x**2)[:width].sum() <= ROUNDING**2 * problem.regression.scale:
+        x = np.append(np.zeros(width), x[width:])
     t = problem.residuals(x)
     broken = np.isinf(np.where(t > 0, rows.high, rows.low))
     broken[: problem.head] = False

@@ -76,7 +76,8 @@ class _CentralPath:
     def zero_rows(self) -> Flags:
         """Flag the rows whose every excess is vanishing faster than its room."""
         _, _, d_room, d_excess = self.predictor
-        return self._gather((d_excess / self.excess > d_room / self.room) * 1.0) == 0
+        vanishing = self._gather((d_excess / self.excess > d_room / self.room) * 1.0) == 0
+        return vanishing & ~(self.problem.worth < _EXACT)  # fainter rows are all noise
 
     def dual(self) -> Dual | None:
         """Return the iterate's dual point."""

@@ -166,6 +166,26 @@ class _Lagrangian:
         primal, dual = self.weights @ (t - nearest) ** 2, imbalance**2 @ (1 / problem.diagonal)
         return math.sqrt(primal / scale), math.sqrt(dual / scale)
 
+    def gap(self, x: Vector, settled: Vector, z: Vector, goal: float) -> float:
+        """Return the gap from a settled point to the iterate's next multipliers."""
+        problem, regression, head = self.problem, self.problem.regression, self.problem.head
+        _, theta, curvature = regression.differentiate(regression.predict(self.x))
+        respond = self.respond(
+            problem.rows.matrix @ self.x - problem.rows.shift, curvature, 0, 1e-6
+        )
+        dual = balance(problem, theta, curvature, z, respond)
+        gap = duality_gap(problem, regression.predict(x), settled, dual)
+        if gap <= goal or problem.curved is None:
+            return gap
+        # The multipliers of a very light penalty are all rounding, and zero serves better.
+        share = problem.curved.value(settled[:head]) + problem.curved.conjugate(np.zeros(head))
+        if share < goal:
+            rest = Problem(regression, problem.rows[np.arange(len(z)) >= head])
+            other = _Lagrangian(rest, self.route, self.x)
+            other.z, other.level = self.z[head:], self.level
+            gap = min(gap, share + other.gap(x, settled[head:], z[head:], goal))
+        return gap
+
     def settle(self, nearest: Vector) -> tuple[Vector, Vector]:
         """Return x with the prox's zeros, and its rows.
 
@@ -213,7 +233,7 @@ def solve_lagrangian(
     for iteration in range(1, max_iter + 1):
         solved = state.minimize()
         t = rows.matrix @ state.x - rows.shift
-        _, theta, curvature = regression.differentiate(regression.predict(state.x))
+        theta = regression.differentiate(regression.predict(state.x))[1]
         nearest, z = state.split(t)
         primal, dual = state.residual(t, nearest, z, theta)
         residual = max(primal, dual)
@@ -226,12 +246,7 @@ def solve_lagrangian(
             x, settled = state.settle(nearest)
             found = residual if math.isfinite(problem.penalty(settled)) else math.inf
             if certifiable:
-                point = balance(
-                    problem, theta, curvature, z, state.respond(t, curvature, 0.0, 1e-6)
-                )
-                found = (
-                    duality_gap(problem, regression.predict(x), settled, point) / regression.scale
-                )
+                found = state.gap(x, settled, z, tol * regression.scale) / regression.scale
             if found <= error:
                 idle = 0 if found < 0.5 * error else idle
                 best, error = x, found

@@ -21,11 +21,10 @@ class Model:
     terms: Terms
 
     def _assemble(self, parts: list[Rows], curved: Curved | None) -> Problem:
-        rows = Rows.stack(*parts, self.terms.fixed)
+        problem = Problem(self.regression, Rows.stack(*parts, self.terms.fixed), curved)
         # A hinge far below rounding changes nothing, but would overflow the interior method.
-        worth = (rows.high - rows.low) * (rows.magnitudes @ self.regression.units)
-        felt = ~(worth < 1e-40 * self.regression.scale)
-        return Problem(self.regression, rows if felt.all() else rows[felt], curved)
+        felt = ~(problem.worth < 1e-20)
+        return problem if felt.all() else Problem(self.regression, problem.rows[felt], curved)
 
     def at(self, alpha: float) -> Problem:
         """Return the problem at one alpha."""

@@ -115,6 +115,12 @@ class Problem:
         softness = self.rows.matrix.power(2) @ (1 / self.diagonal)
         return 1 / np.where(softness > 0, softness, 1.0)
 
+    @functools.cached_property
+    def worth(self) -> Vector:
+        """The most that each hinge costs for a typical x, relative to the null loss."""
+        sizes = self.rows.magnitudes @ self.regression.units + np.abs(self.rows.shift)
+        return (self.rows.high - self.rows.low) * sizes / self.regression.scale
+
     def _floor(self, x: Vector) -> Vector:
         largest = np.abs(x[: self.regression.n_features]).max(initial=0.0)
         return np.minimum(self.regression.units, largest)
