@@ -242,7 +242,7 @@ def solve_lagrangian(
                 best, math.inf if certifiable else math.nan, iteration, status.NOT_FINITE
             )
         idle, lowest = (0, residual) if residual < 0.9 * lowest else (idle + 1, lowest)
-        if primal <= _SETTLED or idle >= _PATIENCE // 2 or iteration == max_iter:
+        if max(primal, dual / 10) <= _SETTLED or idle >= _PATIENCE // 2 or iteration == max_iter:
             x, settled = state.settle(nearest)
             found = residual if math.isfinite(problem.penalty(settled)) else math.inf
             if certifiable:
