@@ -121,7 +121,8 @@ def race(options: argparse.Namespace) -> None:
         shared = {"regularizer": "l1", "lamduh": alpha * count, "normalize": False}
         rivals = {
             "proximal_grad": {"tol": 0.0},
-            "admm": {"abstol": 0.0, "reltol": 0.0},
+            # Its default rho of 1 crawls on so many rows; this is near a block's curvature.
+            "admm": {"abstol": 0.0, "reltol": 0.0, "rho": 0.1 * count / options.blocks},
         }
         for name, settings in rivals.items():
             for max_iter in np.unique(np.geomspace(1, 2000, 32).round().astype(int)).tolist():
