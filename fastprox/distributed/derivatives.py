@@ -13,8 +13,7 @@ from fastprox.distributed.shards import Sized
 from fastprox.distributed.survey import Block
 from fastprox.distributed.tiles import Tile, tiles
 from fastprox.jit import Indices, Vector
-from fastprox.kernels import likelihoods
-from fastprox.kernels.structured.calls import mismatch
+from fastprox.kernels import calls
 from fastprox.losses.response import Response
 
 # A row whose curvature has all but vanished still pulls, and the Gram matrix must show it.
@@ -27,7 +26,7 @@ class RowTerms:
     def __init__(self, response: Response, eta: Vector) -> None:
         self._terms, self.eta = response.likelihood(), eta
         self.gradient, self.curvature = np.empty((2, len(eta)))
-        self.loss = likelihoods.differentiate(self._terms, eta, self.gradient, self.curvature)
+        self.loss = calls.differentiate(self._terms, eta, self.gradient, self.curvature)
         if response.family != "gaussian":
             floor = _LEAST_CURVATURE_PER_GRADIENT * np.abs(self.gradient)
             np.maximum(self.curvature, floor, out=self.curvature)
@@ -39,7 +38,7 @@ class RowTerms:
 
     def mismatch(self, theta: Vector) -> float:
         """Return these rows' share of the duality gap with a dual point."""
-        return mismatch(self._terms, self.eta, theta, 1.0)
+        return calls.mismatch(self._terms, self.eta, theta, 1.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from fastprox.envelopes.base import Envelope
 from fastprox.envelopes.bregman import Bregman
 from fastprox.envelopes.quadratic import HalfQuadratic, LogisticQuadratic
 from fastprox.envelopes.splitting import DouglasRachford, ForwardBackward, Moreau
+from fastprox.naming import publish
 
 __all__ = [
     "Bregman",
@@ -14,3 +15,4 @@ __all__ = [
     "LogisticQuadratic",
     "Moreau",
 ]
+publish(globals())

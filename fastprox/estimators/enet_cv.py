@@ -16,6 +16,7 @@ from fastprox.jit import Vector
 from fastprox.models.cross_validation import held_out_deviances, summarize
 from fastprox.models.datasets import Dataset
 from fastprox.models.solving import report_shortfalls
+from fastprox.naming import public
 from fastprox.solvers.glm.problem import Specification
 
 
@@ -72,6 +73,7 @@ class _ElasticCV(Regression, CrossValidated):
         return self
 
 
+@public
 @documented
 class ElasticNetCV(_ElasticCV):
     """Minimise ``mean loss + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
@@ -152,6 +154,7 @@ class ElasticNetCV(_ElasticCV):
         self.selection = selection
 
 
+@public
 @documented
 class LassoCV(_ElasticCV):
     """Minimise ``mean loss + alpha * sum(|w|)``.

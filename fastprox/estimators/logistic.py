@@ -14,6 +14,7 @@ from fastprox.checks import as_choice, as_flag, as_number
 from fastprox.estimators.classification import Classification, load_labels
 from fastprox.estimators.docstrings import documented
 from fastprox.models.tables import is_dask
+from fastprox.naming import public
 from fastprox.penalties.elastic import ElasticNet
 
 _SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
@@ -32,6 +33,7 @@ def _remote_total_weight(y: Any, sample_weight: Any) -> float:
     return n_samples * (1.0 if sample_weight is None else float(sample_weight))
 
 
+@public
 @documented
 class LogisticRegression(Classification):
     """Minimise ``C * sum(log loss) + sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.

@@ -22,6 +22,7 @@ from fastprox.models.solving import (
     grid_for,
     report_shortfalls,
 )
+from fastprox.naming import public
 from fastprox.penalties.base import Penalty
 
 
@@ -80,6 +81,7 @@ class _PenalizedCV(CrossValidated):
         )
 
 
+@public
 @documented
 class PenalizedRegressorCV(Regression, _PenalizedCV):
     """Minimise ``mean loss + alpha * penalty(B w - b) + sparsity * sum(|w|)``.
@@ -175,6 +177,7 @@ class PenalizedRegressorCV(Regression, _PenalizedCV):
         return self
 
 
+@public
 @documented
 class PenalizedClassifierCV(Classification, _PenalizedCV):
     """Minimise ``mean log loss + alpha * penalty(B w - b) + sparsity * sum(|w|)``.

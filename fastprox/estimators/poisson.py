@@ -11,9 +11,11 @@ from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.estimators.regression import Regression
 from fastprox.models.tables import is_dask
+from fastprox.naming import public
 from fastprox.penalties.elastic import SquaredL2
 
 
+@public
 @documented
 class PoissonRegressor(Regression):
     """Minimise ``mean(exp(eta) - y * eta) + alpha * sum(w^2) / 2``.

@@ -14,6 +14,7 @@ from fastprox.linear.operators import Difference, DifferenceOperator, Graph
 from fastprox.models.datasets import Dataset
 from fastprox.models.knots import fitted_knots
 from fastprox.models.solving import TIGHT_TOL
+from fastprox.naming import public
 from fastprox.penalties.base import Penalty
 from fastprox.solvers.glm.problem import Fits, Specification
 
@@ -25,6 +26,7 @@ def _bridge_penalty(q: float) -> Penalty:
     return penalties.Lq(1.0, q)
 
 
+@public
 @documented
 class ElasticNet(FixedAlphaRegression):
     """Minimise ``mean loss + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
@@ -104,6 +106,7 @@ class ElasticNet(FixedAlphaRegression):
         return self._specify(penalties.ElasticNet(1.0, self.l1_ratio))
 
 
+@public
 @documented
 class Lasso(ElasticNet):
     """Minimise ``mean loss + alpha * sum(|w|)``.
@@ -160,6 +163,7 @@ class Lasso(ElasticNet):
         self.selection = selection
 
 
+@public
 @documented
 class Bridge(FixedAlphaRegression):
     """Minimise ``mean loss + alpha * sum(|w|^q)``.
@@ -214,6 +218,7 @@ class Bridge(FixedAlphaRegression):
         return self._specify(_bridge_penalty(self.q))
 
 
+@public
 @documented
 class FusedLasso(FixedAlphaRegression):
     """Minimise ``mean loss + alpha * sum(|D w|^q) + sparsity * sum(|w|)``.
@@ -299,6 +304,7 @@ class FusedLasso(FixedAlphaRegression):
         )
 
 
+@public
 @documented
 class PenalizedRegressor(FixedAlphaRegression):
     """Minimise ``mean loss + alpha * penalty(B w - b)``.

@@ -8,8 +8,7 @@ import math
 
 import numpy as np
 
-from fastprox.jit import Compiled, Vector, kernel, routine, vectorized
-from fastprox.kernels.interfaces import Likelihood
+from fastprox.jit import Compiled, Vector, routine, vectorized
 from fastprox.kernels.linalg.elementary import exp_in_place, log_in_place
 from fastprox.kernels.linalg.vectors import assign, dot
 
@@ -136,10 +135,3 @@ class PoissonLikelihood(Compiled):
             means[i] = 0.0 if -_ROUNDING * y < mean < 0 else mean
             excess[i] -= means[i]
         return max(_relative_entropy(self.weights, means, eta) + dot(self.weights, excess), 0.0)
-
-
-@kernel
-def differentiate(
-    likelihood: Likelihood, eta: Vector, gradient: Vector, curvature: Vector
-) -> float:
-    return likelihood.differentiate(eta, gradient, curvature)

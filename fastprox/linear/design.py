@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from fastprox.checks import AnyMatrix, require_finite
-from fastprox.jit import Compiled, Matrix, Vector, chunk_count, handle
+from fastprox.jit import Compiled, Indices, Matrix, Vector, chunk_count, handle
 from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.cached_columns import CachedColumns, TailSums
 from fastprox.kernels.linalg.columns import Columns, Scannable, scan
@@ -69,7 +69,8 @@ class Design:
     def _describe(self, weights: Vector, probe: Vector, center: bool, standardize: bool) -> None:
         first, second, products = self._scan(weights, probe)
         self._require_representable(first, second, products)
-        variances, removed = second - first * first, 0.0
+        variances = second - first * first
+        removed: float | Vector = 0.0
         if center and self.is_sparse and (offset := variances < 1e-6 * second).any():
             removed = self._recenter_full_columns(np.where(offset, first, 0.0))
             first, second, products = self._scan(weights, probe)
@@ -117,11 +118,13 @@ class Design:
         starts, stops = np.full((2, self.shape[1]), -1)
         return SparseRows(*shared, self._counts, starts, stops, indices[:0], self._stored[:0])
 
-    def _empty_store(self, source: Compiled) -> tuple[Any, ...]:
+    def _empty_store(
+        self, source: Compiled
+    ) -> tuple[Matrix, Vector, Vector, Columns, Indices, Indices, int]:
         n_rows, n_columns = self.shape
         lines, owners = np.full((2, n_columns), -1)
         nothing = np.empty(0)
-        return np.empty((0, n_rows)), nothing, nothing, handle(source, Columns), lines, owners
+        return np.empty((0, n_rows)), nothing, nothing, handle(source, Columns), lines, owners, 0
 
     @property
     def nbytes(self) -> int:

@@ -15,11 +15,13 @@ from fastprox.kernels.loops.arithmetic import combine
 from fastprox.kernels.loops.interfaces import Differentiable, Smooth
 from fastprox.kernels.loops.subproblem import solve_prox
 from fastprox.losses.profile import Profile, newton_solver
+from fastprox.naming import exported_by
 
 # Up to this size the Hessian's diagonal is read off one product for each entry.
 _LARGEST_PROBED_SIZE = 500
 
 
+@exported_by("fastprox.losses")
 class Loss(Frozen):
     """A smooth convex function l(x) of a vector.
 

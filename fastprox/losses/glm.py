@@ -28,6 +28,7 @@ from fastprox.losses.matrices import (
 )
 from fastprox.losses.profile import Profile
 from fastprox.losses.response import Response, check_response
+from fastprox.naming import exported_by
 from fastprox.penalties.base import Penalty
 
 
@@ -149,6 +150,7 @@ class GeneralizedLinearLoss(Loss):
         return self._as_penalty().prox(v, step) if self.A is None else super()._prox(v, step)
 
 
+@exported_by("fastprox.losses")
 class Gaussian(GeneralizedLinearLoss):
     """``sum(weights * (y - eta)^2) / 2``, with ``eta = A x + offset``.
 
@@ -190,6 +192,7 @@ class Gaussian(GeneralizedLinearLoss):
         return super()._prox(v, step)
 
 
+@exported_by("fastprox.losses")
 class Binomial(GeneralizedLinearLoss):
     """``sum(weights * (trials * log(1 + exp(eta)) - y * eta))``, with ``eta = A x + offset``.
 
@@ -231,6 +234,7 @@ class Binomial(GeneralizedLinearLoss):
         return self._smooth(self.size, terms)
 
 
+@exported_by("fastprox.losses")
 class Poisson(GeneralizedLinearLoss):
     """``sum(weights * (mean - y * log(mean)))``, with ``mean = exp(A x + offset)``.
 

@@ -15,6 +15,7 @@ from fastprox.losses.base import Loss
 from fastprox.losses.factors import LARGEST_SIDE, resolvent
 from fastprox.losses.matrices import as_operator, check_operator, largest_eigenvalue
 from fastprox.losses.profile import Profile
+from fastprox.naming import exported_by
 
 
 def _is_semidefinite(matrix: Any, rounding: float) -> bool:
@@ -31,6 +32,7 @@ def _is_semidefinite(matrix: Any, rounding: float) -> bool:
     return largest_eigenvalue(lambda v: top * v - matrix @ v, size, 1e-3) <= top * (1 + 2e-3)
 
 
+@exported_by("fastprox.losses")
 class Quadratic(Loss):
     """``x'Px / 2 + q'x``.
 

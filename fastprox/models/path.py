@@ -11,11 +11,13 @@ from fastprox.jit import Indices, Vector
 from fastprox.kernels.status import CONVERGED
 from fastprox.models.prediction import check_offset, linear_predictor, predict_mean
 from fastprox.models.tables import as_design, column_names, is_dask, require_finite_design
+from fastprox.naming import public
 from fastprox.solvers.glm.problem import Fits
 
 _MOST_ROWS_PRINTED = 12
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class RegularizationPath:
     """The minimisers of ``mean loss + alpha * penalty`` at falling alphas.

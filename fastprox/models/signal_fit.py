@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from fastprox.linear.operators import Graph
 from fastprox.models.signals.problem import Request
+from fastprox.naming import public
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SignalFit:
     """What `denoise_tv` and `trend_filter` return with ``full_output=True``.

@@ -1,5 +1,6 @@
 """Penalties: small frozen objects with a value, a prox and a Moreau envelope."""
 
+from fastprox.naming import publish
 from fastprox.penalties.base import Penalty, SeparablePenalty
 from fastprox.penalties.bounded import InverseAbs, InverseRoot
 from fastprox.penalties.box import Box
@@ -62,3 +63,4 @@ __all__ = [
     "Triangular",
     "Weibull",
 ]
+publish(globals())

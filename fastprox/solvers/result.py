@@ -3,8 +3,10 @@
 import dataclasses
 
 from fastprox.jit import Vector
+from fastprox.naming import public
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """The end of a solve of ``loss(x) + penalty(Bx - b)``.

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import xlogy
 
 from fastprox.jit import kernel
-from fastprox.kernels.likelihoods import differentiate
+from fastprox.kernels.calls import differentiate, mismatch
 from fastprox.kernels.linalg.elementary import exp_in_place, log_in_place
 from fastprox.losses.response import check_response
 from tests.support.glm import FAMILIES, mean_loss, mean_of, simulate
@@ -14,11 +14,6 @@ def elementary(exponents, numbers, fractions):
     exp_in_place(exponents)
     log_in_place(numbers, 0.0)
     log_in_place(fractions, 1.0)
-
-
-@kernel
-def mismatch(likelihood, eta, theta, scale):
-    return likelihood.mismatch(eta, theta, scale)
 
 
 def test_exp_and_log_are_within_a_few_ulps_of_numpy():
@@ -52,5 +47,7 @@ def test_loss_derivatives_and_gap_match_their_formulas(family):
         "binomial": lambda: xlogy(dual, dual / mean) + xlogy(1 - dual, (1 - dual) / (1 - mean)),
         "poisson": lambda: xlogy(dual, dual / mean) - dual + mean,
     }[family]()
-    assert mismatch(likelihood, eta, gradient, 0.7) == pytest.approx(weights @ divergence, rel=1e-10)
+    assert mismatch(likelihood, eta, gradient, 0.7) == pytest.approx(
+        weights @ divergence, rel=1e-10
+    )
     assert (mismatch(likelihood, eta, gradient, -1.0) == np.inf) == (family != "gaussian")

@@ -1,17 +1,10 @@
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 from fastprox.checks import as_matrix
 from fastprox.jit import kernel
 from fastprox.linear.design import Design
-
-FORMATS = {
-    "C": np.ascontiguousarray,
-    "F": np.asfortranarray,
-    "csr": sp.csr_array,
-    "csc": sp.csc_array,
-}
+from tests.support.glm import FORMATS
 
 
 @kernel

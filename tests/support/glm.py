@@ -1,12 +1,19 @@
 """Small GLM problems, and judges of a fit that share no code with the solver."""
 
+import contextlib
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit, xlogy
 
 FAMILIES = ("gaussian", "binomial", "poisson")
-FORMATS = {"C": np.ascontiguousarray, "F": np.asfortranarray, "csr": sp.csr_array, "csc": sp.csc_array}
+FORMATS = {
+    "C": np.ascontiguousarray,
+    "F": np.asfortranarray,
+    "csr": sp.csr_array,
+    "csc": sp.csc_array,
+}
 
 
 def simulate(family, n=60, p=25, seed=0, correlation=0.6):
@@ -38,7 +45,9 @@ def mean_loss(family, y, eta, weights=None):
     return np.average(losses, weights=weights)
 
 
-def conic_fit(family, X, y, penalty, *, weights=None, offset=0.0, intercept=True, lower=None, upper=None):
+def conic_fit(
+    family, X, y, penalty, *, weights=None, offset=0.0, intercept=True, lower=None, upper=None
+):
     """Return Clarabel's coefficients and intercept; `penalty` maps a variable to an expression."""
     weights = np.ones(len(y)) if weights is None else weights / weights.mean()
     w, b, eta = cp.Variable(X.shape[1]), cp.Variable(), cp.Variable(len(y))
@@ -52,5 +61,13 @@ def conic_fit(family, X, y, penalty, *, weights=None, offset=0.0, intercept=True
         if limit is not None and (finite := np.flatnonzero(np.isfinite(limit))).size:
             constraints.append(side * w[finite] >= side * limit[finite])
     problem = cp.Problem(cp.Minimize(weights @ losses + len(y) * penalty(w)), constraints)
-    problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    return np.clip(w.value, lower, upper) if lower is not None else w.value, float(b.value) * intercept
+    # Clarabel can stall on exponential cones, and then gets through with shorter steps.
+    for step in (0.99, 0.8, 0.5):
+        with contextlib.suppress(cp.SolverError):
+            tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
+            problem.solve("CLARABEL", max_step_fraction=step, max_iter=500, **tolerances)
+        if problem.status == cp.OPTIMAL:
+            break
+    return np.clip(w.value, lower, upper) if lower is not None else w.value, float(
+        b.value
+    ) * intercept

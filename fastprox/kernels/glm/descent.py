@@ -17,7 +17,7 @@ _FLAT_STEP = 1e100
 
 
 class CoordinateDescent(Compiled):
-    """Sweeps earn credit that pays for Newton steps, so neither can take much over half the time."""
+    """Sweeps earn credit that pays for Newton steps, so neither can take most of the time."""
 
     model: QuadraticModel
     terms: Terms

@@ -15,6 +15,7 @@ _REMOVAL_COST = 8
 
 class GramModel(Compiled):
     builder: GramRows
+    damping: float  # above the rounding error of the products
     fit_intercept: bool
     curvature: Vector  # by row, as it was at the last full rebuild
     # By slot:
@@ -153,7 +154,7 @@ class GramModel(Compiled):
                     if groups[order[k]] == groups[slot]:
                         target[k] -= piece[COUPLING, slot] * piece[COUPLING, order[k]]
                 row += 1
-        definite = append_rows(self.factor, kept, size)
+        definite = append_rows(self.factor, kept, size, self.damping)
         self.factor_size = size if definite else kept
         if definite:
             ordered = self.probed[:size]

@@ -6,6 +6,8 @@ short vectors are indexed by slot. A group's columns sit in consecutive slots.
 
 from fastprox.jit import Indices, Interface, Matrix, Vector
 
+# A status: this model does not suit the problem, and the caller should go on with another.
+UNSUITED = -1
 # The rows of the table that `Terms.describe_piece` fills.
 SLOPE, CURVATURE, COUPLING, LOW, HIGH = range(5)
 
@@ -109,11 +111,8 @@ class Iterate(Interface):
     def state(self) -> tuple[float, float, float]:
         """Return the intercept, the loss and the sum of the curvatures."""
 
-    def shortfall(self, columns: Indices, x: Vector, gradient: Vector, allowance: float) -> float:
-        """Return the duality gap over these columns or, without one, the fixed-point residual.
-
-        A positive `allowance` overlooks gradients of unpenalised columns that cost less than it.
-        """
+    def shortfall(self, columns: Indices, x: Vector, gradient: Vector) -> float:
+        """Return the duality gap over these columns or, without one, the fixed-point residual."""
 
     def refine(
         self,
@@ -124,9 +123,9 @@ class Iterate(Interface):
         target: float,
         final: bool,
     ) -> tuple[int, float]:
-        """Lower the shortfall on the working set to `target`; return a status and the decrease.
+        """Solve on the working set, roughly or if `final` to a shortfall of `target`.
 
-        The first slots are the last call's slots `kept`.
+        The first slots are the last call's slots `kept`. Return a status and the decrease.
         """
 
 

@@ -52,7 +52,7 @@ class ExactJumps(Compiled):
     def descend(
         self, one: Indices, old: float, value: float, shift: float
     ) -> tuple[float, float, float]:
-        """Go downhill from `value` on its side of zero; return the best objective, value and shift."""
+        """Go downhill from `value` on its side of zero; return objective, value and shift."""
         before, point, piece = zeros(1), zeros(1), np.empty((5, 1))
         before[0], best = old, (math.inf, value, shift)
         for _ in range(_NEWTON_STEPS):

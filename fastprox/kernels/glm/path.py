@@ -15,14 +15,14 @@ from fastprox.jit import (
     report_progress,
 )
 from fastprox.kernels import status
-from fastprox.kernels.glm.interfaces import Iterate, JumpSearch, Terms
+from fastprox.kernels.glm.interfaces import UNSUITED, Iterate, JumpSearch, Terms
 from fastprox.kernels.glm.working_set import Selection
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import assign
 
-# The working set is too large for its Gram matrix; the caller goes on with residual updates.
-OUTGROWN = -1
 _MOST_IDLE_ROUNDS = 4
+# Once a round gains less than this share of the null loss, the working set has settled.
+_SETTLED = 1e-5
 # A jump is looked for wherever a loss this many times flatter would make one.
 _FLATTER = 16.0
 
@@ -48,13 +48,16 @@ class WorkingSetSolver(Compiled):
     gradient: Vector
     scores: Vector
     theta: Vector
+    model_theta: Vector
+    quadratic: bool
     looks_for_jumps: bool
-    has_gap: bool
     margin: float  # columns this close to entering come along, which saves passes
     largest_set: int
     null_loss: float
-    gradient_is_current: bool = False
-    mutable_fields = ("gradient_is_current",)
+    # After a rough round, the true gradient mostly shows what that round left undone, while
+    # the model's shows which columns are missing. Only the true one can certify a fit.
+    gradient_is_modelled: bool = False
+    mutable_fields = ("gradient_is_modelled",)
 
     def picked(self, values: Vector, columns: Indices) -> Vector:
         part = np.empty(len(columns))
@@ -68,18 +71,19 @@ class WorkingSetSolver(Compiled):
         self.iterate.restart(columns, self.picked(self.coef, columns), intercept)
         if not gradient_known:
             self.design.multiply_transposed(self.theta, self.gradient)
-        self.gradient_is_current = True
         return self.iterate.state()[1]
 
     def state(self) -> tuple[float, float, float]:
         return self.iterate.state()
 
-    def survey(self, threshold: float) -> tuple[Indices, float]:
+    def survey(self) -> tuple[Indices, float]:
         """Score all columns; return those that matter, and the shortfall that they leave."""
         self.terms.score(self.gradient, self.iterate.state()[2], self.margin, self.scores)
         listed = self.selection.with_candidates(self.scores)
+        if self.gradient_is_modelled:
+            return listed, math.inf
         x, gradient = self.picked(self.coef, listed), self.picked(self.gradient, listed)
-        return listed, self.iterate.shortfall(listed, x, gradient, threshold)
+        return listed, self.iterate.shortfall(listed, x, gradient)
 
     def jumped(self) -> bool:
         intercept, _, level = self.iterate.state()
@@ -88,38 +92,43 @@ class WorkingSetSolver(Compiled):
         self.restart(intercept + shift, not found)
         return found
 
-    def work(self, listed: Indices, final_target: float, rough_target: float) -> tuple[int, float]:
+    def work(self, listed: Indices, target: float, settled: bool) -> tuple[int, float]:
         """Renew the working set and solve on it; return a status and the decrease."""
         columns, kept, complete = self.selection.renew(listed, self.scores, self.coef)
         if len(columns) > self.largest_set:
-            return OUTGROWN, 0.0
+            return UNSUITED, 0.0
         self.design.prepare(columns)
         x, gradient = self.picked(self.coef, columns), self.picked(self.gradient, columns)
-        if not self.gradient_is_current:
+        if self.gradient_is_modelled:
             self.design.correlate(columns, self.theta, gradient)
-        final = complete or rough_target <= final_target
-        target = final_target if final else rough_target
+        # While many columns are still coming in, an exact solve would be wasted.
+        final = settled or (complete and len(columns) - len(kept) <= 16 + len(kept) // 6)
         outcome, decrease = self.iterate.refine(columns, kept, x, gradient, target, final)
         for slot in range(len(columns)):
             self.coef[columns[slot]] = x[slot]
-        self.gradient_is_current = False
+        modelled = not (final or self.quadratic) and outcome == status.CONVERGED
+        self.gradient_is_modelled = modelled
+        if outcome != UNSUITED:
+            self.design.multiply_transposed(
+                self.model_theta if modelled else self.theta, self.gradient
+            )
         return outcome, decrease
 
     def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float]:
         self.terms.set_alpha(alpha)
         best, idle_rounds, decrease, outcome = math.inf, 0, math.inf, status.CONVERGED
         for iteration in range(max_iter + 1):
-            listed, shortfall = self.survey(0.0)
+            listed, shortfall = self.survey()
             if not math.isfinite(self.iterate.state()[1]):
                 return status.NOT_FINITE, iteration, shortfall
             if outcome != status.CONVERGED:
                 return outcome, iteration, shortfall
             # A warm start within the tolerance is still worth one round, unless it is exact.
             bar = threshold if iteration else threshold * 1e-6
-            if self.gradient_is_current and shortfall <= bar:
+            if shortfall <= bar:
                 if not (self.looks_for_jumps and self.jumped()):
                     return status.CONVERGED, iteration, shortfall
-                listed, shortfall = self.survey(0.0)
+                listed, shortfall = self.survey()
                 best = math.inf
             headway = shortfall < 0.9 * best or decrease > 1e-14 * self.null_loss
             idle_rounds, best = 0 if headway else idle_rounds + 1, min(best, shortfall)
@@ -127,12 +136,10 @@ class WorkingSetSolver(Compiled):
                 return status.STALLED, iteration, shortfall
             if iteration == max_iter:
                 break
-            rough_target = min(shortfall, self.null_loss if self.has_gap else shortfall) / 20
-            outcome, decrease = self.work(listed, threshold / 4, rough_target)
-            if outcome == OUTGROWN or interrupted():
+            settled = decrease < _SETTLED * self.null_loss or iteration == max_iter - 1
+            outcome, decrease = self.work(listed, threshold / 2, settled)
+            if outcome == UNSUITED or interrupted():
                 return outcome, iteration, shortfall
-            self.design.multiply_transposed(self.theta, self.gradient)
-            self.gradient_is_current = True
         return status.ITERATION_LIMIT, max_iter, shortfall
 
 
@@ -169,7 +176,7 @@ def solve_path(
         row[0], row[1], _ = solver.state()
         row[2], row[3], row[4] = shortfall, row[3] + iterations, outcome
         assign(coefs[index], coef)
-        if outcome == OUTGROWN or interrupted():
+        if outcome == UNSUITED or interrupted():
             return index
         report_progress(index + 1)
     return len(alphas)

@@ -6,21 +6,27 @@ import numpy as np
 
 from fastprox.jit import Compiled, Indices, Vector, interrupted
 from fastprox.kernels import status
-from fastprox.kernels.glm.interfaces import ModelSolver, QuadraticModel, Terms
+from fastprox.kernels.glm.interfaces import UNSUITED, ModelSolver, QuadraticModel, Terms
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, total
 
 _MOST_STEPS = 50
 _MOST_HALVINGS = 50
+_MOST_MISSES = 4
 _SUFFICIENT_DECREASE = 1e-4
+# A step that gains more than this share of the loss has outdated the Hessian.
+_LARGE_GAIN = 0.05
 _RELATIVE_NOISE = 1e-13
 # Steps this much shorter make no jumps, which a model of a non-quadratic loss can misjudge.
 CAUTION = 1000.0
 
 
 class ProximalNewton(Compiled):
-    """`theta` is the loss's gradient by row, after a Newton step of `shift` in the intercept."""
+    """`theta` is the loss's gradient by row, after a Newton step of `shift` in the intercept.
+
+    `model_theta` is the same for the last quadratic model, at its minimum.
+    """
 
     likelihood: Likelihood
     design: Columns
@@ -33,20 +39,25 @@ class ProximalNewton(Compiled):
     eta: Vector
     theta: Vector
     curvature: Vector
+    model_curvature: Vector
+    model_theta: Vector
     fit_intercept: bool
     quadratic: bool
     has_gap: bool
     may_misjudge: bool  # a non-convex penalty on a loss that is not quadratic
     null_loss: float
     forcing: float
+    rough_forcing: float
+    exact_model: bool  # false where the Hessian is in single precision
     cheap_rebuild: int  # the largest working set whose model is renewed at every step
     intercept: float = 0.0
     loss: float = 0.0
     mass: float = 0.0
     shift: float = 0.0
+    misses: int = 0
     stale: bool = True
     running_away: bool = False
-    mutable_fields = ("intercept", "loss", "mass", "shift", "stale", "running_away")
+    mutable_fields = ("intercept", "loss", "mass", "shift", "misses", "stale", "running_away")
 
     def differentiate(self) -> None:
         self.loss = self.likelihood.differentiate(self.eta, self.theta, self.curvature)
@@ -85,7 +96,7 @@ class ProximalNewton(Compiled):
                     largest = max(largest, change * math.sqrt(curvature * level / self.mass))
         return largest
 
-    def shortfall(self, columns: Indices, x: Vector, gradient: Vector, allowance: float) -> float:
+    def shortfall(self, columns: Indices, x: Vector, gradient: Vector) -> float:
         if self.running_away:
             return math.inf
         if not self.has_gap:
@@ -95,7 +106,6 @@ class ProximalNewton(Compiled):
         for slot in range(len(columns)):
             spread += (x[slot] * self.norms[columns[slot]]) ** 2
         noise = _RELATIVE_NOISE * self.mass * (reach + math.sqrt(spread) / 16)
-        noise += allowance / (10 * reach) if allowance > 0 else 0.0
         loose, strict = self.terms.dual_scales(columns, x, gradient, noise)
         gap = math.inf
         for scale in (loose, strict):
@@ -106,6 +116,13 @@ class ProximalNewton(Compiled):
                 break
         return max(gap, 0.0)
 
+    def stays_flat(self, columns: Indices, x: Vector, step: Vector) -> bool:
+        """Say whether the penalty would let the step go on and on."""
+        beyond = np.empty(len(x))
+        for slot in range(len(x)):
+            beyond[slot] = x[slot] + 100 * step[slot]
+        return self.terms.change(columns, x, beyond)[0] <= 1e-7 * self.null_loss
+
     def line_search(self, columns: Indices, x: Vector, goal: Vector) -> tuple[float, float]:
         """Move x towards `goal`; return the share of the way that it went, and the decrease."""
         eta, size = self.eta, len(x)
@@ -115,6 +132,13 @@ class ProximalNewton(Compiled):
         self.design.combine(columns, step, delta)
         slope = dot(self.theta, delta) - self.shift**2 * self.mass
         shift = self.shift - dot(self.curvature, delta) / self.mass if self.fit_intercept else 0.0
+        if not self.quadratic:
+            assign(self.model_theta, self.theta)
+            level = dot(self.model_curvature, delta) / total(self.model_curvature)
+            for i in range(len(eta)):
+                self.model_theta[i] += self.model_curvature[i] * (
+                    delta[i] - level * self.fit_intercept
+                )
         bend = twist = longest = extent = 0.0
         for i in range(len(eta)):
             delta[i] += shift
@@ -124,7 +148,7 @@ class ProximalNewton(Compiled):
         promised = min(slope + self.terms.change(columns, x, goal)[0], 0.0)
         length = 1.0 if self.quadratic else min(1.0, (20 + extent) / longest)
         loss, rounding = self.loss, 1e-14 * (self.loss + self.mass * (1 + extent))
-        for _ in range(_MOST_HALVINGS):
+        for halvings in range(_MOST_HALVINGS):
             for slot in range(size):
                 trial[slot] = goal[slot] if length == 1 else x[slot] + length * step[slot]
             assign(eta, start)
@@ -137,8 +161,9 @@ class ProximalNewton(Compiled):
                 assign(x, trial)
                 self.intercept += length * shift
                 # Under separation each step moves the extreme rows by about 1, at no penalty.
-                far = not self.quadratic and twist > 0.3 * bend > 0
-                self.running_away = far and abs(change) <= 1e-3 * abs(gain) + error + rounding
+                far = not (self.quadratic or halvings) and twist > 0.3 * bend > 0
+                unopposed = abs(change) <= 0.1 * length * abs(slope) + error
+                self.running_away = far and unopposed and self.stays_flat(columns, x, step)
                 return length, gain - change
             length /= 2
             if interrupted():
@@ -159,7 +184,7 @@ class ProximalNewton(Compiled):
         known, goal = len(kept), np.empty(len(x))
         if not self.stale:
             self.model.retain(kept)
-        caution, progress, previous, setbacks = 1.0, 0.0, math.inf, 0
+        caution, progress, previous, gained, setbacks = 1.0, 0.0, math.inf, math.inf, 0
         for _ in range(_MOST_STEPS):
             renew = self.stale or (not self.quadratic and len(x) <= self.cheap_rebuild)
             self.model.rebuild(columns, self.curvature, 0 if renew else known)
@@ -167,23 +192,31 @@ class ProximalNewton(Compiled):
             self.model.start(self.theta, gradient)
             assign(goal, x)
             if len(x):
-                self.solver.minimize(columns, goal, self.forcing * (1 if final else 10), caution)
+                self.solver.minimize(
+                    columns, goal, self.forcing if final else self.rough_forcing, caution
+                )
             if interrupted():
                 return status.INTERRUPTED, progress
             length, decrease = self.line_search(columns, x, goal)
             progress += decrease
             if self.running_away and renew and decrease <= 1e-11 * self.null_loss:
                 return status.UNBOUNDED, progress
-            if self.quadratic and self.forcing < 1e-3:
+            self.stale = not self.quadratic and (length < 1 or decrease > _LARGE_GAIN * self.loss)
+            exact = self.quadratic and self.forcing < 1e-3 and self.exact_model
+            if exact or (not final and length == 1 and not self.running_away):
                 break
             self.design.correlate(columns, self.theta, gradient)
-            shortfall = self.shortfall(columns, x, gradient, 0.0 if final else target)
-            slow = not shortfall < previous / 4
-            self.stale = not self.quadratic and (slow or length < 1 or decrease > 0.02 * self.loss)
+            shortfall = self.shortfall(columns, x, gradient)
+            slow = target < shortfall and not (shortfall < previous / 4 or decrease < gained / 50)
+            if slow and (renew or self.quadratic) and not self.exact_model:
+                self.misses += 1
+                if self.misses == _MOST_MISSES:
+                    return UNSUITED, progress
+            self.stale = self.stale or (slow and not self.quadratic)
             if self.may_misjudge and (length < 1 or slow):
                 caution = CAUTION
             setbacks += not (shortfall < previous or decrease > 1e-14 * self.null_loss)
             if shortfall <= target or setbacks == 3:
                 break
-            previous = shortfall
+            previous, gained = shortfall, decrease
         return status.CONVERGED, progress

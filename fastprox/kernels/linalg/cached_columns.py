@@ -1,6 +1,7 @@
 """Contiguous copies of the columns in use, for designs that have none to offer."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,8 +28,8 @@ class ColumnStore(DenseColumns):
     source: Columns
     lines: Indices  # for each column, its row of `values` or _ABSENT
     owners: Indices  # for each row of `values`, its column
-    used: int = 0
-    mutable_fields = ("values", "centers", "multipliers", "used")
+    used: int
+    mutable_fields: ClassVar[tuple[str, ...]] = ("values", "centers", "multipliers", "used")
 
     def line(self, column: int) -> int:
         return self.lines[column]
@@ -71,9 +72,9 @@ class ColumnStore(DenseColumns):
 class CachedColumns(ColumnStore):
     """Copies up to `budget` columns of `source`; a larger set is read from it as needed."""
 
-    budget: int = 0
+    budget: int
+    prepared: Indices
     holds_all: bool = True
-    prepared: Indices = None  # type: ignore[assignment]
     mutable_fields = (*ColumnStore.mutable_fields, "holds_all", "prepared")
 
     def multiply_transposed(self, r: Vector, out: Vector) -> None:
@@ -140,7 +141,7 @@ class TailSums(ColumnStore):
     Its coefficient is the jump w[j] - w[j - 1], so a fused lasso becomes a lasso.
     """
 
-    noise: float = 0.0  # a column of smaller norm is rounding error
+    noise: float  # a column of smaller norm is rounding error
 
     def multiply_transposed(self, r: Vector, out: Vector) -> None:
         self.source.multiply_transposed(r, out)

@@ -11,15 +11,16 @@ from fastprox.jit import Matrix, Vector, interrupted, routine, vectorized
 from fastprox.kernels.linalg.gram import block_products
 from fastprox.kernels.linalg.vectors import add_scaled, dot
 
-# Added to the diagonal, relative to it. A step then runs far along a flat direction, not forever.
-_DAMPING = 1e-12
-# A pivot this far below zero is no rounding error.
-_INDEFINITE = -1e-6
+# A pivot this far below zero, beyond the damping, is no rounding error.
+_INDEFINITE = 1e-6
 
 
 @routine
-def append_rows(factor: Matrix, first: int, size: int) -> bool:
-    """Factorise rows `first` to `size`, which hold the matrix; False means it is indefinite."""
+def append_rows(factor: Matrix, first: int, size: int, damping: float) -> bool:
+    """Factorise rows `first` to `size`, which hold the matrix; False means it is indefinite.
+
+    The diagonal grows by the share `damping`, so a step along a flat direction is long but finite.
+    """
     block = np.empty(16)
     for i in range(first, size, 4):
         bottom = min(i + 4, size)
@@ -33,10 +34,10 @@ def append_rows(factor: Matrix, first: int, size: int) -> bool:
                     if column < row:
                         factor[row, column] = rest / factor[column, column]
                         continue
-                    damping = _DAMPING * factor[row, row]
-                    if not (damping > 0 and rest > _INDEFINITE * factor[row, row]):
+                    diagonal = factor[row, row]
+                    if not (diagonal > 0 and rest > -(_INDEFINITE + 100 * damping) * diagonal):
                         return False
-                    factor[row, row] = math.sqrt(max(rest, 0.0) + damping)
+                    factor[row, row] = math.sqrt(max(rest, 0.0) + damping * diagonal)
         if i % 64 < 4 and interrupted():
             return False
     return True

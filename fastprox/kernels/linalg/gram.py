@@ -5,8 +5,10 @@ threads. BLAS is no faster here, and its pool would spin against ours.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastprox.jit import (
     Compiled,
@@ -24,7 +26,9 @@ from fastprox.jit import (
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import add_scaled, fill
 
-_TILE_ROWS = 496
+_TILE_ROW_BYTES = 3968
+_GATHERED_COLUMNS = 32
+_LEAST_ROWS_PER_CHUNK = 496
 _PANEL = 16
 # Multiply-adds that take as long as reading one number from memory.
 _FLOPS_PER_READ = 6
@@ -34,7 +38,9 @@ _SMALL_GRAM = 300_000
 
 @routine
 @vectorized
-def block_products(rows: Matrix, i: int, j: int, limit: int, length: int, out: Vector) -> None:
+def block_products(
+    rows: NDArray[Any], i: int, j: int, limit: int, length: int, out: Vector
+) -> None:
     """Set out[4 a + b] = rows[i + a, :length] . rows[j + b, :length] for a, b < 4.
 
     Rows from `limit` on are not read, and their products are meaningless.
@@ -42,8 +48,8 @@ def block_products(rows: Matrix, i: int, j: int, limit: int, length: int, out: V
     last = limit - 1
     a0, a1, a2, a3 = rows[i], rows[min(i + 1, last)], rows[min(i + 2, last)], rows[min(i + 3, last)]
     b0, b1, b2, b3 = rows[j], rows[min(j + 1, last)], rows[min(j + 2, last)], rows[min(j + 3, last)]
-    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
-    s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = rows.dtype.type(0)
+    s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = rows.dtype.type(0)
     for t in range(length):
         u0, u1, u2, u3, v0, v1, v2, v3 = a0[t], a1[t], a2[t], a3[t], b0[t], b1[t], b2[t], b3[t]
         s00, s01, s02, s03 = s00 + u0 * v0, s01 + u0 * v1, s02 + u0 * v2, s03 + u0 * v3
@@ -57,7 +63,7 @@ def block_products(rows: Matrix, i: int, j: int, limit: int, length: int, out: V
 
 
 @parallel
-def _add_tile(chunk: int, chunks: int, tile: Matrix, first: int, out: Matrix) -> None:
+def _add_tile(chunk: int, chunks: int, tile: NDArray[Any], first: int, out: Matrix) -> None:
     size, block = len(tile), np.empty(16)
     panels = (size - first + _PANEL - 1) // _PANEL
     # The longest panels go first, so that the threads finish together.
@@ -77,7 +83,7 @@ def _add_tile(chunk: int, chunks: int, tile: Matrix, first: int, out: Matrix) ->
 def _add_rows(
     chunk: int,
     chunks: int,
-    design: Columns,
+    builder: "GramBuilder",
     columns: Indices,
     weights: Vector,
     first: int,
@@ -86,20 +92,25 @@ def _add_rows(
     """Sum products over a range of rows. Row 0 of the tile is the column of ones."""
     start, stop = chunk_range(chunk, chunks, len(weights))
     size = len(columns) + 1
-    tiles = (stop - start + _TILE_ROWS - 1) // _TILE_ROWS
-    tile = np.empty((size, ((stop - start + tiles - 1) // tiles + 15) // 16 * 16))
+    tiles = 1 + (stop - start - 1) * builder.precision.itemsize // _TILE_ROW_BYTES
+    # Padding with zeros spares the vector loops their remainders.
+    width = ((stop - start - 1) // tiles + 16) // 16 * 16
+    tile = np.empty((size, width), builder.precision.dtype)
+    gathered, roots = np.empty((_GATHERED_COLUMNS, width)), np.empty(width)
     fill(parts[chunk], 0.0)
-    out, roots = parts[chunk].reshape(-1, size), tile[0]
-    work = len(out) * size * tile.shape[1] / (2 * _FLOPS_PER_READ)
-    for top in range(start, stop, tile.shape[1]):
-        height = min(tile.shape[1], stop - top)
-        design.gather(columns, top, top + height, tile[1:])
-        for i in range(len(roots)):
-            roots[i] = math.sqrt(weights[top + i]) if i < height else 0.0
-        for k in range(1, size):
-            column = tile[k]
-            for i in range(len(roots)):
-                column[i] = column[i] * roots[i] if i < height else 0.0
+    out = parts[chunk].reshape(-1, size)
+    work = len(out) * size * width / (2 * _FLOPS_PER_READ)
+    for top in range(start, stop, width):
+        height = min(width, stop - top)
+        for i in range(width):
+            tile[0, i] = roots[i] = math.sqrt(weights[top + i]) if i < height else 0.0
+        for left in range(0, len(columns), _GATHERED_COLUMNS):
+            batch = columns[left : left + _GATHERED_COLUMNS]
+            builder.design.gather(batch, top, top + height, gathered)
+            for k in range(len(batch)):
+                source, target = gathered[k], tile[1 + left + k]
+                for i in range(width):
+                    target[i] = source[i] * roots[i] if i < height else 0.0
         _add_tile(chunk_count(work, (len(out) + _PANEL - 1) // _PANEL), tile, first + 1, out)
         if interrupted():
             break
@@ -112,13 +123,14 @@ class GramRows(Interface):
 
 class GramBuilder(Compiled):
     design: Columns
+    precision: NDArray[Any]  # its dtype is that of the products within a tile
 
     def new_rows(self, columns: Indices, weights: Vector, first: int) -> Matrix:
         entries = (len(columns) - first) * (len(columns) + 1)
         work = len(weights) * (entries / (2 * _FLOPS_PER_READ) + 2 * len(columns))
-        most = min(len(weights) // _TILE_ROWS, 16) if entries <= _SMALL_GRAM else 1
+        most = min(len(weights) // _LEAST_ROWS_PER_CHUNK, 16) if entries <= _SMALL_GRAM else 1
         parts = np.empty((chunk_count(work, most), entries))
-        _add_rows(len(parts), self.design, columns, weights, first, parts)
+        _add_rows(len(parts), self, columns, weights, first, parts)
         for part in range(1, len(parts)):
             add_scaled(parts[0], 1.0, parts[part])
         return parts[0].reshape(-1, len(columns) + 1)

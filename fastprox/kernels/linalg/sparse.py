@@ -43,7 +43,7 @@ def _first_at_least(ascending: NDArray[Any], target: int) -> int:
 @routine
 def _balanced_range(chunk: int, chunks: int, indptr: NDArray[Any]) -> tuple[int, int]:
     """Share out the lines so that chunks hold about as many entries each."""
-    start, stop = chunk_range(chunk, chunks, np.int64(indptr[-1]))
+    start, stop = chunk_range(chunk, chunks, int(np.int64(indptr[-1])))
     last = len(indptr) - 1 if chunk == chunks - 1 else _first_at_least(indptr, stop)
     return _first_at_least(indptr, start), last
 

@@ -7,11 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit, xlogy
 
-from fastprox.jit import Vector, kernel
+from fastprox.jit import Vector
 from fastprox.kernels import status
-from fastprox.kernels.interfaces import Likelihood
-from fastprox.kernels.likelihoods import differentiate
-from fastprox.kernels.structured.calls import mismatch
+from fastprox.kernels.calls import differentiate, evaluate, mismatch
 from fastprox.losses.response import Response
 from fastprox.models.signals.smoother import Effort, Smooth, Smoother
 
@@ -22,11 +20,6 @@ _LEAST_CURVATURE = 1e-8  # relative to the gradient
 _FAINT_WEIGHT = 1e-16  # the largest weight is about 1
 _MOST_HALVINGS = 50
 _PATIENCE = 4
-
-
-@kernel
-def _evaluate(likelihood: Likelihood, eta: Vector) -> float:
-    return likelihood.evaluate(eta)
 
 
 class Solution(NamedTuple):
@@ -40,7 +33,7 @@ class Solution(NamedTuple):
 
 def loss_of(response: Response, eta: Vector) -> float:
     """Return half the deviance at a predictor, to which the offset is added."""
-    return _evaluate(response.likelihood(), eta + response.offset)
+    return evaluate(response.likelihood(), eta + response.offset)
 
 
 def derivatives(response: Response, eta: Vector) -> tuple[float, Vector, Vector]:
@@ -64,7 +57,7 @@ def _certify(response: Response, fit: Smooth) -> Solution:
         stray, theta = theta, np.clip(theta, -weights * y, highest)
         gap += (np.abs(stray - theta) * (1 + np.abs(eta))).sum()
     gap += mismatch(likelihood, eta, theta, 1.0)
-    return Solution(fit, _evaluate(likelihood, eta), float(gap))
+    return Solution(fit, evaluate(likelihood, eta), float(gap))
 
 
 def _fit_means(

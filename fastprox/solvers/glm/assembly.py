@@ -31,6 +31,9 @@ from fastprox.solvers.glm.terms import Layout
 _SMALL_SPARSE_CELLS, _FULL_SPARSE_SHARE = 1_000_000, 0.2
 # The Gram matrix and its factor may each take this many bytes, or a twentieth of X.
 _LEAST_GRAM_BYTES = 2**26
+# From this size on, the products in a Gram matrix take long enough to do in single precision.
+_LARGE_CELLS, _LARGE_SIDE = 1_000_000, 200
+_DAMPING: dict[type | None, float] = {np.float32: 1e-6, np.float64: 1e-12}
 
 
 def largest_gram(design: Design, chained: bool) -> int:
@@ -45,6 +48,20 @@ def largest_gram(design: Design, chained: bool) -> int:
     return min(affordable, max(3 * n_rows, 500))
 
 
+def precisions(design: Design, chained: bool) -> list[type | None]:
+    """List the models to try in turn: a Gram matrix of some precision, or None for a residual.
+
+    The gradient is always exact, so a model's precision affects only how fast it converges.
+    """
+    if not largest_gram(design, chained):
+        return [None]
+    if not chained and math.prod(design.shape) >= _LARGE_CELLS and min(design.shape) >= _LARGE_SIDE:
+        norms = design.norms[design.norms > 0]
+        if ((norms > 1e-12) & (norms < 1e12)).all():
+            return [np.float32, np.float64, None]
+    return [np.float64, None]
+
+
 class Assembly:
     """One compiled solver with its arrays. `coef` holds the solver's own coefficients."""
 
@@ -57,22 +74,31 @@ class Assembly:
         *,
         fit_intercept: bool,
         chained: bool,
-        gram_limit: int,
+        precision: type | None,
     ) -> None:
         n_rows, n_columns = design.shape
         function, quadratic = layout.function, null.response.family == "gaussian"
-        self.uses_gram = gram_limit > 0
-        self.has_gap = function.has_conjugate
+        self.uses_gram, self._precision = precision is not None, precision
+        self.has_gap = function.has_conjugate or isinstance(function, ElasticPenalty)
         self.coef, self.gradient, scores = np.zeros((3, n_columns))
-        eta, theta, curvature = np.empty((3, n_rows))
+        eta, theta, curvature, model_theta, self._model_curvature = np.zeros((5, n_rows))
         access = design.tail_sums if chained else design.columns
         columns = access(Columns if self.uses_gram else SingleColumns)
         terms = layout.terms(norms)
         model = handle(self._model(columns, design.shape, fit_intercept), QuadraticModel)
         columns = Columns(columns.address, columns)
 
-        most_drops = n_columns if self.uses_gram else 0
-        newton = handle(SupportNewton(model, terms, layout.widths, most_drops), SupportStep)
+        most_solves = n_columns + 1 if self.uses_gram else 3
+        newton = handle(
+            SupportNewton(
+                model,
+                terms,
+                layout.widths,
+                0.01 if chained else 1.0,
+                most_solves,
+            ),
+            SupportStep,
+        )
         descent = CoordinateDescent(
             model,
             terms,
@@ -94,12 +120,16 @@ class Assembly:
             eta,
             theta,
             curvature,
+            self._model_curvature,
+            model_theta,
             fit_intercept,
             quadratic,
             self.has_gap,
             may_misjudge,
             null.loss_scale,
             forcing=(1e-5 if quadratic else 1e-3) if self.uses_gram else 2e-2,
+            rough_forcing=1e-4 if chained else 0.05,
+            exact_model=precision is not np.float32,
             cheap_rebuild=64 if self.uses_gram else n_columns,
         )
         jumps = JumpSearch(0, None)
@@ -118,27 +148,38 @@ class Assembly:
             self.gradient,
             scores,
             theta,
+            model_theta,
+            quadratic,
             may_misjudge,
-            self.has_gap,
             margin=0.0 if chained else 0.1,
-            largest_set=gram_limit or n_columns,
+            largest_set=largest_gram(design, chained) if self.uses_gram else n_columns,
             null_loss=null.loss_scale,
         )
         self._solver = handle(solver, path.Solver)
 
     def _model(self, columns: Columns, shape: tuple[int, int], fit_intercept: bool) -> Compiled:
-        by_row, by_slot = np.empty((3, shape[0])), np.empty((4, shape[1]))
+        by_row, by_slot = np.empty((2, shape[0])), np.empty((4, shape[1]))
         slots = np.empty((2, shape[1]), np.int64)
         if isinstance(columns, SingleColumns):
             return ResidualModel(
-                columns, fit_intercept, by_row[0], by_row[1], by_row[2], slots[0], *by_slot[:2]
+                columns,
+                fit_intercept,
+                self._model_curvature,
+                by_row[0],
+                by_row[1],
+                slots[0],
+                *by_slot[:2],
             )
-        builder, nothing = handle(GramBuilder(columns), GramRows), np.empty((0, 0))
+        builder, nothing = (
+            handle(GramBuilder(columns, np.empty(0, self._precision)), GramRows),
+            np.empty((0, 0)),
+        )
         sums, gradient, probed, diagonal = by_slot
         return GramModel(
             builder,
+            _DAMPING[self._precision],
             fit_intercept,
-            by_row[0],
+            self._model_curvature,
             sums,
             gradient,
             probed,
@@ -166,7 +207,7 @@ class Assembly:
             np.empty(n_columns, np.int64),
             np.zeros(n_columns, np.bool_),
             least_growth=min(growth, 32) if chained else growth,
-            most_growth=n_columns,
+            most_growth=n_columns if chained or not self.uses_gram else 3 * growth // 2,
             chained=chained,
         )
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import logit, logsumexp
 
 from fastprox.jit import Vector
+from fastprox.kernels.calls import differentiate
 from fastprox.kernels.interfaces import Likelihood
-from fastprox.kernels.likelihoods import differentiate
 from fastprox.losses.response import Response, inverse_link
 
 # Stands in for an infinite intercept: the mean is then within 1e-13 of its limit.

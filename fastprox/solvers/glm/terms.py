@@ -56,9 +56,10 @@ class Layout:
 
     def at_infinite_alpha(self) -> Self:
         """Return the layout in which only unpenalised columns may move."""
-        size = len(self.widths)
-        singles = dict(widths=np.ones(size, np.int64), function=L1(), l1=0.0)
-        return dataclasses.replace(self.pinned(self.penalised), **singles)  # type: ignore[arg-type]
+        singles = np.ones(len(self.widths), np.int64)
+        return dataclasses.replace(
+            self.pinned(self.penalised), widths=singles, function=L1(), l1=0.0
+        )
 
     def resting_point(self) -> Vector:
         """Return the coefficients of a cold start, which lie in the penalty's domain."""
@@ -93,7 +94,7 @@ def lay_out(penalty: Penalty, factors: Vector, lower: Vector, upper: Vector) -> 
         by_column[members], factors = np.repeat(factors, sizes), by_column
         widths[:] = 0
         widths[members[starts[:-1]]], next_member[members[:-1]] = sizes, members[1:]
-        penalty, l1 = penalty.radial, penalty.l1
+        l1, penalty = penalty.l1, penalty.radial
     function = simplified(penalty)
     assert isinstance(function, SeparablePenalty)
     layout = Layout(function, l1, widths, next_member, factors, lower, upper)

@@ -12,7 +12,7 @@ from fastprox.kernels import status
 from fastprox.kernels.glm.path import would_move
 from fastprox.linear.design import Design
 from fastprox.penalties.elastic import ElasticPenalty
-from fastprox.solvers.glm.assembly import Assembly, largest_gram
+from fastprox.solvers.glm.assembly import Assembly, precisions
 from fastprox.solvers.glm.null_model import fit_null_model
 from fastprox.solvers.glm.problem import Fits, GlmData, Specification
 from fastprox.solvers.glm.terms import Layout, lay_out
@@ -85,7 +85,7 @@ class WorkingSetFitter:
     def null_loss(self) -> float:
         return self._null.loss
 
-    def _assemble(self, layout: Layout, *, gram: bool = True) -> Assembly:
+    def _assemble(self, layout: Layout, precision: type | None) -> Assembly:
         return Assembly(
             self._design,
             self._null,
@@ -93,7 +93,7 @@ class WorkingSetFitter:
             self._norms,
             fit_intercept=self._fit_intercept,
             chained=self._chained,
-            gram_limit=largest_gram(self._design, self._chained) if gram else 0,
+            precision=precision,
         )
 
     def _cold_start(self, layout: Layout) -> _Point:
@@ -129,19 +129,18 @@ class WorkingSetFitter:
         """Return the coefficients and figures of each alpha, and the last point."""
         coefs, figures = np.empty((len(alphas), len(start.coef))), np.zeros((len(alphas), 5))
         done = 0
-        for gram in (True, False):
-            solver = self._assemble(layout, gram=gram)
+        for attempt, precision in enumerate(precisions(self._design, self._chained)):
+            solver = self._assemble(layout, precision)
             loss = solver.restart(start.coef, start.intercept, start.gradient)
-            if gram and not loss <= 100 * self._null.loss_scale:
+            if not attempt and not loss <= 100 * self._null.loss_scale:
                 solver.restart(*dataclasses.astuple(self._cold_start(layout)))
             threshold = self._threshold(solver.has_gap, tol)
-            if gram and stages is not None and len(stages):
+            if not attempt and stages is not None and len(stages):
                 scratch = np.empty((len(stages), len(start.coef))), np.zeros((len(stages), 5))
                 solver.solve(stages, 0, self._threshold(False, 1e-3), 1, *scratch)
             done = solver.solve(alphas, done, threshold, max_iter, coefs, figures)
-            start = _Point(
-                solver.coef, figures[min(done, len(alphas) - 1), _INTERCEPT], solver.gradient
-            )
+            intercept = figures[min(done, len(alphas) - 1), _INTERCEPT]
+            start = _Point(solver.coef, intercept, solver.gradient if done == len(alphas) else None)
             if done == len(alphas):
                 break
         if not solver.has_gap:
@@ -189,6 +188,8 @@ class WorkingSetFitter:
         free_move, guess = largest_move(0.0), float(np.abs(gradient).max())
         if not 0 < free_move < math.inf:
             return 0.0 if free_move == 0 else guess
+        if largest_move(1e30 * guess) > _NEARLY_NULL * free_move:  # a constraint ignores alpha
+            return 0.0
         nearly = _least_true(lambda a: largest_move(a) <= _NEARLY_NULL * free_move, guess, 1e-3)
         if largest_move(2 * nearly) > 0:
             return nearly

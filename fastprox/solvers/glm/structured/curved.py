@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from fastprox.jit import Indices, Vector, handle
+from fastprox.kernels import calls
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.prox import apply
-from fastprox.kernels.structured import calls
 from fastprox.penalties.base import Penalty, SeparablePenalty
 
 # The Jacobian of a prox that does not split is tabulated up to this many rows.

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastprox.jit import Vector
 from fastprox.kernels import status
-from fastprox.kernels.structured.calls import publish_progress
+from fastprox.kernels.calls import publish_progress
 from fastprox.linear.design import Design
 from fastprox.penalties.base import SeparablePenalty
 from fastprox.solvers.glm.null_model import fit_null_model

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from fastprox.jit import Matrix, Vector
-from fastprox.kernels.likelihoods import differentiate
-from fastprox.kernels.structured import calls
+from fastprox.kernels import calls
+from fastprox.kernels.calls import differentiate
 from fastprox.linear.design import Design
 from fastprox.solvers.glm.null_model import NullModel
 

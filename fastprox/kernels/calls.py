@@ -1,4 +1,4 @@
-"""Entry points through which the Newton methods' Python loops reach compiled objects."""
+"""Entry points through which Python reaches compiled objects."""
 
 from fastprox.jit import Matrix, Vector, kernel, report_progress
 from fastprox.kernels.interfaces import Likelihood, Operator, Proximable, ScalarFunction
@@ -17,6 +17,18 @@ def multiply_transposed(operator: Operator, r: Vector, out: Vector) -> None:
 @kernel
 def publish_progress(done: int) -> None:
     report_progress(done)
+
+
+@kernel
+def evaluate(likelihood: Likelihood, eta: Vector) -> float:
+    return likelihood.evaluate(eta)
+
+
+@kernel
+def differentiate(
+    likelihood: Likelihood, eta: Vector, gradient: Vector, curvature: Vector
+) -> float:
+    return likelihood.differentiate(eta, gradient, curvature)
 
 
 @kernel

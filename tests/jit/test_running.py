@@ -1,0 +1,160 @@
+"""Threads, forks, Ctrl-C and the state of the process."""
+
+import multiprocessing
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import fastprox as fp
+from fastprox.jit import (
+    Compiled,
+    Interface,
+    Vector,
+    handle,
+    interrupted,
+    kernel,
+    parallel,
+    report_progress,
+    thread_limit,
+    watching,
+)
+from tests.support.glm import simulate
+
+
+@parallel
+def mark(chunk, chunks, visits):
+    visits[chunk] += 1
+
+
+@kernel
+def visit_all(visits):
+    mark(len(visits), visits)
+
+
+@kernel
+def spin(turns):
+    for turn in range(turns):
+        report_progress(turn)
+        if interrupted():
+            return turn
+    return turns
+
+
+class Growing(Interface):
+    def grow(self, size: int) -> float:
+        """Enlarge the buffer, and return the sum of what it held."""
+
+
+class Buffer(Compiled):
+    values: Vector
+    mutable_fields = ("values",)
+
+    def grow(self, size):
+        held = self.values.sum()
+        self.values = np.ones(size)
+        return held
+
+
+@kernel
+def grow(buffer, size):
+    return buffer.grow(size)
+
+
+def large_fit(seed=0):
+    X, y = simulate("gaussian", 700, 1500, seed)
+    return fp.Lasso(0.03).fit(X, y).coef_
+
+
+def test_a_parallel_loop_runs_each_chunk_once():
+    visits = np.zeros(1001)
+    visit_all(visits)
+    assert (visits == 1).all()
+
+
+def test_each_handle_keeps_its_own_assigned_arrays():
+    buffer = Buffer(np.full(2, 3.0))
+    first, second = handle(buffer, Growing), handle(buffer, Growing)
+    assert [grow(first, 10), grow(first, 4), grow(second, 1), grow(first, 0)] == [6, 10, 6, 4]
+
+
+def test_a_signal_stops_a_kernel_and_the_next_one_runs():
+    spin(1)
+    threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        spin(10**10)  # minutes of work
+    assert spin(1000) == 1000
+
+
+def test_a_watcher_sees_progress_and_can_stop_the_kernel():
+    seen = []
+
+    def watcher(done):
+        seen.append(done)
+        if len(seen) == 3:
+            raise TimeoutError
+
+    with pytest.raises(TimeoutError), watching(watcher):
+        spin(10**10)
+    assert seen[0] < seen[1] < seen[2]
+
+
+def test_an_interrupted_fit_leaves_the_estimator_as_it_was():
+    X, y = simulate("binomial", 1500, 3000)
+    model = fp.Lasso(0.1, family="binomial").fit(X[:50, :5], y[:50])
+    before = model.coef_.copy()
+
+    def press_control_c(done):
+        signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt), watching(press_control_c):
+        model.set_params(alpha=1e-5, tol=1e-12).fit(X, y)
+    np.testing.assert_array_equal(model.coef_, before)
+    assert model.n_features_in_ == 5
+
+
+def test_results_are_the_same_on_one_core_and_from_several_threads():
+    with thread_limit(1):
+        expected = [large_fit(seed) for seed in range(3)]
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_array_equal(list(pool.map(large_fit, range(3))), expected)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_fits_after_its_parent_did():
+    expected = large_fit()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        np.testing.assert_array_equal(pool.apply_async(large_fit).get(timeout=300), expected)
+
+
+def test_a_later_process_compiles_nothing_and_keeps_its_settings():
+    code = """
+import os, signal, sys, threading, warnings
+import numba, numpy as np, scipy.linalg, scipy.sparse, scipy.special, sklearn.base, threadpoolctl
+from numba.core import event
+
+def settings():
+    pools = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+    options = {name: value for name, value in vars(numba.config).items() if name.isupper()}
+    handler = signal.getsignal(signal.SIGINT)
+    return dict(os.environ), np.geterr(), pools, options, handler, threading.active_count()
+
+before = settings()
+with event.install_recorder("numba:compile") as recorder:
+    import fastprox as fp
+    X = np.random.default_rng(0).normal(size=(30, 8))
+    for family in ("gaussian", "binomial", "poisson"):
+        for model in (fp.Lasso, fp.Bridge, fp.FusedLasso):
+            model(0.05, family=family).fit(X, np.arange(30) % 2)
+assert settings() == before
+print(len(recorder.buffer))
+"""
+    runs = [
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True) for _ in "12"
+    ]
+    assert (runs[1].stdout, runs[1].stderr) == ("0\n", "")
