@@ -20,7 +20,7 @@ from typing import Any
 
 import numba
 import platformdirs
-from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 _SOURCE_ROOT = Path(__file__).parents[2]
@@ -82,7 +82,7 @@ def _prune(module_folder: Path) -> None:
 
 
 class DiskCache:
-    """Stands in for the cache of one Numba dispatcher."""
+    """The entries of one kernel, or of one class's method tables."""
 
     def __init__(self, module: str, name: str) -> None:
         self._module, self._name = module, name
@@ -91,30 +91,33 @@ class DiskCache:
     def cache_path(self) -> Path:
         return cache_root() / self._module / source_digest(self._module)
 
-    def _entry(self, signature: Any, codegen: Any) -> Path:
+    def _entry(self, variant: Any, context: Any) -> Path:
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), numba.config.LOOP_VECTORIZE
-        key = str(signature), codegen.magic_tuple(), numba.__version__, sys.version, settings
+        key = str(variant), context.codegen().magic_tuple(), numba.__version__, sys.version, settings
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         return self.cache_path / f"{self._name}-{digest}.nbc"
 
-    def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
-        context.refresh()
+    def load(self, variant: Any, context: Any) -> Any:
+        """Return what `save` was given, or None."""
+        # Loaded code needs only Numba's runtime, and the rest of Numba is slow to import.
+        rtsys.initialize(context)
         if not is_cacheable(self._module):
             return None
         try:
-            stored = self._entry(signature, context.codegen()).read_bytes()
+            stored = self._entry(variant, context).read_bytes()
         except OSError:
             return None
         checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(payload).digest() != checksum:
             return None
-        return CompileResult._rebuild(context, *pickle.loads(payload))
+        return pickle.loads(payload)
 
-    def save_overload(self, signature: Any, compiled: CompileResult) -> None:
-        if not is_cacheable(self._module) or compiled.library.has_dynamic_globals:
+    def save(self, variant: Any, context: Any, state: Any) -> None:
+        """Store the state of compiled code, if its module is ours."""
+        if not is_cacheable(self._module):
             return
-        payload = dumps(compiled._reduce())
-        entry = self._entry(signature, compiled.codegen)
+        payload = dumps(state)
+        entry = self._entry(variant, context)
         draft = entry.with_suffix(f".{uuid.uuid4().hex}.tmp")
         # Without a writable folder the code is just compiled again next time.
         with contextlib.suppress(OSError):

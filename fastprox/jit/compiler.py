@@ -1,17 +1,22 @@
 """The decorators that compile a function, and the Numba options behind them."""
 
+import contextlib
 import functools
+import gc
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 from numba import types
+from numba.core import sigutils
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from fastprox.jit.cache import DiskCache, is_cacheable
 from fastprox.jit.control import raise_if_interrupted, this_thread
+from fastprox.jit.linking import FragmentCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,18 +44,26 @@ def _announce_compilation() -> None:
         print("fastprox: compiling; this happens once for each kind of fit.", file=sys.stderr)
 
 
-class _AnnouncingCache(DiskCache):
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        compiled = super().load_overload(signature, context)
-        if compiled is None and is_cacheable(self._module):
-            _announce_compilation()
-        return compiled
+@contextlib.contextmanager
+def compiling(module: str) -> Iterator[None]:
+    """Hold the compiler while it works on a module's code."""
+    if is_cacheable(module):
+        _announce_compilation()
+    with global_compiler_lock:
+        # Numba's many short-lived objects would have the collector take a tenth of the time.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 class _Compiled(CPUDispatcher):
     callable_from_python: bool
 
-    def __init__(self, function: Callable[..., Any], home: str | None = None) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         options = {
             "nopython": True,
             "nogil": self.callable_from_python,
@@ -59,9 +72,8 @@ class _Compiled(CPUDispatcher):
             "no_cpython_wrapper": not self.callable_from_python,
             "no_cfunc_wrapper": True,
         }
-        super().__init__(function, targetoptions=options)
-        name = function.__qualname__.replace("<", "").replace(">", "")
-        self._cache = _AnnouncingCache(home or function.__module__, name)
+        pipeline = Compiler if self.callable_from_python else FragmentCompiler
+        super().__init__(function, targetoptions=options, pipeline_class=pipeline)
 
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
         # Numba would compile again for each literal constant that a caller passes.
@@ -69,15 +81,21 @@ class _Compiled(CPUDispatcher):
         return super().get_call_template(tuple(map(types.unliteral, arguments)), plain)
 
     def compiled_for(self, signature: Any) -> Any:
-        """Compile, or load from disk, for one signature and return Numba's result."""
+        """Compile for one signature and return Numba's result."""
         self.compile(signature)
         return self.overloads[tuple(getattr(signature, "args", signature))]
 
 
 class Routine(_Compiled):
-    """Machine code for compiled callers only; Python callers get the plain function."""
+    """Code for compiled callers only; Python callers get the plain function."""
 
     callable_from_python = False
+
+    def add_overload(self, compiled: CompileResult) -> None:
+        # Numba finds a function by its entry point, which here is a mere token.
+        token = object()
+        self.overloads[tuple(compiled.signature.args)] = compiled._replace(entry_point=token)
+        self.targetctx.insert_user_function(token, compiled.fndesc, [compiled.library])
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.py_func(*arguments, **keywords)
@@ -87,6 +105,24 @@ class Kernel(_Compiled):
     """Machine code that Python calls, without the GIL and within reach of Ctrl-C."""
 
     callable_from_python = True
+
+    @global_compiler_lock
+    def compile(self, signature: Any) -> Any:
+        arguments, context = tuple(sigutils.normalize_signature(signature)[0]), self.targetctx
+        if arguments in self.overloads:
+            return self.overloads[arguments].entry_point
+        cache = DiskCache(self.py_func.__module__, self.py_func.__name__)
+        if state := cache.load(arguments, context):
+            compiled = CompileResult._rebuild(context, *state)
+            context.insert_user_function(compiled.entry_point, compiled.fndesc, [compiled.library])
+            self.add_overload(compiled)
+        else:
+            with compiling(self.py_func.__module__):
+                super().compile(signature)
+            compiled = self.overloads[arguments]
+            if not compiled.library.has_dynamic_globals:
+                cache.save(arguments, context, compiled._reduce())
+        return compiled.entry_point
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         words = this_thread.words
@@ -106,5 +142,5 @@ def kernel(function: Function) -> Function:
 
 
 def routine(function: Function) -> Function:
-    """Compile a helper of kernels, cached on disk. It skips the costly Python wrapper."""
+    """Compile a helper into the kernels and methods that call it."""
     return cast(Function, Routine(function))

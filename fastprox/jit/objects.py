@@ -3,6 +3,7 @@
 import ctypes
 import dataclasses
 import functools
+import hashlib
 import inspect
 import numbers
 import uuid
@@ -10,13 +11,16 @@ import weakref
 from typing import Any, ClassVar, TypeVar, cast, dataclass_transform
 
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
 from numba.extending import lower_builtin
 
-from fastprox.jit.cache import is_cacheable
-from fastprox.jit.compiler import Routine
+from fastprox.jit.cache import DiskCache, is_cacheable
+from fastprox.jit.compiler import Routine, compiling
 from fastprox.jit.fields import SelfType, encode, field_type, release_arrays
 from fastprox.jit.interfaces import Interface
+from fastprox.jit.linking import link_table
 
 Handle = TypeVar("Handle", bound=Interface)
 
@@ -80,7 +84,7 @@ def _method(owner: str, name: str) -> Routine:
     cls = _CLASSES[owner]
     if not inspect.isfunction(getattr(cls, name, None)):
         raise TypeError(f"{cls.__name__} needs a method or field {name!r} to be used here")
-    method = Routine(getattr(cls, name), home=cls._home)
+    method = Routine(getattr(cls, name))
 
     @lower_builtin(method, types.VarArg(types.Any))
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -111,24 +115,32 @@ class _Attributes(AttributeTemplate):
         return types.BoundFunction(Call, self_type)
 
 
-@functools.cache
-def _converting(method: Routine, signature: Any) -> Any:
-    """Compile a method again to convert its result, as when it returns 0 for a float."""
-    return Routine(method.py_func, home=_CLASSES[signature.args[0].owner]._home).compiled_for(
-        signature
-    )
+def _compile_method(self_type: SelfType, name: str, declared: Any) -> Any:
+    method, arguments = _method(self_type.owner, name), (self_type, *declared.args)
+    compiled = method.compiled_for(arguments)
+    if compiled.signature.return_type == declared.return_type:
+        return compiled
+    # Compile it again to convert its result, as when it returns 0 for a float.
+    return Routine(method.py_func).compiled_for(declared.return_type(*arguments))
 
 
 @functools.cache
-def _method_table(self_type: SelfType, interface: Any) -> Any:
-    addresses = []
-    for name, declared in interface.signatures.items():
-        method, arguments = _method(self_type.owner, name), (self_type, *declared.args)
-        compiled = method.compiled_for(arguments)
-        if compiled.signature.return_type != declared.return_type:
-            compiled = _converting(method, declared.return_type(*arguments))
-        addresses.append(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
-    return (ctypes.c_void_p * len(addresses))(*addresses)
+@global_compiler_lock
+def _method_table(self_type: SelfType, interface: Any) -> int:
+    """Return the address of a class's methods, in the order of an interface."""
+    cls, context = _CLASSES[self_type.owner], cpu_target.target_context
+    variant = f"{self_type} {interface.signatures}"
+    symbol = f"fastprox_table_{hashlib.sha256(variant.encode()).hexdigest()[:32]}"
+    cache = DiskCache(cls._home, cls.__name__)
+    if state := cache.load(variant, context):
+        context.codegen().unserialize_library(state)
+    else:
+        with compiling(cls._home):
+            methods = [_compile_method(self_type, *entry) for entry in interface.signatures.items()]
+            library = link_table(context, symbol, methods)
+        if not library.has_dynamic_globals:
+            cache.save(variant, context, library.serialize_using_object_code())
+    return int(context.codegen()._engine.get_global_value_address(symbol))
 
 
 def handle(item: CompiledObject, interface: type[Handle]) -> Handle:
@@ -143,10 +155,9 @@ def handle(item: CompiledObject, interface: type[Handle]) -> Handle:
         keys.append((name, key))
         contents += words
     self_type = _self_type(item._identity, tuple(keys))
-    table = _method_table(self_type, cast(Any, interface))
-    contents[0] = ctypes.addressof(table)
+    contents[0] = _method_table(self_type, cast(Any, interface))
     block = (ctypes.c_int64 * len(contents))(*contents)
-    made = interface(ctypes.addressof(block), (table, block, fields))
+    made = interface(ctypes.addressof(block), (block, fields))
     if item.mutable_fields:
         weakref.finalize(made, release_arrays, self_type, block).atexit = False
     return made
