@@ -1,6 +1,7 @@
 """Numba policy: options, the disk cache, threads, Ctrl-C, and objects in compiled code."""
 
 from fastprox.jit.arrays import Flags, Indices, Matrix, Vector
+from fastprox.jit.blocks import BLOCK_BYTES, BLOCK_ROWS, add_block, zero_matrix
 from fastprox.jit.compiler import kernel, routine, vectorized
 from fastprox.jit.control import (
     available_threads,
@@ -14,6 +15,10 @@ from fastprox.jit.objects import Compiled, CompiledObject, Frozen, handle
 from fastprox.jit.threads import chunk_count, chunk_range, parallel
 
 __all__ = [
+    "BLOCK_BYTES",
+    "BLOCK_ROWS",
+    "add_block",
+    "zero_matrix",
     "Compiled",
     "CompiledObject",
     "Flags",

@@ -57,6 +57,9 @@ def compiling(module: str) -> Iterator[None]:
             yield
         finally:
             if collecting:
+                if not gc.get_freeze_count():
+                    gc.freeze()  # with the next line, files them as old without a search
+                    gc.unfreeze()
                 gc.enable()
 
 

@@ -118,7 +118,8 @@ def emit_control_words(builder: Any) -> Any:
     return call_c(builder, "PyThread_tss_get", POINTER, key)
 
 
-def _emit_milliseconds(builder: Any) -> Any:
+def emit_milliseconds(builder: Any) -> Any:
+    """Emit a reading of a steady clock."""
     if os.name == "nt":
         return builder.sext(call_c(builder, "clock", C_INT), WORD)
     moment = cgutils.alloca_once(builder, WORD, size=2)
@@ -154,7 +155,7 @@ def _define_poll(module: Any) -> Any:
     with builder.if_then(cgutils.is_null(builder, words)):
         builder.ret(cgutils.false_bit)
     stopped, next_poll = word_at(builder, words, STOPPED), word_at(builder, words, _NEXT_POLL)
-    now = _emit_milliseconds(builder)
+    now = emit_milliseconds(builder)
     due = builder.icmp_signed(">=", now, builder.load(next_poll))
     with builder.if_then(builder.and_(due, cgutils.is_null(builder, builder.load(stopped)))):
         builder.store(builder.add(now, WORD(_POLL_MILLISECONDS)), next_poll)

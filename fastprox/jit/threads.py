@@ -1,10 +1,5 @@
-"""Parallel loops that are safe under threads and after `fork`.
+"""Parallel loops that are safe under threads and after `fork`."""
 
-A loop starts its own POSIX threads and joins them before it returns. No pool
-outlives it, so there is nothing for two callers to share or a child to inherit.
-"""
-
-import os
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec
 
@@ -15,22 +10,21 @@ from numba.extending import intrinsic
 
 from fastprox.jit.compiler import Routine, routine
 from fastprox.jit.control import (
-    C_INT,
     POINTER,
     THREADS,
     WORD,
-    call_c,
     emit_control_words,
     emit_poll,
     word_at,
 )
+from fastprox.jit.team import WORK, emit_teamwork
 
 Arguments = ParamSpec("Arguments")
 
 _MOST_THREADS = 64
-_WORK_PER_CHUNK = 100_000
-# With less than this to read, starting and joining a thread costs more than it saves.
-_LEAST_PARALLEL_WORK = 800_000
+_WORK_PER_CHUNK = 50_000
+# With less than this to read, calling on a helper costs more than it saves.
+_LEAST_PARALLEL_WORK = 200_000
 _NEXT, _COUNT, _FAILED, _ARGUMENTS = range(4)
 
 
@@ -54,7 +48,7 @@ def chunk_range(chunk: int, chunks: int, size: int) -> tuple[int, int]:
 def _define_worker(context: Any, module: Any, task: Any, job_type: Any) -> Any:
     """Define the C function that claims chunks of a job until none are left."""
     name = module.get_unique_name("fastprox_worker")
-    worker = ir.Function(module, ir.FunctionType(POINTER, [POINTER]), name)
+    worker = ir.Function(module, WORK, name)
     worker.linkage = "internal"
     worker.attributes.add("noinline")
     builder = ir.IRBuilder(worker.append_basic_block())
@@ -85,21 +79,15 @@ def _define_worker(context: Any, module: Any, task: Any, job_type: Any) -> Any:
     return worker
 
 
-def _emit_start(builder: Any, worker: Any, job: Any, count: Any, handles: Any) -> Any:
-    """Start the extra threads and return how many there are; the caller covers for the rest."""
-    started = cgutils.alloca_once_value(builder, WORD(0))
+def _emit_helper_count(builder: Any, chunks: Any) -> Any:
+    helpers = cgutils.alloca_once_value(builder, WORD(0))
     words = emit_control_words(builder)
     with builder.if_then(cgutils.is_not_null(builder, words)):
         wanted = builder.load(word_at(builder, words, THREADS))
-        for limit in (count, WORD(_MOST_THREADS)):
+        for limit in (chunks, WORD(_MOST_THREADS)):
             wanted = builder.select(builder.icmp_signed("<", limit, wanted), limit, wanted)
-        with cgutils.for_range(builder, builder.sub(wanted, WORD(1))):
-            index = builder.load(started)
-            handle, entry = builder.gep(handles, [index]), builder.bitcast(worker, POINTER)
-            error = call_c(builder, "pthread_create", C_INT, handle, POINTER(None), entry, job)
-            with builder.if_then(cgutils.is_null(builder, error)):
-                builder.store(builder.add(index, WORD(1)), started)
-    return builder.load(started)
+        builder.store(builder.sub(wanted, WORD(1)), helpers)
+    return builder.load(helpers)
 
 
 def _emit_loop(context: Any, builder: Any, task: Any, count: Any, arguments: Any) -> None:
@@ -108,15 +96,7 @@ def _emit_loop(context: Any, builder: Any, task: Any, count: Any, arguments: Any
     record = cgutils.alloca_once_value(builder, contents)
     job = builder.bitcast(record, POINTER)
     worker = _define_worker(context, builder.module, task, contents.type)
-    if os.name == "posix":
-        handles = cgutils.alloca_once(builder, POINTER, size=_MOST_THREADS)
-        started = _emit_start(builder, worker, job, count, handles)
-        builder.call(worker, [job])
-        with cgutils.for_range(builder, started) as loop:
-            handle = builder.load(builder.gep(handles, [loop.index]))
-            call_c(builder, "pthread_join", C_INT, handle, POINTER(None))
-    else:
-        builder.call(worker, [job])
+    emit_teamwork(builder, worker, job, _emit_helper_count(builder, count))
     failed = builder.load(cgutils.gep_inbounds(builder, record, 0, _FAILED))
     with builder.if_then(cgutils.is_not_null(builder, failed), likely=False):
         message = "a parallel loop ran out of memory or indexed out of bounds"

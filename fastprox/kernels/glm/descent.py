@@ -60,8 +60,9 @@ class CoordinateDescent(Compiled):
                 weighted[slot] = changes[a, slot] / steps[slot]
             for b in range(a + 1):
                 rest = dot(weighted, changes[b]) * (1 + 1e-10 * (a == b))
-                rest -= dot(factor[a, :b], factor[b])
-                factor[a, b] = rest / factor[b, b] if b < a else math.sqrt(max(rest, 0.0))
+                for above in range(b):
+                    rest -= factor[above, a] * factor[above, b]
+                factor[b, a] = rest / factor[b, b] if b < a else math.sqrt(max(rest, 0.0))
         fill(blend, 1.0)
         solve_in_place(factor, blend)
         trial = zeros(len(x))

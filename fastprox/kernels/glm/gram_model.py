@@ -1,11 +1,14 @@
 """The quadratic model held as a Gram matrix, for working sets small enough to have one."""
 
-import numpy as np
+from typing import Any
 
-from fastprox.jit import Compiled, Indices, Matrix, Vector
+import numpy as np
+from numpy.typing import NDArray
+
+from fastprox.jit import Compiled, Indices, Matrix, Vector, zero_matrix
 from fastprox.kernels.glm.interfaces import COUPLING, CURVATURE
-from fastprox.kernels.linalg.cholesky import append_rows, remove_row, solve_in_place
-from fastprox.kernels.linalg.gram import GramRows
+from fastprox.kernels.linalg.cholesky import PADDING, append_columns, remove_variable, solve_in_place
+from fastprox.kernels.linalg.gram import GramColumns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total
 
 _GONE = -1
@@ -14,23 +17,25 @@ _REMOVAL_COST = 8
 
 
 class GramModel(Compiled):
-    builder: GramRows
+    builder: GramColumns
     damping: float  # above the rounding error of the products
     fit_intercept: bool
     curvature: Vector  # by row, as it was at the last full rebuild
     # By slot:
     sums: Vector
-    gradient: Vector
-    probed: Vector
     wanted: Indices
     # By row of the factor, which is kept from one Newton step to the next:
     factor_slots: Indices
     factor_diagonal: Vector
-    gram: Matrix
-    factor: Matrix
+    # In the precision of the products:
+    gram: NDArray[Any]
+    factor: NDArray[Any]
+    # By slot again, but kept on cache lines beside the Gram matrix:
+    gradient: Vector
+    probed: Vector
     size: int = 0
     factor_size: int = 0
-    mutable_fields = ("gram", "factor", "size", "factor_size")
+    mutable_fields = ("gram", "factor", "gradient", "probed", "size", "factor_size")
 
     def retain(self, slots: Indices) -> None:
         if len(slots) == self.size:
@@ -47,10 +52,11 @@ class GramModel(Compiled):
                 self.factor_slots[row] = self.wanted[self.factor_slots[row]]
         self.size = len(slots)
 
-    def enlarged(self, matrix: Matrix, used: int, needed: int) -> Matrix:
+    def enlarged(self, matrix: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
         # An odd number of cache lines to a row keeps columns from colliding in the cache.
-        capacity = (needed + min(needed // 2, 256)) // 16 * 16 + 24
-        larger = np.empty((capacity, capacity))
+        line = 64 // matrix.itemsize
+        capacity = (needed + min(needed, 256)) // 32 * 32 + PADDING + line
+        larger = zero_matrix(capacity, capacity, matrix)
         for row in range(used):
             assign(larger[row, :used], matrix[row])
         return larger
@@ -64,16 +70,20 @@ class GramModel(Compiled):
             return
         if size > len(self.gram):
             self.gram = self.enlarged(self.gram, kept, size)
-        rows, gram = self.builder.new_rows(columns, self.curvature, kept), self.gram
+            vectors = zero_matrix(2, len(self.gram), self.sums)
+            self.gradient, self.probed = vectors[0], vectors[1]
+        products, gram = self.builder.new_columns(columns, self.curvature, kept), self.gram
         share = 1 / total(self.curvature) if self.fit_intercept else 0.0
-        for i in range(kept, size):
-            self.sums[i] = rows[i - kept, 0]
-            assign(gram[i, : i + 1], rows[i - kept, 1:])
-            add_scaled(gram[i, : i + 1], -share * self.sums[i], self.sums)
+        assign(self.sums[kept:size], products[len(products) - 1])
+        for row in range(size):
+            start, weight = max(row, kept), share * self.sums[row]
+            line, raw, sums = gram[row, start:size], products[row, start - kept :], self.sums[start:]
+            for j in range(len(line)):
+                line[j] = raw[j] - weight * sums[j]
         for top in range(kept, size, 16):
             for j in range(min(top + 16, size)):
                 for i in range(max(top, j + 1), min(top + 16, size)):
-                    gram[j, i] = gram[i, j]
+                    gram[i, j] = gram[j, i]
 
     def start(self, theta: Vector, gradient: Vector) -> None:
         assign(self.gradient[: self.size], gradient)
@@ -133,28 +143,31 @@ class GramModel(Compiled):
         order, size = self.factor_slots, len(slots)
         for row in range(kept - 1, -1, -1):
             if order[row] == _GONE or not self.wanted[order[row]]:
-                remove_row(self.factor, row, kept)
+                remove_variable(self.factor, row, kept)
                 kept -= 1
                 for later in range(row, kept):
                     order[later] = order[later + 1]
                     self.factor_diagonal[later] = self.factor_diagonal[later + 1]
             else:
                 self.wanted[order[row]] = 0
-        if size > len(self.factor):
+        if size + PADDING > len(self.factor):
             self.factor = self.enlarged(self.factor, kept, size)
-        row = kept
+        row, diagonal = kept, self.probed
         for slot in slots:
             if self.wanted[slot]:
-                order[row], self.factor_diagonal[row] = slot, piece[CURVATURE, slot]
-                target, source = self.factor[row], self.gram[slot]
-                for k in range(row + 1):
-                    target[k] = source[order[k]]
-                target[row] += piece[CURVATURE, slot]
-                for k in range(row + 1 if piece[COUPLING, slot] != 0 else 0):
-                    if groups[order[k]] == groups[slot]:
-                        target[k] -= piece[COUPLING, slot] * piece[COUPLING, order[k]]
-                row += 1
-        definite = append_rows(self.factor, kept, size, self.damping)
+                order[row], row = slot, row + 1
+        for row in range(size):
+            slot, start = order[row], max(row, kept)
+            line, source, others = self.factor[row, start:size], self.gram[slot], order[start:]
+            for k in range(len(line)):
+                line[k] = source[np.uint64(others[k])]
+            for k in range(len(line) if piece[COUPLING, slot] != 0 else 0):
+                if groups[others[k]] == groups[slot]:
+                    line[k] -= piece[COUPLING, slot] * piece[COUPLING, others[k]]
+            if row >= kept:
+                self.factor_diagonal[row] = piece[CURVATURE, slot]
+                line[0] = diagonal[row] = line[0] + piece[CURVATURE, slot]
+        definite = append_columns(self.factor, diagonal, kept, size, self.damping)
         self.factor_size = size if definite else kept
         if definite:
             ordered = self.probed[:size]

@@ -1,71 +1,76 @@
-"""A Cholesky factor L, stored by rows, that gains and loses variables.
+"""An upper Cholesky factor U, in either precision, that gains and loses variables.
 
 LAPACK has no such updates, and refuses the semi-definite matrices that wide data give.
 """
 
 import math
+from typing import Any
 
-import numpy as np
+from numpy.typing import NDArray
 
-from fastprox.jit import Matrix, Vector, interrupted, routine, vectorized
-from fastprox.kernels.linalg.gram import block_products
-from fastprox.kernels.linalg.vectors import add_scaled, dot
+from fastprox.jit import BLOCK_BYTES, BLOCK_ROWS, Vector, add_block, interrupted, routine
+from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, rescale
 
+# Rows and columns that the factor's array needs beyond those in use.
+PADDING = 32
 # A pivot this far below zero, beyond the damping, is no rounding error.
 _INDEFINITE = 1e-6
 
 
 @routine
-def append_rows(factor: Matrix, first: int, size: int, damping: float) -> bool:
-    """Factorise rows `first` to `size`, which hold the matrix; False means it is indefinite.
+def append_columns(
+    factor: NDArray[Any], diagonal: Vector, first: int, size: int, damping: float
+) -> bool:
+    """Factorise columns `first` to `size`, which hold the matrix; False means it is indefinite.
 
-    The diagonal grows by the share `damping`, so a step along a flat direction is long but finite.
+    The `diagonal` grows by the share `damping`, so a step along a flat direction is finite.
     """
-    block = np.empty(16)
-    for i in range(first, size, 4):
-        bottom = min(i + 4, size)
-        for j in range(0, bottom, 4):
-            block_products(factor, i, j, bottom, min(i, j), block)
-            for row in range(i, bottom):
-                for column in range(j, min(j + 4, row + 1)):
-                    rest = factor[row, column] - block[4 * (row - i) + column - j]
-                    for t in range(min(i, j), column):
-                        rest -= factor[row, t] * factor[column, t]
-                    if column < row:
-                        factor[row, column] = rest / factor[column, column]
-                        continue
-                    diagonal = factor[row, row]
-                    if not (diagonal > 0 and rest > -(_INDEFINITE + 100 * damping) * diagonal):
-                        return False
-                    factor[row, row] = math.sqrt(max(rest, 0.0) + damping * diagonal)
-        if i % 64 < 4 and interrupted():
+    width = BLOCK_BYTES // factor.itemsize
+    for top in range(0, size if first < size else 0, BLOCK_ROWS):
+        # Blocks may spill below the diagonal, which is never read, to start on a cache line.
+        for left in range(first if top < first else top // width * width, size, width):
+            add_block(factor[top:, left:], -1.0, factor[:top, top:].T, factor[:top, left:])
+        for row in range(top, min(top + BLOCK_ROWS, size)):
+            start = max(row, first)
+            line = factor[row, start:size]
+            for above in range(top, row):
+                add_scaled(line, -factor[above, row], factor[above, start:])
+            pivot = factor[row, row]
+            if row >= first:
+                entry = diagonal[row]
+                if not (entry > 0 and pivot > -(_INDEFINITE + 100 * damping) * entry):
+                    return False
+                pivot = math.sqrt(max(pivot, 0.0) + damping * entry)
+            rescale(line, 1 / pivot)
+            factor[row, row] = pivot
+        if top % 64 == 0 and interrupted():
             return False
     return True
 
 
 @routine
-@vectorized
-def remove_row(factor: Matrix, position: int, size: int) -> None:
+def remove_variable(factor: NDArray[Any], position: int, size: int) -> None:
     """Take one variable out, and restore the triangle with Givens rotations."""
-    cosines, sines = np.empty(size - position), np.empty(size - position)
-    for row in range(position, size - 1):
-        source, target = factor[row + 1], factor[row]
-        for j in range(position):
-            target[j] = source[j]
-        carried, old, new = source[position], source[position + 1 :], target[position:]
-        for j in range(row - position):
-            new[j] = cosines[j] * carried + sines[j] * old[j]
-            carried = cosines[j] * old[j] - sines[j] * carried
-        length = math.sqrt(carried * carried + source[row + 1] ** 2)
-        cosines[row - position], sines[row - position] = carried / length, source[row + 1] / length
-        target[row] = length
+    for row in range(position):
+        line = factor[row, position:size]
+        for j in range(len(line) - 1):
+            line[j] = line[j + 1]
+    carried = factor[size]
+    assign(carried[position:size], factor[position, position:])
+    for row in range(position + 1, size):
+        old, new, rest = factor[row, row:size], factor[row - 1, row - 1 :], carried[row:]
+        length = math.sqrt(old[0] * old[0] + rest[0] * rest[0])
+        cosine, sine = old[0] / length, rest[0] / length
+        for j in range(len(old)):
+            own, other = old[j], rest[j]
+            new[j], rest[j] = cosine * own + sine * other, cosine * other - sine * own
 
 
 @routine
-def solve_in_place(factor: Matrix, x: Vector) -> None:
-    """Overwrite x with the solution of L L' z = x."""
+def solve_in_place(factor: NDArray[Any], x: Vector) -> None:
+    """Overwrite x with the solution of U'U z = x."""
     for i in range(len(x)):
-        x[i] = (x[i] - dot(x[:i], factor[i])) / factor[i, i]
-    for i in range(len(x) - 1, -1, -1):
         x[i] /= factor[i, i]
-        add_scaled(x[:i], -x[i], factor[i])
+        add_scaled(x[i + 1 :], -x[i], factor[i, i + 1 :])
+    for i in range(len(x) - 1, -1, -1):
+        x[i] = (x[i] - dot(x[i + 1 :], factor[i, i + 1 :])) / factor[i, i]

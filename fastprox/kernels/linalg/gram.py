@@ -1,82 +1,100 @@
 """Weighted Gram matrices, built from tiles of rows that fit in the cache.
 
 Columns are centred as they are gathered, and the work runs on the package's own
-threads. BLAS is no faster here, and its pool would spin against ours.
+threads. BLAS could do neither, and its pool would spin against ours.
 """
 
-import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.jit import (
+    BLOCK_BYTES,
+    BLOCK_ROWS,
     Compiled,
     Indices,
     Interface,
     Matrix,
     Vector,
+    add_block,
     chunk_count,
     chunk_range,
     interrupted,
     parallel,
     routine,
-    vectorized,
+    zero_matrix,
 )
 from fastprox.kernels.linalg.columns import Columns
-from fastprox.kernels.linalg.vectors import add_scaled, fill
+from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
 
-_TILE_ROW_BYTES = 3968
-_GATHERED_COLUMNS = 32
-_LEAST_ROWS_PER_CHUNK = 496
-_PANEL = 16
+# A panel is a block's width of new columns. This many of its rows fit in the nearest cache.
+_TILE_ROWS = 256
+# The rows of a slab are gathered together: enough for the hardware's prefetching.
+_SLAB_ROWS = 1024
+_BATCH = 32
 # Multiply-adds that take as long as reading one number from memory.
-_FLOPS_PER_READ = 6
+_FLOPS_PER_READ = 10
 # Up to this many entries, each thread can sum into a Gram matrix of its own.
-_SMALL_GRAM = 300_000
+_SMALL_GRAM = 150_000
 
 
 @routine
-@vectorized
-def block_products(
-    rows: NDArray[Any], i: int, j: int, limit: int, length: int, out: Vector
-) -> None:
-    """Set out[4 a + b] = rows[i + a, :length] . rows[j + b, :length] for a, b < 4.
-
-    Rows from `limit` on are not read, and their products are meaningless.
-    """
-    last = limit - 1
-    a0, a1, a2, a3 = rows[i], rows[min(i + 1, last)], rows[min(i + 2, last)], rows[min(i + 3, last)]
-    b0, b1, b2, b3 = rows[j], rows[min(j + 1, last)], rows[min(j + 2, last)], rows[min(j + 3, last)]
-    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = rows.dtype.type(0)
-    s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = rows.dtype.type(0)
-    for t in range(length):
-        u0, u1, u2, u3, v0, v1, v2, v3 = a0[t], a1[t], a2[t], a3[t], b0[t], b1[t], b2[t], b3[t]
-        s00, s01, s02, s03 = s00 + u0 * v0, s01 + u0 * v1, s02 + u0 * v2, s03 + u0 * v3
-        s10, s11, s12, s13 = s10 + u1 * v0, s11 + u1 * v1, s12 + u1 * v2, s13 + u1 * v3
-        s20, s21, s22, s23 = s20 + u2 * v0, s21 + u2 * v1, s22 + u2 * v2, s23 + u2 * v3
-        s30, s31, s32, s33 = s30 + u3 * v0, s31 + u3 * v1, s32 + u3 * v2, s33 + u3 * v3
-    out[0], out[1], out[2], out[3] = s00, s01, s02, s03
-    out[4], out[5], out[6], out[7] = s10, s11, s12, s13
-    out[8], out[9], out[10], out[11] = s20, s21, s22, s23
-    out[12], out[13], out[14], out[15] = s30, s31, s32, s33
+def _slab(rows: int, height: int, like: NDArray[Any]) -> NDArray[Any]:
+    # An odd number of cache lines to a row keeps the rows from colliding in the cache.
+    return zero_matrix(rows, height // 32 * 32 + 48, like)
 
 
 @parallel
-def _add_tile(chunk: int, chunks: int, tile: NDArray[Any], first: int, out: Matrix) -> None:
-    size, block = len(tile), np.empty(16)
-    panels = (size - first + _PANEL - 1) // _PANEL
-    # The longest panels go first, so that the threads finish together.
-    for panel in range(panels - 1 - chunk, -1, -chunks):
-        top = first + panel * _PANEL
-        bottom = min(top + _PANEL, size)
-        for j in range(0, bottom, 4):
-            for i in range(top, bottom, 4):
-                if j < i + 4:
-                    block_products(tile, i, j, size, tile.shape[1], block)
-                    for a in range(min(4, bottom - i)):
-                        for b in range(min(4, size - j)):
-                            out[i + a - first, j + b] += block[4 * a + b]
+def _pack(
+    chunk: int,
+    chunks: int,
+    design: Columns,
+    columns: Indices,
+    weights: Vector,
+    top: int,
+    panels: NDArray[Any],
+    sums: Vector,
+) -> None:
+    """Write a slab of the weighted new columns as panels, one below the other."""
+    height, width = len(weights), panels.shape[1]
+    gathered = _slab(width, height, weights)
+    for left in range(chunk * width, len(columns), chunks * width):
+        batch, panel = columns[left : left + width], panels[left // width * height :]
+        design.gather(batch, top, top + height, gathered)
+        for k in range(len(batch)):
+            sums[left + k] += dot(weights, gathered[k])
+        for i in range(height):
+            weight, line = weights[i], panel[i]
+            for k in range(len(batch)):
+                line[k] = weight * gathered[k, i]
+
+
+@parallel
+def _multiply(
+    chunk: int,
+    chunks: int,
+    design: Columns,
+    columns: Indices,
+    first: int,
+    top: int,
+    height: int,
+    panels: NDArray[Any],
+    out: Matrix,
+) -> None:
+    """Multiply a slab of all columns by the panels, on and above the diagonal."""
+    width = panels.shape[1]
+    gathered, tile = _slab(_BATCH, height, out), _slab(_BATCH, height, panels)
+    for row in range(chunk * _BATCH, len(columns), chunks * _BATCH):
+        batch = columns[row : row + _BATCH]
+        design.gather(batch, top, top + height, gathered)
+        for k in range(len(batch)):
+            assign(tile[k, :height], gathered[k])
+        for left in range(max(row - first, 0) // width * width, len(columns) - first, width):
+            for start in range(0, height, _TILE_ROWS):
+                panel = panels[left // width * height + start :]
+                part = tile[:, start : min(start + _TILE_ROWS, height)]
+                for k in range(0, len(batch), BLOCK_ROWS):
+                    add_block(out[row + k :, left:], 1.0, part[k:], panel)
 
 
 @parallel
@@ -89,48 +107,41 @@ def _add_rows(
     first: int,
     parts: Matrix,
 ) -> None:
-    """Sum products over a range of rows. Row 0 of the tile is the column of ones."""
     start, stop = chunk_range(chunk, chunks, len(weights))
-    size = len(columns) + 1
-    tiles = 1 + (stop - start - 1) * builder.precision.itemsize // _TILE_ROW_BYTES
-    # Padding with zeros spares the vector loops their remainders.
-    width = ((stop - start - 1) // tiles + 16) // 16 * 16
-    tile = np.empty((size, width), builder.precision.dtype)
-    gathered, roots = np.empty((_GATHERED_COLUMNS, width)), np.empty(width)
-    fill(parts[chunk], 0.0)
-    out = parts[chunk].reshape(-1, size)
-    work = len(out) * size * width / (2 * _FLOPS_PER_READ)
-    for top in range(start, stop, width):
-        height = min(width, stop - top)
-        for i in range(width):
-            tile[0, i] = roots[i] = math.sqrt(weights[top + i]) if i < height else 0.0
-        for left in range(0, len(columns), _GATHERED_COLUMNS):
-            batch = columns[left : left + _GATHERED_COLUMNS]
-            builder.design.gather(batch, top, top + height, gathered)
-            for k in range(len(batch)):
-                source, target = gathered[k], tile[1 + left + k]
-                for i in range(width):
-                    target[i] = source[i] * roots[i] if i < height else 0.0
-        _add_tile(chunk_count(work, (len(out) + _PANEL - 1) // _PANEL), tile, first + 1, out)
+    size, width = len(parts) // chunks, BLOCK_BYTES // builder.precision.itemsize
+    out, new = parts[chunk * size : (chunk + 1) * size], columns[first:]
+    count = (len(new) + width - 1) // width
+    panels = zero_matrix(count * min(_SLAB_ROWS, stop - start), width, builder.precision)
+    for top in range(start, stop, _SLAB_ROWS):
+        slab = weights[top : min(top + _SLAB_ROWS, stop)]
+        tasks = chunk_count(4 * len(new) * len(slab), min(count, 8))
+        _pack(tasks, builder.design, new, slab, top, panels, out[size - 1])
+        work = len(slab) * len(columns) * (2 + count * width / _FLOPS_PER_READ)
+        tasks = chunk_count(work, min(len(columns) // _BATCH, 8))
+        _multiply(tasks, builder.design, columns, first, top, len(slab), panels, out)
         if interrupted():
             break
 
 
-class GramRows(Interface):
-    def new_rows(self, columns: Indices, weights: Vector, first: int) -> Matrix:
-        """Return the lower rows of Z'WZ from `first` on, each led by its column's weighted sum."""
+class GramColumns(Interface):
+    def new_columns(self, columns: Indices, weights: Vector, first: int) -> Matrix:
+        """Return the upper part of Z'WZ's columns from `first` on, in a padded array.
+
+        Its last row holds the weighted sums of those columns of Z.
+        """
 
 
 class GramBuilder(Compiled):
     design: Columns
     precision: NDArray[Any]  # its dtype is that of the products within a tile
 
-    def new_rows(self, columns: Indices, weights: Vector, first: int) -> Matrix:
-        entries = (len(columns) - first) * (len(columns) + 1)
-        work = len(weights) * (entries / (2 * _FLOPS_PER_READ) + 2 * len(columns))
-        most = min(len(weights) // _LEAST_ROWS_PER_CHUNK, 16) if entries <= _SMALL_GRAM else 1
-        parts = np.empty((chunk_count(work, most), entries))
-        _add_rows(len(parts), self, columns, weights, first, parts)
-        for part in range(1, len(parts)):
-            add_scaled(parts[0], 1.0, parts[part])
-        return parts[0].reshape(-1, len(columns) + 1)
+    def new_columns(self, columns: Indices, weights: Vector, first: int) -> Matrix:
+        height, width = len(columns) + BLOCK_ROWS, (len(columns) - first + 31) // 32 * 32
+        work = len(weights) * len(columns) * (2 + width / _FLOPS_PER_READ)
+        most = min(len(weights) // (2 * _SLAB_ROWS), 8) if height * width <= _SMALL_GRAM else 1
+        chunks = chunk_count(work, most)
+        parts = zero_matrix(chunks * height, width, weights)
+        _add_rows(chunks, self, columns, weights, first, parts)
+        for row in range(height, len(parts)):
+            add_scaled(parts[row % height], 1.0, parts[row])
+        return parts[:height]

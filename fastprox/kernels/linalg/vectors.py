@@ -32,6 +32,12 @@ def add_scaled(target: Vector, scale: float, source: Vector) -> None:
 
 
 @routine
+def rescale(target: Vector, scale: float) -> None:
+    for i in range(len(target)):
+        target[i] *= scale
+
+
+@routine
 def assign(target: Vector, source: Vector) -> None:
     for i in range(len(target)):
         target[i] = source[i]

@@ -21,7 +21,7 @@ from fastprox.kernels.glm.residual_model import ResidualModel
 from fastprox.kernels.glm.support_newton import SupportNewton
 from fastprox.kernels.glm.working_set import Selection, WorkingSet
 from fastprox.kernels.linalg.columns import Columns, SingleColumns
-from fastprox.kernels.linalg.gram import GramBuilder, GramRows
+from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
 from fastprox.linear.design import Design
 from fastprox.penalties.elastic import ElasticPenalty
 from fastprox.solvers.glm.null_model import NullModel
@@ -158,7 +158,7 @@ class Assembly:
         self._solver = handle(solver, path.Solver)
 
     def _model(self, columns: Columns, shape: tuple[int, int], fit_intercept: bool) -> Compiled:
-        by_row, by_slot = np.empty((2, shape[0])), np.empty((4, shape[1]))
+        by_row, by_slot = np.empty((2, shape[0])), np.empty((2, shape[1]))
         slots = np.empty((2, shape[1]), np.int64)
         if isinstance(columns, SingleColumns):
             return ResidualModel(
@@ -168,26 +168,22 @@ class Assembly:
                 by_row[0],
                 by_row[1],
                 slots[0],
-                *by_slot[:2],
+                *by_slot,
             )
-        builder, nothing = (
-            handle(GramBuilder(columns, np.empty(0, self._precision)), GramRows),
-            np.empty((0, 0)),
-        )
-        sums, gradient, probed, diagonal = by_slot
+        matrix, vector = np.empty((0, 0), self._precision), np.empty(0)
         return GramModel(
-            builder,
+            handle(GramBuilder(columns, matrix), GramColumns),
             _DAMPING[self._precision],
             fit_intercept,
             self._model_curvature,
-            sums,
-            gradient,
-            probed,
-            slots[0],
-            slots[1],
-            diagonal,
-            nothing,
-            nothing,
+            sums=by_slot[0],
+            wanted=slots[0],
+            factor_slots=slots[1],
+            factor_diagonal=by_slot[1],
+            gram=matrix,
+            factor=matrix,
+            gradient=vector,
+            probed=vector,
         )
 
     def _working_set(self, layout: Layout, shape: tuple[int, int], chained: bool) -> WorkingSet:
