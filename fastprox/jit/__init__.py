@@ -1,7 +1,7 @@
 """Numba policy: options, the disk cache, threads, Ctrl-C, and objects in compiled code."""
 
 from fastprox.jit.arrays import Flags, Indices, Matrix, Vector
-from fastprox.jit.blocks import BLOCK_BYTES, BLOCK_ROWS, add_block, zero_matrix
+from fastprox.jit.blocks import BLOCK_BYTES, BLOCK_ROWS, add_block, prefetch, zero_matrix
 from fastprox.jit.compiler import kernel, routine, vectorized
 from fastprox.jit.control import (
     available_threads,
@@ -17,8 +17,6 @@ from fastprox.jit.threads import chunk_count, chunk_range, parallel
 __all__ = [
     "BLOCK_BYTES",
     "BLOCK_ROWS",
-    "add_block",
-    "zero_matrix",
     "Compiled",
     "CompiledObject",
     "Flags",
@@ -27,6 +25,7 @@ __all__ = [
     "Interface",
     "Matrix",
     "Vector",
+    "add_block",
     "available_threads",
     "chunk_count",
     "chunk_range",
@@ -34,9 +33,11 @@ __all__ = [
     "interrupted",
     "kernel",
     "parallel",
+    "prefetch",
     "report_progress",
     "routine",
     "thread_limit",
     "vectorized",
     "watching",
+    "zero_matrix",
 ]

@@ -81,7 +81,9 @@ def _add_block(typing_context: Any, out: Any, scale: Any, left: Any, right: Any)
         operands = [_Operand(context, builder, *array) for array in arrays]
         rows, depth, width = WORD(BLOCK_ROWS), operands[1].shape[1], WORD(BLOCK_BYTES // itemsize)
         needs = (rows, width), (rows, depth), (depth, width)
-        for operand, shape in zip(operands, needs if context.enable_boundscheck else (), strict=False):
+        for operand, shape in zip(
+            operands, needs if context.enable_boundscheck else (), strict=False
+        ):
             for needed, length in zip(shape, operand.shape, strict=True):
                 with builder.if_then(builder.icmp_signed(">", needed, length)):
                     context.call_conv.return_user_exc(builder, IndexError, ("block out of bounds",))
@@ -122,6 +124,20 @@ def _zero_matrix(typing_context: Any, rows: Any, columns: Any, like: Any) -> Any
     return kind(types.int64, types.int64, like), emit
 
 
+def _prefetch(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Start loading an entry into the cache. It may lie beyond the matrix."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operand = _Operand(context, builder, matrix, values[0])
+        entry = operand.at(values[1], values[2], POINTER.pointee)
+        for_reading, near, as_data = C_INT(0), C_INT(2), C_INT(1)
+        call_c(builder, "llvm.prefetch.p0", ir.VoidType(), entry, for_reading, near, as_data)
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.int64, types.int64), emit
+
+
 Array = NDArray[Any]
+prefetch: Callable[[Array, int, int], None] = intrinsic(_prefetch)
 add_block: Callable[[Array, float, Array, Array], None] = intrinsic(_add_block)
 zero_matrix: Callable[[int, int, Array], Array] = intrinsic(_zero_matrix)

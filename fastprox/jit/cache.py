@@ -93,7 +93,13 @@ class DiskCache:
 
     def _entry(self, variant: Any, context: Any) -> Path:
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), numba.config.LOOP_VECTORIZE
-        key = str(variant), context.codegen().magic_tuple(), numba.__version__, sys.version, settings
+        key = (
+            str(variant),
+            context.codegen().magic_tuple(),
+            numba.__version__,
+            sys.version,
+            settings,
+        )
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         return self.cache_path / f"{self._name}-{digest}.nbc"
 

@@ -95,6 +95,8 @@ class Routine(_Compiled):
     callable_from_python = False
 
     def add_overload(self, compiled: CompileResult) -> None:
+        name = self.targetctx.get_env_name(compiled.fndesc)
+        compiled.library.environment = name, compiled.environment
         # Numba finds a function by its entry point, which here is a mere token.
         token = object()
         self.overloads[tuple(compiled.signature.args)] = compiled._replace(entry_point=token)

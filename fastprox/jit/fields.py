@@ -7,7 +7,7 @@ a word for the allocation that it owns if compiled code assigned it.
 import ctypes
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from numba.np.arrayobj import populate_array
 from fastprox.jit.control import POINTER, word_at
 from fastprox.jit.interfaces import Interface
 
+_OBJECT_HEADER_BYTES = object.__basicsize__
+_FLOATS, _BOOLEANS, _INTEGERS = (float, np.floating), (bool, np.bool_), (int, np.integer)
 _release = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_nrt_python.c_helpers["MemInfo_release"])
 
 
@@ -39,6 +41,11 @@ class SelfType(types.Type):
         for name, kind in kinds.items():
             self.fields[name] = Field(kind, word, name in mutable)
             word += kind.ndim + 2 if isinstance(kind, types.Array) else 1
+        self.allocation_words = [
+            field.word + field.kind.ndim + 1
+            for field in self.fields.values()
+            if field.mutable and isinstance(field.kind, types.Array)
+        ]
         super().__init__(f"{owner}({', '.join(f'{n}: {kind}' for n, kind in kinds.items())})")
 
     @property
@@ -49,20 +56,23 @@ class SelfType(types.Type):
 register_model(SelfType)(models.OpaqueModel)
 
 
-def encode(name: str, value: Any) -> tuple[Any, list[int]]:
+def encode(name: str, value: Any) -> tuple[Any, Sequence[int]]:
     """Return a cheap key for a field's type, and the field's words."""
     if isinstance(value, np.ndarray):
-        if not (value.ndim and value.flags.c_contiguous and value.dtype.isnative):
+        dtype, shape = value.dtype, value.shape
+        if not (shape and value.flags.c_contiguous and dtype.isnative):
             raise TypeError(f"field {name!r} must be a C-contiguous array in native byte order")
-        return (value.dtype, value.ndim), [value.__array_interface__["data"][0], *value.shape, 0]
+        # NumPy's C interface fixes where the address lies, and its Python ways to it are slow.
+        address = ctypes.c_int64.from_address(id(value) + _OBJECT_HEADER_BYTES).value
+        return (dtype, len(shape)), (address, *shape, 0)
     if isinstance(value, Interface):
-        return type(value), [value.address]
-    if isinstance(value, float | np.floating):
-        return float, list(struct.unpack("q", struct.pack("d", value)))
-    if isinstance(value, bool | np.bool_):
-        return bool, [int(value)]
-    if isinstance(value, int | np.integer):
-        return int, [int(value)]
+        return type(value), (value.address,)
+    if isinstance(value, _FLOATS):
+        return float, struct.unpack("q", struct.pack("d", value))
+    if isinstance(value, _BOOLEANS):
+        return bool, (int(value),)
+    if isinstance(value, _INTEGERS):
+        return int, (int(value),)
     raise TypeError(
         f"field {name!r} is a {type(value).__name__}; compiled code takes numbers and arrays"
     )
@@ -78,9 +88,9 @@ def field_type(key: Any) -> Any:
 
 def release_arrays(self_type: SelfType, words: Any) -> None:
     """Free the arrays that compiled code assigned to an object's fields."""
-    for kind, word, mutable in self_type.fields.values():
-        if mutable and isinstance(kind, types.Array) and words[word + kind.ndim + 1]:
-            _release(words[word + kind.ndim + 1])
+    for word in self_type.allocation_words:
+        if words[word]:
+            _release(words[word])
 
 
 def _stored_type(context: Any, kind: Any) -> Any:

@@ -12,18 +12,28 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 # The package's routines have no closures, `with` blocks or array expressions to fuse.
-_IDLE_PASSES = {"WithLifting", "InlineClosureLikes", "NopythonRewrites", "InlineInlinables", "LiteralUnroll", "MakeFunctionToJitFunction","LiteralPropagationSubPipelinePass"}
+_IDLE_PASSES = {
+    "WithLifting",
+    "InlineClosureLikes",
+    "NopythonRewrites",
+    "InlineInlinables",
+    "LiteralUnroll",
+    "MakeFunctionToJitFunction",
+    "LiteralPropagationSubPipelinePass",
+}
 
 
 class _Fragment(JITCodeLibrary):
     """One routine's LLVM code, which is optimised only as part of an entry point."""
 
+    environment: tuple[str, Any]
+
     def _optimize_functions(self, module: Any) -> None:
-        # Just enough to prune reference counts, which would keep loops from being vectorised.
+        # Numba would also build a pipeline for each mere declaration.
         module.data_layout = self._codegen._data_layout
         for function in module.functions:
             if not function.is_declaration:
-                passes, builder = self._codegen._function_pass_manager(opt=1)
+                passes, builder = self._codegen._function_pass_manager()
                 passes.run(function, builder)
 
     def finalize(self) -> None:
@@ -56,7 +66,9 @@ class FragmentCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
         if self.state.func_id.modname.startswith("fastprox."):
-            pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _IDLE_PASSES]
+            pipeline.passes = [
+                step for step in pipeline.passes if step[0].__name__ not in _IDLE_PASSES
+            ]
             pipeline.finalize()
         return [pipeline]
 
@@ -73,9 +85,11 @@ def link_table(context: Any, symbol: str, methods: Sequence[Any]) -> Any:
     for method in methods:
         library.add_linking_library(method.library)
     library.finalize()
+    callees: dict[Any, None] = {}
     for method in methods:
-        # Only code that goes back to Python, such as `print`, still has its environment.
-        name = context.get_env_name(method.fndesc)
+        method.library._visit(callees)[method.library] = None
+    for name, environment in (part.environment for part in callees if isinstance(part, _Fragment)):
+        # Only code that goes back to Python, such as a user's `print`, still has the name.
         if library.codegen._engine.get_global_value_address(name):
-            library.codegen.set_env(name, method.environment)
+            library.codegen.set_env(name, environment)
     return library

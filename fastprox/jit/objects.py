@@ -1,6 +1,6 @@
 """Classes whose methods run compiled, and their way into a kernel."""
 
-import ctypes
+import array
 import dataclasses
 import functools
 import hashlib
@@ -41,10 +41,13 @@ class CompiledObject:
     _frozen: ClassVar[bool] = False
     _home: ClassVar[str]
     _identity: ClassVar[str]
+    _is_float: ClassVar[dict[str, bool]]
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=cls._frozen, eq=False, repr=False)(cls)
         cls._home = cls.__module__
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        cls._is_float = {field.name: field.type in (float, "float") for field in fields}
         # A notebook may define a name twice, and each definition needs its own code.
         scope = cls.__module__ if is_cacheable(cls.__module__) else f"outside{uuid.uuid4().hex}"
         cls._identity = f"{scope}.{cls.__name__}"
@@ -53,11 +56,11 @@ class CompiledObject:
     def compiled_fields(self) -> dict[str, Any]:
         """Return what `self` holds in compiled code: numbers, contiguous arrays and handles."""
         values = {}
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            value = getattr(self, field.name)
+        for name, is_float in self._is_float.items():
+            value = values[name] = getattr(self, name)
             # Lq(1) and Lq(1.0) share their machine code.
-            widen = field.type in (float, "float") and isinstance(value, numbers.Real)
-            values[field.name] = float(value) if widen else value
+            if is_float and type(value) is not float and isinstance(value, numbers.Real):
+                values[name] = float(value)
         return values
 
 
@@ -156,8 +159,8 @@ def handle(item: CompiledObject, interface: type[Handle]) -> Handle:
         contents += words
     self_type = _self_type(item._identity, tuple(keys))
     contents[0] = _method_table(self_type, cast(Any, interface))
-    block = (ctypes.c_int64 * len(contents))(*contents)
-    made = interface(ctypes.addressof(block), (block, fields))
-    if item.mutable_fields:
+    block = array.array("q", contents)
+    made = interface(block.buffer_info()[0], (block, fields))
+    if self_type.allocation_words:
         weakref.finalize(made, release_arrays, self_type, block).atexit = False
     return made

@@ -34,7 +34,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: ctypes.memset(_words, 0, ctypes.sizeof(_words)))
 
 
-class _Builder(ir.IRBuilder):  # type: ignore[misc]
+class _Builder(ir.IRBuilder):
     """Emits one function that works on the team's shared words."""
 
     def word(self, index: int, kind: Any = WORD) -> Any:

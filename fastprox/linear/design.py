@@ -13,6 +13,7 @@ from fastprox.kernels.linalg.cached_columns import CachedColumns, TailSums
 from fastprox.kernels.linalg.columns import Columns, Scannable, scan
 from fastprox.kernels.linalg.dense_columns import DenseColumns
 from fastprox.kernels.linalg.dense_rows import DenseRows
+from fastprox.kernels.linalg.gram import GramBuilder, GramColumns, upper_gram
 from fastprox.kernels.linalg.sparse import ENTRY_COST, SparseColumns, SparseRows
 
 Access = TypeVar("Access", bound=Columns)
@@ -143,6 +144,13 @@ class Design:
             prepared = np.empty(0, np.int64)
             source = CachedColumns(*self._empty_store(source), budget=budget, prepared=prepared)
         return handle(source, interface)
+
+    def upper_gram(self, weights: Vector) -> Matrix:
+        """Return the upper triangle of Z'WZ, for a dense X."""
+        gram = np.zeros((self.shape[1], self.shape[1]))
+        builder = handle(GramBuilder(handle(self._format(), Columns), gram), GramColumns)
+        upper_gram(builder, np.arange(len(gram)), weights, gram)
+        return gram
 
     def tail_sums(self, interface: type[Access]) -> Access:
         """Return a handle to the matrix whose column j is the sum of Z[:, j:]."""

@@ -109,6 +109,22 @@ def test_a_class_defined_twice_runs_its_own_code_and_stays_out_of_the_cache(inst
     assert install.run(PROX)[0] == "4.0"
 
 
+def test_a_helper_method_of_an_outside_class_can_print(install):
+    code = """
+from fastprox import penalties
+class Loud(penalties.SeparablePenalty):
+    def say(self, v):
+        print(v)
+        return v / 2
+    def value_at(self, z):
+        return 0.0
+    def prox_at(self, v, step):
+        return self.say(v)
+print(Loud().prox(3.0))
+"""
+    assert install.run(code) == ["3.0", "1.5"]
+
+
 def test_an_unwritable_cache_folder_costs_only_the_caching(install):
     install.cache.write_text("a file where the folder should be, which stops even root")
     assert install.run(PROX)[0] == "4.0"

@@ -95,7 +95,7 @@ class CoordinateDescent(Compiled):
             for slot in range(size):
                 change[slot] = x[slot] - change[slot]
                 moved = max(moved, abs(change[slot]) - 1e-15 * abs(x[slot]))
-            settled = sweep > 0 and decrease * caution <= forcing**2 * progress
+            settled = sweep > 0 and decrease * caution <= forcing * forcing * progress
             if settled or not moved > 0 or interrupted():
                 break
             self.credit += self.credit_per_sweep * caution

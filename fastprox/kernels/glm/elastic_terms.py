@@ -48,9 +48,10 @@ class ElasticTerms(Compiled):
     def score(self, gradient: Vector, level: float, margin: float, scores: Vector) -> None:
         strength = self.alpha * self.l1
         for j in range(len(scores)):
-            pull = max(-gradient[j] * (self.upper[j] > 0), gradient[j] * (self.lower[j] < 0))
-            excess = (1 + margin) * pull - strength * self.factors[j]
-            scores[j] = excess / self.norms[j] if self.norms[j] > 0 else 0.0
+            slope, norm, rises, falls = gradient[j], self.norms[j], self.upper[j], self.lower[j]
+            movable = (rises if slope < 0 else -falls) > 0
+            excess = (1 + margin) * abs(slope) * movable - strength * self.factors[j]
+            scores[j] = excess / norm if norm > 0 else 0.0
 
     def dual_scales(
         self, columns: Indices, x: Vector, gradient: Vector, noise: float

@@ -7,7 +7,12 @@ from numpy.typing import NDArray
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector, zero_matrix
 from fastprox.kernels.glm.interfaces import COUPLING, CURVATURE
-from fastprox.kernels.linalg.cholesky import PADDING, append_columns, remove_variable, solve_in_place
+from fastprox.kernels.linalg.cholesky import (
+    PADDING,
+    append_columns,
+    remove_variable,
+    solve_in_place,
+)
 from fastprox.kernels.linalg.gram import GramColumns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total
 
@@ -77,7 +82,11 @@ class GramModel(Compiled):
         assign(self.sums[kept:size], products[len(products) - 1])
         for row in range(size):
             start, weight = max(row, kept), share * self.sums[row]
-            line, raw, sums = gram[row, start:size], products[row, start - kept :], self.sums[start:]
+            line, raw, sums = (
+                gram[row, start:size],
+                products[row, start - kept :],
+                self.sums[start:],
+            )
             for j in range(len(line)):
                 line[j] = raw[j] - weight * sums[j]
         for top in range(kept, size, 16):

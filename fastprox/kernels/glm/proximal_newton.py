@@ -130,7 +130,7 @@ class ProximalNewton(Compiled):
         for slot in range(size):
             step[slot] = goal[slot] - x[slot]
         self.design.combine(columns, step, delta)
-        slope = dot(self.theta, delta) - self.shift**2 * self.mass
+        slope = dot(self.theta, delta) - self.shift * self.shift * self.mass
         shift = self.shift - dot(self.curvature, delta) / self.mass if self.fit_intercept else 0.0
         if not self.quadratic:
             assign(self.model_theta, self.theta)
@@ -142,7 +142,7 @@ class ProximalNewton(Compiled):
         bend = twist = longest = extent = 0.0
         for i in range(len(eta)):
             delta[i] += shift
-            square = self.curvature[i] * delta[i] ** 2
+            square = self.curvature[i] * delta[i] * delta[i]
             bend, twist = bend + square, twist + square * abs(delta[i])
             longest, extent = max(longest, abs(delta[i])), max(extent, abs(eta[i]))
         promised = min(slope + self.terms.change(columns, x, goal)[0], 0.0)

@@ -8,7 +8,16 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from fastprox.jit import BLOCK_BYTES, BLOCK_ROWS, Vector, add_block, interrupted, routine
+from fastprox.jit import (
+    BLOCK_BYTES,
+    BLOCK_ROWS,
+    Matrix,
+    Vector,
+    add_block,
+    interrupted,
+    kernel,
+    routine,
+)
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, rescale
 
 # Rows and columns that the factor's array needs beyond those in use.
@@ -46,6 +55,11 @@ def append_columns(
         if top % 64 == 0 and interrupted():
             return False
     return True
+
+
+@kernel
+def factorise(factor: Matrix, diagonal: Vector, damping: float) -> bool:
+    return append_columns(factor, diagonal, 0, len(diagonal), damping)
 
 
 @routine

@@ -13,52 +13,79 @@ from fastprox.jit import (
     chunk_count,
     chunk_range,
     parallel,
+    prefetch,
+    routine,
     vectorized,
+    zero_matrix,
 )
-from fastprox.kernels.linalg.vectors import fill, sum_rows
+from fastprox.kernels.linalg.vectors import assign, sum_rows, zeros
 
 _MOST_CHUNKS = 64
 # Each chunk sums into a vector of its own, which must stay small beside its rows.
 _LEAST_ROWS_PER_CHUNK = 128
+_ENTRIES_AHEAD = 512
+
+_Rows = tuple[int, int, int, int]
+
+
+@routine
+def _four_rows(step: int, start: int, stop: int) -> _Rows:
+    """Return a row from each quarter of a range; rows past its end count for nothing.
+
+    Four long streams of memory arrive faster than one, or than many short ones.
+    """
+    quarter = (stop - start + 3) // 4
+    return (
+        start + step,
+        start + step + quarter,
+        start + step + 2 * quarter,
+        start + step + 3 * quarter,
+    )
+
+
+@routine
+def _entries(values: Vector, rows: _Rows, stop: int) -> tuple[float, float, float, float]:
+    a, b, c, d = rows
+    at_b, at_c = values[b] if b < stop else 0.0, values[c] if c < stop else 0.0
+    return values[a], at_b, at_c, values[d] if d < stop else 0.0
 
 
 @parallel
+@vectorized
 def _scan(
     chunk: int, chunks: int, design: "DenseRows", weights: Vector, r: Vector, parts: Matrix
 ) -> None:
-    values, centers, width = design.values, design.centers, len(design.centers)
-    part = parts[chunk]
-    fill(part, 0.0)
-    first, second, product = part[:width], part[width : 2 * width], part[2 * width :]
+    centers, width = design.centers, len(design.centers)
+    first, second, product = parts[chunk], parts[chunk, width:], parts[chunk, 2 * width :]
     start, stop = chunk_range(chunk, chunks, len(r))
-    # Two rows at a time halve the stores; an odd last row pairs with itself at no weight.
-    for a in range(start, stop, 2):
-        b = min(a + 1, stop - 1)
-        row_a, weight_a, r_a = values[a], weights[a], r[a]
-        row_b, weight_b, r_b = values[b], weights[b] * (b > a), r[b] * (b > a)
+    for step in range((stop - start + 3) // 4):
+        rows = _four_rows(step, start, stop)
+        a, b, c, d = design.rows(rows, stop)
+        w_a, w_b, w_c, w_d = _entries(weights, rows, stop)
+        r_a, r_b, r_c, r_d = _entries(r, rows, stop)
         for j in range(width):
-            at_a, at_b = row_a[j] - centers[j], row_b[j] - centers[j]
-            first[j] += weight_a * at_a + weight_b * at_b
-            second[j] += weight_a * at_a * at_a + weight_b * at_b * at_b
-            product[j] += r_a * at_a + r_b * at_b
+            center = centers[j]
+            at_a, at_b, at_c, at_d = a[j] - center, b[j] - center, c[j] - center, d[j] - center
+            by_a, by_b, by_c, by_d = w_a * at_a, w_b * at_b, w_c * at_c, w_d * at_d
+            first[j] += by_a + by_b + by_c + by_d
+            second[j] += by_a * at_a + by_b * at_b + by_c * at_c + by_d * at_d
+            product[j] += r_a * at_a + r_b * at_b + r_c * at_c + r_d * at_d
 
 
 @parallel
 def _sum_scaled_rows(
     chunk: int, chunks: int, design: "DenseRows", r: Vector, parts: Matrix
 ) -> None:
-    values, centers, part = design.values, design.centers, parts[chunk]
-    fill(part, 0.0)
+    centers, part = design.centers, parts[chunk]
     start, stop = chunk_range(chunk, chunks, len(r))
-    for a in range(start, stop, 4):
-        b, c, d = min(a + 1, stop - 1), min(a + 2, stop - 1), min(a + 3, stop - 1)
-        row_a, row_b, row_c, row_d = values[a], values[b], values[c], values[d]
-        r_a, r_b, r_c, r_d = r[a], r[b] * (b > a), r[c] * (c > b), r[d] * (d > c)
+    for step in range((stop - start + 3) // 4):
+        rows = _four_rows(step, start, stop)
+        a, b, c, d = design.rows(rows, stop)
+        r_a, r_b, r_c, r_d = _entries(r, rows, stop)
         for j in range(len(part)):
             center = centers[j]
-            part[j] += (r_a * (row_a[j] - center) + r_b * (row_b[j] - center)) + (
-                r_c * (row_c[j] - center) + r_d * (row_d[j] - center)
-            )
+            near = r_a * (a[j] - center) + r_b * (b[j] - center)
+            part[j] += near + (r_c * (c[j] - center) + r_d * (d[j] - center))
 
 
 @parallel
@@ -67,14 +94,19 @@ def _row_products(
     chunk: int, chunks: int, design: "DenseRows", first: int, coefs: Vector, out: Vector
 ) -> None:
     """Multiply by the run of columns that begins at `first`."""
-    last = first + len(coefs)
-    centers = design.centers[first:last]
     start, stop = chunk_range(chunk, chunks, len(out))
-    for i in range(start, stop):
-        row, product = design.values[i, first:last], 0.0
-        for j in range(len(coefs)):
-            product += (row[j] - centers[j]) * coefs[j]
-        out[i] = product
+    for step in range((stop - start + 3) // 4):
+        rows = _four_rows(step, start, stop)
+        a, b, c, d = design.rows(rows, stop)
+        sum_a = sum_b = sum_c = sum_d = 0.0
+        for k in range(len(coefs)):
+            j = np.uint64(first + k)
+            center, coef = design.centers[j], coefs[k]
+            sum_a, sum_b = sum_a + (a[j] - center) * coef, sum_b + (b[j] - center) * coef
+            sum_c, sum_d = sum_c + (c[j] - center) * coef, sum_d + (d[j] - center) * coef
+        last = stop - 1
+        out[rows[0]], out[min(rows[1], last)] = sum_a, sum_b
+        out[min(rows[2], last)], out[min(rows[3], last)] = sum_c, sum_d
 
 
 @parallel
@@ -88,15 +120,15 @@ def _gather(
     out: Matrix,
 ) -> None:
     start, stop = chunk_range(chunk, chunks, count)
-    # Eight rows fill a cache line of each copy.
-    for top in range(start, stop, 8):
-        height = min(8, stop - top)
-        rows = design.values[first_row + top :]
+    values, centers, multipliers = design.values, design.centers, design.multipliers
+    # The hardware cannot guess which entries come next.
+    ahead = 1 + _ENTRIES_AHEAD // (len(columns) + 1)
+    for i in range(start, stop):
+        row = values[first_row + i]
         for k in range(len(columns)):
             j = np.uint64(columns[k])
-            center, multiplier, copy = design.centers[j], design.multipliers[j], out[k, top:]
-            for i in range(height):
-                copy[i] = (rows[i, j] - center) * multiplier
+            prefetch(values, first_row + i + ahead, columns[k])
+            out[k, np.uint64(i)] = (row[j] - centers[j]) * multipliers[j]
 
 
 class DenseRows(Compiled):
@@ -109,10 +141,17 @@ class DenseRows(Compiled):
     def chunks(self, work: int) -> int:
         return chunk_count(work, min(len(self.values) // _LEAST_ROWS_PER_CHUNK, _MOST_CHUNKS))
 
+    def rows(self, rows: _Rows, stop: int) -> tuple[NDArray[Any], ...]:
+        values, last = self.values, stop - 1
+        a, b, c, d = rows
+        return values[a], values[min(b, last)], values[min(c, last)], values[min(d, last)]
+
     def scan(self, weights: Vector, r: Vector, moments: Matrix) -> None:
-        parts = np.empty((self.chunks(self.values.size), moments.size))
+        parts = zero_matrix(self.chunks(self.values.size), moments.size, r)
         _scan(len(parts), self, weights, r, parts)
-        sum_rows(parts, moments.ravel())
+        sum_rows(parts, parts[0])
+        for moment in range(3):
+            assign(moments[moment], parts[0, moment * len(self.centers) :])
 
     def multiply_run(self, first: int, x: Vector, out: Vector) -> None:
         coefs = np.empty(len(x))
@@ -124,7 +163,7 @@ class DenseRows(Compiled):
         self.multiply_run(0, x, out)
 
     def multiply_transposed(self, r: Vector, out: Vector) -> None:
-        parts = np.empty((self.chunks(self.values.size), len(out)))
+        parts = zero_matrix(self.chunks(self.values.size), len(out), r)
         _sum_scaled_rows(len(parts), self, r, parts)
         sum_rows(parts, out)
         for j in range(len(out)):
@@ -137,8 +176,7 @@ class DenseRows(Compiled):
         first, last = len(self.centers), 0
         for j in columns:
             first, last = min(first, j), max(last, j + 1)
-        spread = np.empty(max(last - first, 0))
-        fill(spread, 0.0)
+        spread = zeros(max(last - first, 0))
         for k in range(len(columns)):
             spread[columns[k] - first] = coefs[k]
         self.multiply_run(first, spread, out)

@@ -4,8 +4,10 @@ Columns are centred as they are gathered, and the work runs on the package's own
 threads. BLAS could do neither, and its pool would spin against ours.
 """
 
+import math
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.jit import (
@@ -20,6 +22,7 @@ from fastprox.jit import (
     chunk_count,
     chunk_range,
     interrupted,
+    kernel,
     parallel,
     routine,
     zero_matrix,
@@ -31,7 +34,6 @@ from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
 _TILE_ROWS = 256
 # The rows of a slab are gathered together: enough for the hardware's prefetching.
 _SLAB_ROWS = 1024
-_BATCH = 32
 # Multiply-adds that take as long as reading one number from memory.
 _FLOPS_PER_READ = 10
 # Up to this many entries, each thread can sum into a Gram matrix of its own.
@@ -39,9 +41,9 @@ _SMALL_GRAM = 150_000
 
 
 @routine
-def _slab(rows: int, height: int, like: NDArray[Any]) -> NDArray[Any]:
+def _padded(height: int) -> int:
     # An odd number of cache lines to a row keeps the rows from colliding in the cache.
-    return zero_matrix(rows, height // 32 * 32 + 48, like)
+    return height // 32 * 32 + 48
 
 
 @parallel
@@ -51,22 +53,24 @@ def _pack(
     design: Columns,
     columns: Indices,
     weights: Vector,
+    roots: Vector,
     top: int,
     panels: NDArray[Any],
     sums: Vector,
 ) -> None:
-    """Write a slab of the weighted new columns as panels, one below the other."""
-    height, width = len(weights), panels.shape[1]
-    gathered = _slab(width, height, weights)
-    for left in range(chunk * width, len(columns), chunks * width):
-        batch, panel = columns[left : left + width], panels[left // width * height :]
+    """Write a slab of the new columns as panels, one below the other."""
+    height, width = len(roots), panels.shape[1]
+    gathered = np.empty((width, _padded(height)))
+    start, stop = chunk_range(chunk, chunks, (len(columns) + width - 1) // width)
+    for index in range(start, stop):
+        batch, panel = columns[index * width : (index + 1) * width], panels[index * height :]
         design.gather(batch, top, top + height, gathered)
         for k in range(len(batch)):
-            sums[left + k] += dot(weights, gathered[k])
+            sums[index * width + k] += dot(weights, gathered[k])
         for i in range(height):
-            weight, line = weights[i], panel[i]
+            line, root = panel[i], roots[i]
             for k in range(len(batch)):
-                line[k] = weight * gathered[k, i]
+                line[k] = root * gathered[k, i]
 
 
 @parallel
@@ -76,25 +80,31 @@ def _multiply(
     design: Columns,
     columns: Indices,
     first: int,
+    roots: Vector,
     top: int,
-    height: int,
     panels: NDArray[Any],
     out: Matrix,
 ) -> None:
     """Multiply a slab of all columns by the panels, on and above the diagonal."""
-    width = panels.shape[1]
-    gathered, tile = _slab(_BATCH, height, out), _slab(_BATCH, height, panels)
-    for row in range(chunk * _BATCH, len(columns), chunks * _BATCH):
-        batch = columns[row : row + _BATCH]
-        design.gather(batch, top, top + height, gathered)
-        for k in range(len(batch)):
-            assign(tile[k, :height], gathered[k])
+    height, width = len(roots), panels.shape[1]
+    gathered = np.empty((width, _padded(height)))
+    tile = zero_matrix(width if first else 0, _padded(height), panels)
+    for row in range(chunk * width, len(columns), chunks * width):
+        batch, lines = columns[row : row + width], panels[row // width * height :].T
+        if first:  # the panels do not hold these columns
+            design.gather(batch, top, top + height, gathered)
+            for k in range(len(batch)):
+                source, target = gathered[k], tile[k]
+                for i in range(height):
+                    target[i] = roots[i] * source[i]
+            lines = tile
         for left in range(max(row - first, 0) // width * width, len(columns) - first, width):
             for start in range(0, height, _TILE_ROWS):
-                panel = panels[left // width * height + start :]
-                part = tile[:, start : min(start + _TILE_ROWS, height)]
+                panel, stop = panels[left // width * height + start :], start + _TILE_ROWS
                 for k in range(0, len(batch), BLOCK_ROWS):
-                    add_block(out[row + k :, left:], 1.0, part[k:], panel)
+                    add_block(
+                        out[row + k :, left:], 1.0, lines[k:, start : min(stop, height)], panel
+                    )
 
 
 @parallel
@@ -114,11 +124,14 @@ def _add_rows(
     panels = zero_matrix(count * min(_SLAB_ROWS, stop - start), width, builder.precision)
     for top in range(start, stop, _SLAB_ROWS):
         slab = weights[top : min(top + _SLAB_ROWS, stop)]
-        tasks = chunk_count(4 * len(new) * len(slab), min(count, 8))
-        _pack(tasks, builder.design, new, slab, top, panels, out[size - 1])
-        work = len(slab) * len(columns) * (2 + count * width / _FLOPS_PER_READ)
-        tasks = chunk_count(work, min(len(columns) // _BATCH, 8))
-        _multiply(tasks, builder.design, columns, first, top, len(slab), panels, out)
+        roots = np.empty(len(slab))
+        for i in range(len(roots)):
+            roots[i] = math.sqrt(slab[i])
+        tasks = chunk_count(4 * len(new) * len(roots), min(count, 8))
+        _pack(tasks, builder.design, new, slab, roots, top, panels, out[size - 1])
+        work = len(roots) * len(columns) * (2 + count * width / _FLOPS_PER_READ)
+        tasks = chunk_count(work, min(len(columns) // width, 8))
+        _multiply(tasks, builder.design, columns, first, roots, top, panels, out)
         if interrupted():
             break
 
@@ -145,3 +158,10 @@ class GramBuilder(Compiled):
         for row in range(height, len(parts)):
             add_scaled(parts[row % height], 1.0, parts[row])
         return parts[:height]
+
+
+@kernel
+def upper_gram(builder: GramColumns, columns: Indices, weights: Vector, out: Matrix) -> None:
+    products = builder.new_columns(columns, weights, 0)
+    for row in range(len(out)):
+        assign(out[row, row:], products[row, row:])

@@ -49,15 +49,12 @@ def _balanced_range(chunk: int, chunks: int, indptr: NDArray[Any]) -> tuple[int,
 
 
 @routine
+@vectorized
 def _sparse_dot(indices: NDArray[Any], data: NDArray[Any], vector: Vector) -> float:
-    # Two sums by hand: the gather instructions that the compiler would pick are slower.
-    even = odd = 0.0
-    for pair in range(len(data) // 2):
-        even += data[2 * pair] * vector[indices[2 * pair]]
-        odd += data[2 * pair + 1] * vector[indices[2 * pair + 1]]
-    if len(data) % 2:
-        even += data[-1] * vector[indices[-1]]
-    return even + odd
+    product = 0.0
+    for k in range(len(data)):
+        product += data[k] * vector[indices[k]]
+    return product
 
 
 @parallel
@@ -92,6 +89,7 @@ def _correlate(
 
 
 @parallel
+@vectorized
 def _scan_columns(
     chunk: int, chunks: int, design: "SparseColumns", weights: Vector, r: Vector, moments: Matrix
 ) -> None:
@@ -221,6 +219,7 @@ class _Compressed(Compiled):
         for k in range(len(data)):
             r[rows[k]] += coef * data[k] * weights[rows[k]]
 
+    @vectorized
     def weighted_moments(self, column: int, weights: Vector) -> tuple[float, float]:
         rows, data = self.column(column)
         first = second = 0.0

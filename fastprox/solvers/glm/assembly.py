@@ -104,7 +104,7 @@ class Assembly:
             terms,
             newton,
             layout.widths,
-            credit_per_sweep=1e3 if chained else 1.5,
+            credit_per_sweep=1e3 if chained else 1.5 if self.uses_gram else 0.5,
             rows_per_sweep=3.0 * n_rows if self.uses_gram else 0.0,
         )
         may_misjudge = not (quadratic or function.convex)
@@ -127,8 +127,8 @@ class Assembly:
             self.has_gap,
             may_misjudge,
             null.loss_scale,
-            forcing=(1e-5 if quadratic else 1e-3) if self.uses_gram else 2e-2,
-            rough_forcing=1e-4 if chained else 0.05,
+            forcing=(1e-5 if quadratic else 1e-3) if self.uses_gram else 0.1,
+            rough_forcing=1e-4 if chained else 0.03 if self.uses_gram else 0.1,
             exact_model=precision is not np.float32,
             cheap_rebuild=64 if self.uses_gram else n_columns,
         )

@@ -13,6 +13,7 @@ from fastprox.kernels.glm.path import would_move
 from fastprox.linear.design import Design
 from fastprox.penalties.elastic import ElasticPenalty
 from fastprox.solvers.glm.assembly import Assembly, precisions
+from fastprox.solvers.glm.compression import compress, is_worth_compressing, loss_errors
 from fastprox.solvers.glm.null_model import fit_null_model
 from fastprox.solvers.glm.problem import Fits, GlmData, Specification
 from fastprox.solvers.glm.terms import Layout, lay_out
@@ -76,7 +77,7 @@ class WorkingSetFitter:
             factors = np.concatenate([[0.0], factors])
             self._norms = np.full(len(factors), design.norms.sum())
             self._null_gradient = _tail_sums(self._null_gradient)
-        self._bounds = lower, upper
+        self._specification = specification
         self._layout = lay_out(
             specification.penalty, factors, lower * design.scales, upper * design.scales
         )
@@ -208,7 +209,7 @@ class WorkingSetFitter:
 
         return _least_true(stays_null, alpha, 1e-6)
 
-    def _finite_run(
+    def _direct_run(
         self, alphas: Vector, tol: float, max_iter: int, start: tuple[Vector, float] | None
     ) -> tuple[Matrix, Matrix]:
         layout, stages = self._layout, None
@@ -226,6 +227,43 @@ class WorkingSetFitter:
                     1:-1
                 ]
         return self._run(layout, point, alphas, tol, max_iter, stages)[:2]
+
+    @functools.cached_property
+    def _compressed(self) -> "WorkingSetFitter | None":
+        given, scales = self._specification, self._design.scales
+        lower, upper = given.lower * scales, given.upper * scales
+        restated = dataclasses.replace(
+            given, lower=lower, upper=upper, fit_intercept=False, standardize=False
+        )
+        data = compress(self._design, self._null)
+        return None if data is None else WorkingSetFitter(data, restated, self._chained)
+
+    def _should_compress(self, alphas: Vector, tol: float) -> bool:
+        layout, null = self._layout, self._null
+        if null.response.family != "gaussian" or not (layout.function.convex and null.loss > 0):
+            return False
+        if not is_worth_compressing(self._design, tol, len(alphas), 1.0):
+            return False
+        scores = np.empty(len(self._norms))
+        would_move(layout.terms(self._norms), alphas.min(), self._null_gradient, null.mass, scores)
+        share = layout.widths[scores > 0].sum() / len(scores)
+        return is_worth_compressing(self._design, tol, len(alphas), share)
+
+    def _finite_run(
+        self, alphas: Vector, tol: float, max_iter: int, start: tuple[Vector, float] | None
+    ) -> tuple[Matrix, Matrix]:
+        if not self._should_compress(alphas, tol) or self._compressed is None:
+            return self._direct_run(alphas, tol, max_iter, start)
+        design, layout = self._design, self._layout
+        scaled = None if start is None else (start[0] * design.scales, 0.0)
+        coefs, figures = self._compressed._direct_run(alphas, tol / 2, max_iter, scaled)
+        errors = loss_errors(design, self._null, coefs.cumsum(axis=1) if self._chained else coefs)
+        figures[:, _SHORTFALL] += errors
+        doubtful = np.flatnonzero(errors > tol / 2 * self._null.loss_scale)
+        if len(doubtful):
+            rest, point = slice(doubtful[0], None), _Point(coefs[doubtful[0]], 0.0)
+            coefs[rest], figures[rest], _ = self._run(layout, point, alphas[rest], tol, max_iter)
+        return coefs, figures
 
     @property
     def _knows_alpha_max(self) -> bool:
@@ -259,7 +297,7 @@ class WorkingSetFitter:
             np.cumsum(coefs, axis=1, out=coefs)
         if (design.scales != 1).any():
             coefs /= design.scales
-            np.clip(coefs, *self._bounds, out=coefs)
+            np.clip(coefs, self._specification.lower, self._specification.upper, out=coefs)
         intercepts = figures[:, _INTERCEPT] + self._null.removed_mean
         # Not a BLAS product, whose threads would go on spinning against the next solve's.
         intercepts -= np.einsum("ij,j->i", coefs, design.means)
