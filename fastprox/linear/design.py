@@ -145,10 +145,14 @@ class Design:
             source = CachedColumns(*self._empty_store(source), budget=budget, prepared=prepared)
         return handle(source, interface)
 
+    def uncached_columns(self) -> Columns:
+        """Return a handle to a dense Z that reads any column without preparing it."""
+        return handle(self._format(), Columns)
+
     def upper_gram(self, weights: Vector) -> Matrix:
         """Return the upper triangle of Z'WZ, for a dense X."""
         gram = np.zeros((self.shape[1], self.shape[1]))
-        builder = handle(GramBuilder(handle(self._format(), Columns), gram), GramColumns)
+        builder = handle(GramBuilder(self.uncached_columns(), gram), GramColumns)
         upper_gram(builder, np.arange(len(gram)), weights, gram)
         return gram
 

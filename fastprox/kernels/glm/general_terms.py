@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fastprox.jit import Compiled, Indices, Matrix, Vector
+from fastprox.jit import Compiled, Indices, Matrix, Vector, chunk_count, chunk_range, parallel
 from fastprox.kernels.glm.interfaces import COUPLING, CURVATURE, HIGH, LOW, SLOPE
 from fastprox.kernels.interfaces import ScalarFunction
 from fastprox.kernels.prox.scalar import soft_threshold
@@ -12,6 +12,22 @@ from fastprox.kernels.prox.scalar import soft_threshold
 _BISECTIONS = 60
 # The relative step of the differences that give slopes; their error is then about 1e-13.
 _DIFFERENCE_STEP = 1e-3
+# A prox takes about as long as reading this many numbers.
+_READS_PER_PROX = 50
+
+
+@parallel
+def _score(
+    chunk: int,
+    chunks: int,
+    terms: "GeneralTerms",
+    gradient: Vector,
+    level: float,
+    margin: float,
+    scores: Vector,
+) -> None:
+    start, stop = chunk_range(chunk, chunks, len(scores))
+    terms.score_range(start, stop, gradient, level, margin, scores)
 
 
 class GeneralTerms(Compiled):
@@ -130,8 +146,15 @@ class GeneralTerms(Compiled):
         return change, 1e-15 * magnitude
 
     def score(self, gradient: Vector, level: float, margin: float, scores: Vector) -> None:
+        _score(
+            chunk_count(_READS_PER_PROX * len(scores), 16), self, gradient, level, margin, scores
+        )
+
+    def score_range(
+        self, start: int, stop: int, gradient: Vector, level: float, margin: float, scores: Vector
+    ) -> None:
         moved = np.empty(len(scores))
-        for j in range(len(scores)):
+        for j in range(start, stop):
             width, curvature, member = self.widths[j], 0.0, j
             for k in range(width):
                 curvature += level * self.norms[member] ** 2

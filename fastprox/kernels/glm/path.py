@@ -18,6 +18,7 @@ from fastprox.kernels import status
 from fastprox.kernels.glm.interfaces import UNSUITED, Iterate, JumpSearch, Terms
 from fastprox.kernels.glm.working_set import Selection
 from fastprox.kernels.linalg.columns import Columns
+from fastprox.kernels.linalg.sketch import Sketch
 from fastprox.kernels.linalg.vectors import assign
 
 _MOST_IDLE_ROUNDS = 4
@@ -44,6 +45,7 @@ class WorkingSetSolver(Compiled):
     iterate: Iterate
     selection: Selection
     jumps: JumpSearch
+    sketch: Sketch
     coef: Vector
     gradient: Vector
     scores: Vector
@@ -51,6 +53,7 @@ class WorkingSetSolver(Compiled):
     model_theta: Vector
     quadratic: bool
     looks_for_jumps: bool
+    sketched: bool  # the gradient is exact only on the columns that might move
     margin: float  # columns this close to entering come along, which saves passes
     largest_set: int
     null_loss: float
@@ -78,7 +81,13 @@ class WorkingSetSolver(Compiled):
 
     def survey(self) -> tuple[Indices, float]:
         """Score all columns; return those that matter, and the shortfall that they leave."""
-        self.terms.score(self.gradient, self.iterate.state()[2], self.margin, self.scores)
+        level = self.iterate.state()[2]
+        if self.sketched and not self.gradient_is_modelled:
+            bounds = np.empty(len(self.gradient))
+            self.sketch.bound(bounds)
+            self.terms.score(bounds, level, self.margin, self.scores)
+            self.sketch.correct(self.selection.with_candidates(self.scores))
+        self.terms.score(self.gradient, level, self.margin, self.scores)
         listed = self.selection.with_candidates(self.scores)
         if self.gradient_is_modelled:
             return listed, math.inf
@@ -106,12 +115,13 @@ class WorkingSetSolver(Compiled):
         outcome, decrease = self.iterate.refine(columns, kept, x, gradient, target, final)
         for slot in range(len(columns)):
             self.coef[columns[slot]] = x[slot]
-        modelled = not (final or self.quadratic) and outcome == status.CONVERGED
-        self.gradient_is_modelled = modelled
-        if outcome != UNSUITED:
-            self.design.multiply_transposed(
-                self.model_theta if modelled else self.theta, self.gradient
-            )
+        rough = not final and outcome == status.CONVERGED
+        self.gradient_is_modelled = rough and (self.sketched or not self.quadratic)
+        r = self.model_theta if rough and not self.quadratic else self.theta
+        if self.sketched:
+            self.sketch.follow(r)
+        elif outcome != UNSUITED:
+            self.design.multiply_transposed(r, self.gradient)
         return outcome, decrease
 
     def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float]:

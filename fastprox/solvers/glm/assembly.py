@@ -22,6 +22,7 @@ from fastprox.kernels.glm.support_newton import SupportNewton
 from fastprox.kernels.glm.working_set import Selection, WorkingSet
 from fastprox.kernels.linalg.columns import Columns, SingleColumns
 from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
+from fastprox.kernels.linalg.sketch import ByteSketch, Sketch
 from fastprox.linear.design import Design
 from fastprox.penalties.elastic import ElasticPenalty
 from fastprox.solvers.glm.null_model import NullModel
@@ -33,6 +34,8 @@ _SMALL_SPARSE_CELLS, _FULL_SPARSE_SHARE = 1_000_000, 0.2
 _LEAST_GRAM_BYTES = 2**26
 # From this size on, the products in a Gram matrix take long enough to do in single precision.
 _LARGE_CELLS, _LARGE_SIDE = 1_000_000, 200
+# A sketch pays once X outgrows the cache, and is not allowed more memory than this.
+_LEAST_SKETCHED_BYTES, _LEAST_SKETCHED_COLUMNS, _MOST_SKETCH_BYTES = 2**24, 1000, 2**25
 _DAMPING: dict[type | None, float] = {np.float32: 1e-6, np.float64: 1e-12}
 
 
@@ -62,8 +65,24 @@ def precisions(design: Design, chained: bool) -> list[type | None]:
     return [np.float64, None]
 
 
+def _is_worth_sketching(design: Design) -> bool:
+    large = design.nbytes >= _LEAST_SKETCHED_BYTES and design.shape[1] >= _LEAST_SKETCHED_COLUMNS
+    return large and not design.is_sparse and math.prod(design.shape) <= _MOST_SKETCH_BYTES
+
+
+def _sketch(design: Design, columns: Columns, products: Vector) -> Sketch:
+    n_rows, whole = design.shape[0], design.uncached_columns()
+    padded = -(-n_rows // 64) * 64
+    codes, by_column = np.empty((len(products), padded), np.int8), np.zeros((3, len(products)))
+    by_row = np.empty(n_rows), np.zeros(padded, np.float32)
+    return handle(ByteSketch(columns, whole, codes, products, *by_column, *by_row), Sketch)  # type: ignore[call-arg]
+
+
 class Assembly:
-    """One compiled solver with its arrays. `coef` holds the solver's own coefficients."""
+    """One compiled solver with its arrays. `coef` holds the solver's own coefficients.
+
+    With `whole_gradient`, `gradient` is exact on the idle columns too.
+    """
 
     def __init__(
         self,
@@ -75,6 +94,7 @@ class Assembly:
         fit_intercept: bool,
         chained: bool,
         precision: type | None,
+        whole_gradient: bool,
     ) -> None:
         n_rows, n_columns = design.shape
         function, quadratic = layout.function, null.response.family == "gaussian"
@@ -138,12 +158,15 @@ class Assembly:
             scratch = np.zeros((4, n_rows))
             search = ExactJumps(*parts, *scratch, fit_intercept, 1e-11 * null.loss_scale)  # type: ignore[call-arg]
             jumps = handle(search, JumpSearch)
+        exact = whole_gradient or chained or may_misjudge
+        sketched = not exact and _is_worth_sketching(design) and layout.is_symmetric
         solver = path.WorkingSetSolver(
             columns,
             terms,
             handle(iterate, Iterate),
             handle(self._working_set(layout, design.shape, chained), Selection),
             jumps,
+            _sketch(design, columns, self.gradient) if sketched else Sketch(0, None),
             self.coef,
             self.gradient,
             scores,
@@ -151,6 +174,7 @@ class Assembly:
             model_theta,
             quadratic,
             may_misjudge,
+            sketched,
             margin=0.0 if chained else 0.1,
             largest_set=largest_gram(design, chained) if self.uses_gram else n_columns,
             null_loss=null.loss_scale,

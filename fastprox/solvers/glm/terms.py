@@ -44,6 +44,11 @@ class Layout:
         """Which columns alpha acts on."""
         return ((self.factors > 0) | (self.l1 > 0)) & (self.lower < self.upper)
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether a coefficient at zero is as free to rise as to fall."""
+        return bool(self.function.even and (self.lower == -self.upper).all())
+
     def pinned(self, columns: np.typing.NDArray[np.bool_]) -> Self:
         """Return the layout with some columns held as near zero as their bounds allow."""
         rest = np.clip(0.0, self.lower, self.upper)

@@ -95,6 +95,7 @@ class WorkingSetFitter:
             fit_intercept=self._fit_intercept,
             chained=self._chained,
             precision=precision,
+            whole_gradient=layout is not self._layout,
         )
 
     def _cold_start(self, layout: Layout) -> _Point:

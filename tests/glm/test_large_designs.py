@@ -1,0 +1,104 @@
+"""The short cuts that only large data take, judged by optimality conditions."""
+
+import numpy as np
+import pytest
+
+import fastprox as fp
+from fastprox import penalties
+from fastprox.solvers.glm import assembly, working_set
+from tests.support.glm import FAMILIES, mean_loss, mean_of, simulate
+
+
+def spy(monkeypatch, module, name):
+    results, original = [], getattr(module, name)
+
+    def recorded(*arguments):
+        results.append(original(*arguments))
+        return results[-1]
+
+    monkeypatch.setattr(module, name, recorded)
+    return results
+
+
+def assert_optimal(path, X, y, family="gaussian", weights=None):
+    weights = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
+    residuals = weights[:, None] * (
+        mean_of(family, X @ path.coefs.T + path.intercepts) - y[:, None]
+    )
+    pulls, signs = residuals.T @ X / path.alphas[:, None], np.sign(path.coefs)
+    assert np.where(signs, np.abs(pulls + signs), np.abs(pulls) - 1).max() < 1e-5
+    assert np.abs(residuals.sum(axis=0)).max() < 1e-8
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_sketched_path_on_heavy_tailed_columns(family, order, monkeypatch):
+    sketches = spy(monkeypatch, assembly, "_sketch")
+    X, y = simulate(family, 301, 7001)
+    rng = np.random.default_rng(0)
+    X[:, 100:1100] = rng.standard_t(2, (301, 1000)) / 20
+    X[:, 50], weights = 1.0, rng.integers(0, 3, len(y)).astype(float)
+    X = np.asarray(X, order=order)
+    options = {"family": family, "sample_weight": weights, "alphas": 25, "eps": 0.05, "tol": 1e-11}
+    assert_optimal(fp.regularization_path(X, y, **options), X, y, family, weights)
+    assert sketches
+
+
+@pytest.mark.parametrize(
+    "penalty", [penalties.Lq(1, 0.5), penalties.SparseGroup(1, 5, 0.3)], ids=repr
+)
+def test_a_sketch_changes_no_path(penalty, monkeypatch):
+    X, y = simulate("gaussian", 300, 7000)
+    sketches = spy(monkeypatch, assembly, "_sketch")
+    sketched = fp.regularization_path(X, y, penalty, alphas=12, eps=0.1)
+    assert sketches
+    monkeypatch.setattr(assembly, "_MOST_SKETCH_BYTES", 0)
+    plain = fp.regularization_path(X, y, penalty, alphas=12, eps=0.1)
+    np.testing.assert_allclose(sketched.coefs, plain.coefs, atol=1e-6)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_compressed_path_with_repeated_constant_and_far_columns(order, monkeypatch):
+    compressions = spy(monkeypatch, working_set, "compress")
+    X, y = simulate("gaussian", 9001, 45)
+    X[:, 10], X[:, 11], X[:, 12] = X[:, 0], 7.0, X[:, 12] + 1e3
+    X, weights = np.asarray(X, order=order), np.arange(len(y)) % 3.0
+    path = fp.regularization_path(X, y, sample_weight=weights, alphas=30)
+    assert_optimal(path, X, y, weights=weights)
+    assert not path.coefs[0].any()
+    assert [data is not None for data in compressions] == [True]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"standardize": True, "bounds": (-0.2, 0.3)},
+        {"fit_intercept": False, "penalty_factor": np.arange(40) % 3},
+        {"B": fp.linear.Difference(40)},
+        {"penalty": penalties.SparseGroup(1, 5, 0.3)},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_compression_changes_no_path(options, monkeypatch):
+    X, y = simulate("gaussian", 9000, 40)
+    X *= np.linspace(1, 3, 40)
+    compressions = spy(monkeypatch, working_set, "compress")
+    compressed = fp.regularization_path(X, y, alphas=30, **options)
+    assert compressions
+    monkeypatch.setattr(working_set, "is_worth_compressing", lambda *_: False)
+    plain = fp.regularization_path(X, y, alphas=30, **options)
+    np.testing.assert_allclose(compressed.coefs, plain.coefs, atol=1e-5)
+    np.testing.assert_allclose(compressed.intercepts, plain.intercepts, atol=1e-5)
+
+
+def test_a_fit_too_ill_conditioned_for_its_gram_matrix_is_finished_on_the_rows(monkeypatch):
+    compressions = spy(monkeypatch, working_set, "compress")
+    X, y = simulate("gaussian", 9000, 20)
+    signal = X[:, 0].copy()
+    X[:, 0] = X[:, 7] + 1e-4 * signal
+    path = fp.regularization_path(X, y, alphas=np.r_[np.geomspace(0.1, 1e-12, 30), 0.0])
+    design = np.column_stack([X, np.ones(len(y))])
+    least = mean_loss("gaussian", y, design @ np.linalg.lstsq(design, y)[0])
+    assert compressions
+    ours = mean_loss("gaussian", y, X @ path.coefs[-1] + path.intercepts[-1])
+    assert ours == pytest.approx(least, rel=1e-9)
