@@ -5,7 +5,7 @@ import pytest
 
 import fastprox as fp
 from fastprox import penalties
-from fastprox.solvers.glm import assembly, working_set
+from fastprox.solvers.glm import assembly, plans, working_set
 from tests.support.glm import FAMILIES, mean_loss, mean_of, simulate
 
 
@@ -52,7 +52,7 @@ def test_a_sketch_changes_no_path(penalty, monkeypatch):
     sketches = spy(monkeypatch, assembly, "_sketch")
     sketched = fp.regularization_path(X, y, penalty, alphas=12, eps=0.1)
     assert sketches
-    monkeypatch.setattr(assembly, "_MOST_SKETCH_BYTES", 0)
+    monkeypatch.setattr(plans, "_MOST_SKETCH_BYTES", 0)
     plain = fp.regularization_path(X, y, penalty, alphas=12, eps=0.1)
     np.testing.assert_allclose(sketched.coefs, plain.coefs, atol=1e-6)
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import fastprox as fp
 from fastprox import penalties
-from fastprox.solvers.glm import assembly
+from fastprox.solvers.glm import plans
 from scripts.stress import KINDS, judge
 from tests.support import data
 from tests.support.glm import FAMILIES, FORMATS, conic_fit, mean_loss, mean_of, simulate
@@ -52,10 +52,14 @@ def test_real_data(name, kind, family):
     assert_matches_clarabel(kind, family, X, y, 0.02)
 
 
-@pytest.mark.parametrize("precision", [np.float64, np.float32, None])
-def test_random_problems_under_each_quadratic_model(precision, monkeypatch):
-    plans = [precision, np.float64]
-    monkeypatch.setattr("fastprox.solvers.glm.working_set.precisions", lambda *_: plans)
+@pytest.mark.parametrize(
+    "plan",
+    [plans.DOUBLE_GRAM, plans.SINGLE_GRAM, plans.RESIDUAL, plans.Plan(None, on_trial=True)],
+    ids=["double", "single", "residual", "trial"],
+)
+def test_random_problems_under_each_quadratic_model(plan, monkeypatch):
+    chosen = [plan, plans.DOUBLE_GRAM]
+    monkeypatch.setattr("fastprox.solvers.glm.working_set.plans_for", lambda *_: chosen)
     kinds = tuple(kind for kind in KINDS if kind != "generalized")
     assert {judge(seed, kinds) for seed in range(40)} == {"right"}
 
@@ -83,7 +87,7 @@ def test_text(form):
 
 
 def test_a_working_set_too_large_for_its_gram_matrix_and_its_cache(monkeypatch):
-    monkeypatch.setattr(assembly, "_LEAST_GRAM_BYTES", 8 * 30**2)
+    monkeypatch.setattr(plans, "_LEAST_GRAM_BYTES", 8 * 30**2)
     monkeypatch.setattr("fastprox.linear.design._LEAST_CACHE_BYTES", 0)
     X, y = simulate("gaussian", 200, 300)
     assert lasso_violation(fp.Lasso(0.005, tol=1e-10).fit(X, y), X, y) < 1e-6

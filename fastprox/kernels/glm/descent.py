@@ -12,6 +12,7 @@ from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total
 
 _MOST_SWEEPS = 1000
 _ANDERSON_MEMORY = 5
+_GRAM_SWEEPS, _GRAM_SWEEPS_PER_COLUMN = 6, 1 / 40
 # The step on a column that the loss ignores: long enough to minimise the penalty alone.
 _FLAT_STEP = 1e100
 
@@ -25,6 +26,7 @@ class CoordinateDescent(Compiled):
     widths: Indices
     credit_per_sweep: float
     rows_per_sweep: float  # turns the caller's passes over the rows into credit
+    on_trial: bool  # a Gram matrix should take over if sweeps cost more than it would
     credit: float = 0.0
     mutable_fields = ("credit",)
 
@@ -73,7 +75,7 @@ class CoordinateDescent(Compiled):
             trial[slot] = value if value * x[slot] > 0 else 0.0
         return max(try_point(self.model, self.terms, columns, x, trial, False), 0.0)
 
-    def minimize(self, columns: Indices, x: Vector, forcing: float, caution: float) -> None:
+    def minimize(self, columns: Indices, x: Vector, forcing: float, caution: float) -> bool:
         size = len(columns)
         steps, scratch = np.empty(size), np.empty(size)
         for slot in range(size):
@@ -98,6 +100,8 @@ class CoordinateDescent(Compiled):
             settled = sweep > 0 and decrease * caution <= forcing * forcing * progress
             if settled or not moved > 0 or interrupted():
                 break
+            if self.on_trial and sweep > _GRAM_SWEEPS + size * _GRAM_SWEEPS_PER_COLUMN:
+                return False
             self.credit += self.credit_per_sweep * caution
             remembered += 1
             cost, decrease = self.newton.attempt(columns, x, self.credit)
@@ -106,3 +110,4 @@ class CoordinateDescent(Compiled):
             elif remembered == _ANDERSON_MEMORY:
                 decrease, remembered = self.extrapolate(columns, x, changes, steps), 0
             progress += decrease
+        return True

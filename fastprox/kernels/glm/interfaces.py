@@ -98,8 +98,11 @@ class SupportStep(Interface):
 class ModelSolver(Interface):
     """A minimiser of the quadratic model plus the penalty."""
 
-    def minimize(self, columns: Indices, x: Vector, forcing: float, caution: float) -> None:
-        """Move x until its error shrinks by `forcing`, with steps `caution` times shorter."""
+    def minimize(self, columns: Indices, x: Vector, forcing: float, caution: float) -> bool:
+        """Move x until its error shrinks by `forcing`, with steps `caution` times shorter.
+
+        False means that it gave up, for another model to take over.
+        """
 
 
 class Iterate(Interface):

@@ -68,12 +68,18 @@ class WorkingSetSolver(Compiled):
             part[slot] = values[columns[slot]]
         return part
 
+    def renew_gradient(self, r: Vector) -> None:
+        if self.sketched:
+            self.sketch.follow(r)
+        else:
+            self.design.multiply_transposed(r, self.gradient)
+
     def restart(self, intercept: float, gradient_known: bool) -> float:
         columns = self.selection.seed(self.coef)
         self.design.prepare(columns)
         self.iterate.restart(columns, self.picked(self.coef, columns), intercept)
         if not gradient_known:
-            self.design.multiply_transposed(self.theta, self.gradient)
+            self.renew_gradient(self.theta)
         return self.iterate.state()[1]
 
     def state(self) -> tuple[float, float, float]:
@@ -117,11 +123,7 @@ class WorkingSetSolver(Compiled):
             self.coef[columns[slot]] = x[slot]
         rough = not final and outcome == status.CONVERGED
         self.gradient_is_modelled = rough and (self.sketched or not self.quadratic)
-        r = self.model_theta if rough and not self.quadratic else self.theta
-        if self.sketched:
-            self.sketch.follow(r)
-        elif outcome != UNSUITED:
-            self.design.multiply_transposed(r, self.gradient)
+        self.renew_gradient(self.model_theta if rough and not self.quadratic else self.theta)
         return outcome, decrease
 
     def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float]:

@@ -161,7 +161,8 @@ class ProximalNewton(Compiled):
                 assign(x, trial)
                 self.intercept += length * shift
                 # Under separation each step moves the extreme rows by about 1, at no penalty.
-                far = not (self.quadratic or halvings) and twist > 0.3 * bend > 0
+                trusted = halvings == 0 or bend < 1e-8 * self.null_loss
+                far = trusted and not self.quadratic and twist > 0.3 * bend > 0
                 unopposed = abs(change) <= 0.1 * length * abs(slope) + error
                 self.running_away = far and unopposed and self.stays_flat(columns, x, step)
                 return length, gain - change
@@ -191,14 +192,14 @@ class ProximalNewton(Compiled):
             known, self.stale = len(x), False
             self.model.start(self.theta, gradient)
             assign(goal, x)
-            if len(x):
-                self.solver.minimize(
-                    columns, goal, self.forcing if final else self.rough_forcing, caution
-                )
+            forcing = self.forcing if final else self.rough_forcing
+            suited = len(x) == 0 or self.solver.minimize(columns, goal, forcing, caution)
             if interrupted():
                 return status.INTERRUPTED, progress
             length, decrease = self.line_search(columns, x, goal)
             progress += decrease
+            if not suited:
+                return UNSUITED, progress
             if self.running_away and renew and decrease <= 1e-11 * self.null_loss:
                 return status.UNBOUNDED, progress
             self.stale = not self.quadratic and (length < 1 or decrease > _LARGE_GAIN * self.loss)

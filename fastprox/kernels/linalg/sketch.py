@@ -40,7 +40,7 @@ def _encode(chunk: int, chunks: int, sketch: "ByteSketch", r: Vector) -> None:
         batch = counting(left, min(left + _BATCH, stop))
         sketch.whole.gather(batch, 0, len(r), gathered)
         for j in batch:
-            column, codes, largest = gathered[j - left], sketch.codes[j], 0
+            column, codes, largest = gathered[j - left], sketch.codes[j], np.int64(0)
             for i in range(len(r)):
                 # The bits of magnitudes sort as they do, and an integer maximum vectorises.
                 largest = max(largest, np.float64(abs(column[i])).view(np.int64))

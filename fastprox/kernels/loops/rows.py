@@ -94,9 +94,11 @@ class IdentityPoissonLikelihood(Compiled):
 class BoundedBinomialLikelihood(BinomialLikelihood):
     """The binomial likelihood, with the curvature of its tightest quadratic upper bound."""
 
+    differentiate_exactly = BinomialLikelihood.differentiate
+
     def differentiate(self, eta: Vector, gradient: Vector, curvature: Vector) -> float:
+        loss = self.differentiate_exactly(eta, gradient, curvature)
         for i in range(len(eta)):
             half = math.tanh(eta[i] / 2) / 2
-            gradient[i] = self.weights[i] * (0.5 + half - self.y[i])
             curvature[i] = self.weights[i] * (half / eta[i] if abs(eta[i]) > 1e-8 else 0.25)
-        return self.evaluate(eta)
+        return loss

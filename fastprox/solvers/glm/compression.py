@@ -10,8 +10,8 @@ from fastprox.jit import Matrix, Vector
 from fastprox.kernels.linalg.cholesky import PADDING, factorise
 from fastprox.linear.design import Design
 from fastprox.losses.response import Response
-from fastprox.solvers.glm.assembly import largest_gram
 from fastprox.solvers.glm.null_model import NullModel
+from fastprox.solvers.glm.plans import largest_gram
 from fastprox.solvers.glm.problem import GlmData
 
 # The error in an entry of R'R, for columns of unit length. The diagonal is damped by more,

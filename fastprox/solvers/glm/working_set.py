@@ -12,9 +12,10 @@ from fastprox.kernels import status
 from fastprox.kernels.glm.path import would_move
 from fastprox.linear.design import Design
 from fastprox.penalties.elastic import ElasticPenalty
-from fastprox.solvers.glm.assembly import Assembly, precisions
+from fastprox.solvers.glm.assembly import Assembly
 from fastprox.solvers.glm.compression import compress, is_worth_compressing, loss_errors
 from fastprox.solvers.glm.null_model import fit_null_model
+from fastprox.solvers.glm.plans import is_worth_sketching, plans_for
 from fastprox.solvers.glm.problem import Fits, GlmData, Specification
 from fastprox.solvers.glm.terms import Layout, lay_out
 
@@ -86,7 +87,7 @@ class WorkingSetFitter:
     def null_loss(self) -> float:
         return self._null.loss
 
-    def _assemble(self, layout: Layout, precision: type | None) -> Assembly:
+    def _assemble(self, layout: Layout, n_alphas: int) -> Assembly:
         return Assembly(
             self._design,
             self._null,
@@ -94,8 +95,8 @@ class WorkingSetFitter:
             self._norms,
             fit_intercept=self._fit_intercept,
             chained=self._chained,
-            precision=precision,
-            whole_gradient=layout is not self._layout,
+            # The unpenalised fit's gradient must be exact, since it gives alpha_max.
+            sketched=layout is self._layout and is_worth_sketching(self._design, n_alphas),
         )
 
     def _cold_start(self, layout: Layout) -> _Point:
@@ -130,9 +131,10 @@ class WorkingSetFitter:
     ) -> tuple[Matrix, Matrix, _Point]:
         """Return the coefficients and figures of each alpha, and the last point."""
         coefs, figures = np.empty((len(alphas), len(start.coef))), np.zeros((len(alphas), 5))
-        done = 0
-        for attempt, precision in enumerate(precisions(self._design, self._chained)):
-            solver = self._assemble(layout, precision)
+        done, solver = 0, self._assemble(layout, len(alphas))
+        gram_lasts = self._null.response.family == "gaussian" or len(alphas) > 1
+        for attempt, plan in enumerate(plans_for(self._design, self._chained, gram_lasts)):
+            solver.adopt(plan)
             loss = solver.restart(start.coef, start.intercept, start.gradient)
             if not attempt and not loss <= 100 * self._null.loss_scale:
                 solver.restart(*dataclasses.astuple(self._cold_start(layout)))
