@@ -55,6 +55,7 @@ class Design:
         self._centers, self._multipliers = np.zeros(n_columns), np.ones(n_columns)
         if self.is_sparse:
             chunks = chunk_count(ENTRY_COST * X.nnz, min(X.nnz // (8 * max(X.shape) + 1), 4))
+            chunks -= chunks == 3  # which no even number of cores could share
             self._counts = np.zeros((chunks, n_columns * (X.format == "csr")), X.indices.dtype)
         elif center and n_rows:
             # Moments about one of the rows lose no digits, and a constant column gives exactly 0.

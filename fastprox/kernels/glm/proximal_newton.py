@@ -20,6 +20,7 @@ _LARGE_GAIN = 0.05
 _RELATIVE_NOISE = 1e-13
 # Steps this much shorter make no jumps, which a model of a non-quadratic loss can misjudge.
 CAUTION = 1000.0
+_MOST_CAUTION = 1e12
 
 
 class ProximalNewton(Compiled):
@@ -161,8 +162,7 @@ class ProximalNewton(Compiled):
                 assign(x, trial)
                 self.intercept += length * shift
                 # Under separation each step moves the extreme rows by about 1, at no penalty.
-                trusted = halvings == 0 or bend < 1e-8 * self.null_loss
-                far = trusted and not self.quadratic and twist > 0.3 * bend > 0
+                far = not (self.quadratic or halvings) and twist > 0.3 * bend > 0
                 unopposed = abs(change) <= 0.1 * length * abs(slope) + error
                 self.running_away = far and unopposed and self.stays_flat(columns, x, step)
                 return length, gain - change
@@ -215,7 +215,10 @@ class ProximalNewton(Compiled):
                     return UNSUITED, progress
             self.stale = self.stale or (slow and not self.quadratic)
             if self.may_misjudge and (length < 1 or slow):
-                caution = CAUTION
+                # Under separation the curvature vanishes, and even short steps come to jump.
+                jumped = length < 1 / CAUTION and caution < _MOST_CAUTION
+                caution = caution * CAUTION if jumped else max(caution, CAUTION)
+                setbacks -= jumped
             setbacks += not (shortfall < previous or decrease > 1e-14 * self.null_loss)
             if shortfall <= target or setbacks == 3:
                 break

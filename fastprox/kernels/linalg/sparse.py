@@ -130,14 +130,19 @@ def _scan_rows(
 @parallel
 def _copy_columns(chunk: int, chunks: int, design: "SparseRows", cursors: NDArray[Any]) -> None:
     cursor, rows, values = cursors[chunk], design.copied_rows, design.copied_values
+    wanted = np.empty(len(cursor), np.uint64)
     start, stop = _balanced_range(chunk, chunks, design.indptr)
     for i in range(start, stop):
         columns, data = design.stored_line(i)
+        # Listing the wanted entries first takes no branch, which could not be predicted.
+        count = 0
         for k in range(len(data)):
+            wanted[np.uint64(count)] = k
+            count += cursor[columns[k]] != _ABSENT
+        for k in wanted[:count]:
             place = cursor[columns[k]]
-            if place != _ABSENT:
-                rows[np.uint64(place)], values[np.uint64(place)] = i, data[k]
-                cursor[columns[k]] = place + 1
+            rows[np.uint64(place)], values[np.uint64(place)] = i, data[k]
+            cursor[columns[k]] = place + 1
 
 
 class _Compressed(Compiled):
