@@ -105,7 +105,7 @@ class Assembly:
             model,
             self._terms,
             widths,
-            early=0.01 if self._chained else 1.0,
+            early=0.1 if self._chained else 1.0,
             most_solves=n_columns + 1 if plan.precision else 3,
         )
         descent = CoordinateDescent(
@@ -199,7 +199,7 @@ class Assembly:
             layout.next_member,
             np.empty(n_columns, np.int64),
             np.zeros(n_columns, np.bool_),
-            least_growth=min(growth, 32) if chained else growth,
+            least_growth=min(growth, 64) if chained else growth,
             most_growth=n_columns if chained or not plan.precision else 3 * growth // 2,
             chained=chained,
         )
