@@ -11,6 +11,17 @@ from fastprox.estimators.regressors import Bridge, FusedLasso, Lasso
 from fastprox.models.denoise import denoise_tv
 from fastprox.models.trend import trend_filter
 
+_LAYOUTS = np.array, np.asfortranarray, scipy.sparse.csr_array, scipy.sparse.csc_array
+
+
+def _compile_for_large_data(rng: np.random.Generator) -> None:
+    wide, tall = rng.normal(size=(250, 9000)), rng.normal(size=(10_000, 20))
+    for layout, dtype in itertools.product(_LAYOUTS, (np.float64, np.float32)):
+        design = layout((wide * (wide > 2)).astype(dtype))
+        for family in ("gaussian", "binomial"):
+            Lasso(0.05, family=family).fit(design, wide[:, 0] > 0)
+        regularization_path(layout(tall.astype(dtype)), tall[:, 0], alphas=30, eps=0.5)
+
 
 def precompile() -> None:
     """Compile the common fits into the disk cache, so that no later process waits for them.
@@ -28,8 +39,7 @@ def precompile() -> None:
     y = (X[:, 0] + rng.normal(size=40) > 0).astype(float)
     three_classes = np.arange(40) % 3
 
-    layouts = np.array, np.asfortranarray, scipy.sparse.csr_array, scipy.sparse.csc_array
-    for layout, dtype in itertools.product(layouts, (np.float64, np.float32)):
+    for layout, dtype in itertools.product(_LAYOUTS, (np.float64, np.float32)):
         design = layout(X.astype(dtype))
         for family in ("gaussian", "binomial", "poisson"):
             for estimator in (Lasso, Bridge, FusedLasso):
@@ -38,6 +48,7 @@ def precompile() -> None:
         for labels in (y, three_classes):
             LogisticRegression().fit(design, labels)
 
+    _compile_for_large_data(rng)
     ring = np.c_[np.arange(40), np.roll(np.arange(40), 1)]
     for family in ("gaussian", "binomial", "poisson"):
         denoise_tv(y, 0.5, family=family)

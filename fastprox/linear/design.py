@@ -1,4 +1,4 @@
-"""A design matrix, centred and scaled without being changed or copied."""
+"""A design matrix, centred and scaled without being changed."""
 
 from typing import Any, TypeVar
 
@@ -18,6 +18,8 @@ from fastprox.kernels.linalg.sparse import ENTRY_COST, SparseColumns, SparseRows
 
 Access = TypeVar("Access", bound=Columns)
 
+# A small X is put in Fortran order, which needs less code, unless its columns are too short.
+_SMALL_BYTES, _LONG_COLUMN = 2**20, 64
 # Copies of a C-ordered X's columns may take this many bytes, or an eighth of X.
 _LEAST_CACHE_BYTES = 2**24
 # Squares must neither overflow nor lose digits to underflow.
@@ -44,9 +46,11 @@ class Design:
         standardize: bool = False,
         probe: Vector | None = None,
     ) -> None:
-        self.X = X
         self.shape: tuple[int, int] = X.shape
         self.is_sparse: bool = scipy.sparse.issparse(X)
+        if not self.is_sparse and X.nbytes <= _SMALL_BYTES and len(X) >= _LONG_COLUMN:
+            X = np.asfortranarray(X)
+        self.X = X
         self._stored = X.data if self.is_sparse else X
         n_rows, n_columns = self.shape
         weights = np.ones(n_rows) if weights is None else weights
