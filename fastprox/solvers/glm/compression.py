@@ -16,18 +16,17 @@ from fastprox.solvers.glm.problem import GlmData
 
 # The error in an entry of R'R, for columns of unit length. The diagonal is damped by more,
 # since the Gram matrix may be singular.
-_ROUNDING, _DAMPING = 2e-15, 1e-13
-_TIGHTEST_TOL = 1e-11
+_ROUNDING, _DAMPING = 2e-15, 1e-14
 _LEAST_ROWS_PER_COLUMN, _LEAST_CELLS_SAVED = 4, 4_000_000
 # Costs, in passes over X. A solve makes more of them the more columns it must take in.
 _GRAM_PASSES, _GRAM_PASSES_PER_COLUMN = 2.5, 1 / 48
 _PASSES_PER_ALPHA, _PASSES_FOR_ALL_COLUMNS = 2, 16
 
 
-def is_worth_compressing(design: Design, tol: float, n_alphas: int, active_share: float) -> bool:
+def is_worth_compressing(design: Design, n_alphas: int, active_share: float) -> bool:
     """Weigh the Gram matrix against the passes that it saves, given a guess at the support."""
     n_rows, n_columns = design.shape
-    if design.is_sparse or tol < _TIGHTEST_TOL or n_rows < _LEAST_ROWS_PER_COLUMN * n_columns:
+    if design.is_sparse or n_rows < _LEAST_ROWS_PER_COLUMN * n_columns:
         return False
     saved = _PASSES_PER_ALPHA * n_alphas + _PASSES_FOR_ALL_COLUMNS * active_share
     saved -= _GRAM_PASSES + _GRAM_PASSES_PER_COLUMN * n_columns

@@ -241,31 +241,37 @@ class WorkingSetFitter:
         data = compress(self._design, self._null)
         return None if data is None else WorkingSetFitter(data, restated, self._chained)
 
-    def _should_compress(self, alphas: Vector, tol: float) -> bool:
+    def _should_compress(self, alphas: Vector) -> bool:
         layout, null = self._layout, self._null
         if null.response.family != "gaussian" or not (layout.function.convex and null.loss > 0):
             return False
-        if not is_worth_compressing(self._design, tol, len(alphas), 1.0):
+        if not is_worth_compressing(self._design, len(alphas), 1.0):
             return False
         scores = np.empty(len(self._norms))
         would_move(layout.terms(self._norms), alphas.min(), self._null_gradient, null.mass, scores)
         share = layout.widths[scores > 0].sum() / len(scores)
-        return is_worth_compressing(self._design, tol, len(alphas), share)
+        return is_worth_compressing(self._design, len(alphas), share)
 
     def _finite_run(
         self, alphas: Vector, tol: float, max_iter: int, start: tuple[Vector, float] | None
     ) -> tuple[Matrix, Matrix]:
-        if not self._should_compress(alphas, tol) or self._compressed is None:
+        if not self._should_compress(alphas) or self._compressed is None:
             return self._direct_run(alphas, tol, max_iter, start)
         design, layout = self._design, self._layout
         scaled = None if start is None else (start[0] * design.scales, 0.0)
         coefs, figures = self._compressed._direct_run(alphas, tol / 2, max_iter, scaled)
         errors = loss_errors(design, self._null, coefs.cumsum(axis=1) if self._chained else coefs)
         figures[:, _SHORTFALL] += errors
-        doubtful = np.flatnonzero(errors > tol / 2 * self._null.loss_scale)
-        if len(doubtful):
-            rest, point = slice(doubtful[0], None), _Point(coefs[doubtful[0]], 0.0)
-            coefs[rest], figures[rest], _ = self._run(layout, point, alphas[rest], tol, max_iter)
+        threshold = tol * self._null.loss_scale
+        for row in np.flatnonzero(errors > threshold / 2):
+            # The rows themselves must certify this fit, or else finish it.
+            point, alpha = _Point(coefs[row], 0.0), alphas[row : row + 1]
+            found = self._run(layout, point, alpha, tol, 0)
+            if found[1][0, _SHORTFALL] <= threshold:
+                found[1][0, [_ITERATIONS, _STATUS]] = figures[row, _ITERATIONS], status.CONVERGED
+            else:
+                found = self._run(layout, point, alpha, tol, max_iter)
+            coefs[row], figures[row] = found[0][0], found[1][0]
         return coefs, figures
 
     @property
