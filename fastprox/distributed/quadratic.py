@@ -159,11 +159,6 @@ class Factor:
         self._R = np.zeros((len(live), len(hessian)))
         self._R[:, live] = upper * roots
 
-    @property
-    def total_curvature(self) -> float:
-        """The intercept's curvature, if there is one."""
-        return float(self._diagonal[0])
-
     def squared_length(self, step: Vector) -> float:
         """Return step' H step."""
         return float(np.square(self._R @ step[self._positions]).sum())
