@@ -10,6 +10,9 @@ from fastprox.solvers.glm.problem import Fitter, GlmData, Specification
 from fastprox.solvers.glm.terms import simplified
 from fastprox.solvers.glm.working_set import WorkingSetFitter
 
+# A chain is solved on running sums of columns, whose Gram matrix loses the smaller columns.
+_WIDEST_CHAINED_SPREAD = 1e4
+
 
 def _acts_on_columns(specification: Specification) -> bool:
     penalty = specification.penalty
@@ -30,12 +33,19 @@ def _is_plain_chain(specification: Specification) -> bool:
     )
 
 
+def _has_like_columns(fitter: WorkingSetFitter) -> bool:
+    norms = fitter._design.norms
+    return bool(norms.max() <= _WIDEST_CHAINED_SPREAD * norms.min(initial=np.inf, where=norms > 0))
+
+
 def make_fitter(data: GlmData, specification: Specification) -> Fitter:
     """Bind a model to its data, with the fastest solver that suits it."""
     if not specification.sparsity and (specification.b is None or not specification.b.any()):
         chained = _is_plain_chain(specification)
         if chained or _acts_on_columns(specification):
-            return WorkingSetFitter(data, specification, chained)
+            fitter = WorkingSetFitter(data, specification, chained)
+            if not chained or _has_like_columns(fitter):
+                return fitter
     from fastprox.solvers.glm.structured import StructuredFitter
 
     return StructuredFitter(data, specification)
