@@ -19,6 +19,7 @@ from fastprox.solvers.methods import splitting
 from fastprox.solvers.outcome import MESSAGES, warn_if_unconverged
 from fastprox.solvers.problem import Problem, check_problem
 from fastprox.solvers.result import Result
+from fastprox.solvers.scaling import rescale_matrix
 from fastprox.solvers.settings import DEFAULT_TOL, Settings
 from fastprox.solvers.table import METHODS, Entry
 
@@ -117,7 +118,8 @@ def basis_pursuit(
     A : array or sparse matrix
     y : array
     rho : float, optional
-        By default it grows whenever the constraint's residual stops falling.
+        By default it grows whenever the constraint's residual stops falling, and each equation
+        is first scaled to unit length, to which `tol` and the residual then refer.
     tol : float, default 1e-9
         A bound on ``|A x - y| / |y|``, and on the duality gap relative to the objective.
     max_iter : int, default 200
@@ -134,6 +136,12 @@ def basis_pursuit(
     if not (rows and size):
         raise ValueError(f"A must have at least one row and one column, got shape {A.shape}")
     gram_diagonal("A", A, np.ones(rows))
+    # A short row's constraint would hide in the tolerance of a long one's.
+    lengths = np.ones(rows)
+    if not settings.rho:
+        lengths = np.sqrt(gram_diagonal("A", A.T, np.ones(size)))
+        lengths[lengths == 0] = 1.0
+        A, y = rescale_matrix(A, 1 / lengths, np.ones(size)), y / lengths
     # The problem scales with y, so it is solved for a y of unit size.
     unit = float(np.abs(y).max()) or 1.0
     y = y / unit
@@ -173,5 +181,5 @@ def basis_pursuit(
         history=unit * np.array(history),
         method="basis_pursuit",
         residual=residual,
-        dual=dual,
+        dual=dual / lengths,
     )
