@@ -24,12 +24,20 @@ def _from_objects(name: str, array: NDArray[Any]) -> NDArray[np.float64]:
         raise type(error)(f"{name} must hold real numbers: {error}") from None
 
 
+def require_unmasked(name: str, value: Any) -> None:
+    """Refuse masked entries, in an array or a list of rows; NumPy would drop the mask."""
+    holds_masks = isinstance(value, list | tuple) and any(
+        issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, value))
+    )
+    if any(map(np.ma.is_masked, value if holds_masks else [value])):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+
+
 def as_real(name: str, value: Any) -> NDArray[Any]:
     """Return a plain array of real numbers, in its own dtype and without a copy if possible."""
     if scipy.sparse.issparse(value):
         raise TypeError(f"{name} must be dense, but a sparse matrix was passed")
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    require_unmasked(name, value)
     if value is None:
         raise ValueError(f"{name} must be an array of numbers, got None")
     try:

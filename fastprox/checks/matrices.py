@@ -53,6 +53,8 @@ def _as_sparse(name: str, matrix: Any) -> AnyMatrix:
     checked = container((values, indices, indptr), shape=matrix.shape, copy=state != CANONICAL)
     if state != CANONICAL:
         checked.sum_duplicates()
+        if matrix.dtype.kind == "b":  # to SciPy, True stored twice is still True
+            np.minimum(checked.data, 1.0, out=checked.data)
     return checked
 
 

@@ -95,7 +95,7 @@ class PoissonRegressor(Regression):
         """
         as_choice("solver", self.solver, ("lbfgs", "newton-cholesky"))
         if not is_dask(y) and y is not None and as_real("y", y).ndim == 2:
-            y = column_or_1d(y, warn=True)
+            y = column_or_1d(as_real("y", y), warn=True)
         with self._all_or_nothing():
             data = load_data(X, y, family=self.family, sample_weight=sample_weight, offset=offset)
             self._record_features(X, data)

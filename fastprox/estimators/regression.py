@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.special import kl_div
 from sklearn.base import RegressorMixin
 
+from fastprox.checks.arrays import as_real
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import load_data
 from fastprox.losses.response import Response, check_response
@@ -73,7 +74,7 @@ class Regression(RegressorMixin, LinearModel):
         """
         means = np.asarray(self.predict(X, offset=offset))
         means = means.reshape(len(means), -1)
-        targets = np.asarray(y).T if means.shape[1] > 1 else [y]
+        targets = as_real("y", y).T if means.shape[1] > 1 else [y]
         if len(targets) != means.shape[1]:
             raise ValueError(f"y must have shape {means.shape}, got {np.shape(y)}")
         options: Any = {"weights": sample_weight, "trials": trials, "weights_name": "sample_weight"}

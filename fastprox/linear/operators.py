@@ -9,9 +9,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
-from fastprox.checks import as_array, as_count, as_vector
+from fastprox.checks import as_array, as_count, as_matrix, as_vector
 from fastprox.jit import Indices, Vector
 from fastprox.linear.edges import check_edges
+
+# Soon after, a difference's binomial coefficients have more digits than a double.
+_HIGHEST_ORDER = 50
 
 
 class DifferenceOperator(abc.ABC):
@@ -29,6 +32,8 @@ class DifferenceOperator(abc.ABC):
     def __matmul__(self, values: ArrayLike) -> NDArray[np.float64]:
         """Return the differences of a vector, or of each column of a matrix."""
         operand = values if scipy.sparse.issparse(values) else as_array("values", values)
+        if scipy.sparse.issparse(values) and np.ndim(values) == 2:
+            operand = as_matrix("values", values)
         shape = np.shape(operand)
         if len(shape) not in (1, 2) or shape[0] != self.shape[1]:
             raise ValueError(
@@ -71,7 +76,7 @@ class Difference(DifferenceOperator):
     size : int
         The number of values.
     order : int, default 0
-        0 for jumps, 1 for changes of slope, and so on.
+        0 for jumps, 1 for changes of slope, and so on up to 50.
     x : array of shape (size,), optional
         Strictly increasing positions.
     """
@@ -85,7 +90,7 @@ class Difference(DifferenceOperator):
         x = None if self.x is None else as_vector("x", self.x, size).copy()
         if x is not None and (x[1:] <= x[:-1]).any():
             raise ValueError("x must be strictly increasing; sort it and merge its ties")
-        self._settle(size=size, order=as_count("order", self.order), x=x)
+        self._settle(size=size, order=as_count("order", self.order, at_most=_HIGHEST_ORDER), x=x)
 
     @property
     def shape(self) -> tuple[int, int]:

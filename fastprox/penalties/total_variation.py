@@ -28,7 +28,7 @@ class TotalVariation(Penalty):
     weight: Any = 1.0
 
     def __post_init__(self) -> None:
-        if np.ndim(self.weight) == 0:
+        if not isinstance(self.weight, list | tuple) and np.ndim(self.weight) == 0:
             as_number("weight", self.weight, at_least=0)
         else:
             weights = as_weights("weight", self.weight, len(self.weight)).copy()
