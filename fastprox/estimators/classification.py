@@ -10,6 +10,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from fastprox.checks import as_number, as_weights, require_finite
+from fastprox.checks.arrays import require_unmasked
+from fastprox.checks.memory import require_memory
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import load_data, require_target
 from fastprox.jit import Indices, Vector
@@ -33,6 +35,11 @@ def _require_two_classes(classes: NDArray[Any]) -> None:
         raise ValueError(f"y must have at least 2 classes with some weight, but has {found}")
 
 
+def _require_some_weight(weights: Vector) -> None:
+    if not weights.any():
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+
+
 def _class_weights(class_weight: Any, classes: NDArray[Any], totals: NDArray[Any]) -> Vector:
     if isinstance(class_weight, str) and class_weight == "balanced":
         return np.asarray(totals.mean() / np.where(totals > 0, totals, 1.0))
@@ -45,17 +52,21 @@ def _class_weights(class_weight: Any, classes: NDArray[Any], totals: NDArray[Any
     return np.array([as_number("class_weight", weight, at_least=0) for weight in given])
 
 
-def encode_labels(y: Any) -> tuple[NDArray[Any], Indices]:
-    """Return the sorted classes, and the position of each label among them."""
-    if np.ma.is_masked(y):
-        raise ValueError("y has masked entries; fill or drop them first")
-    labels = column_or_1d(np.asarray(y), warn=True)
+def _as_labels(y: Any, *, warn: bool) -> NDArray[Any]:
+    require_unmasked("y", y)
+    labels: NDArray[Any] = column_or_1d(np.asarray(y), warn=warn)
     if labels.dtype == object and not all(isinstance(label, str) for label in labels):
         if not all(isinstance(label, numbers.Real | np.bool_) for label in labels):
             raise ValueError("Unknown label type: y has missing labels, or mixes their types")
         labels = np.array(labels.tolist())
     if labels.dtype.kind == "f":
         require_finite("y", labels)
+    return labels
+
+
+def encode_labels(y: Any) -> tuple[NDArray[Any], Indices]:
+    """Return the sorted classes, and the position of each label among them."""
+    labels = _as_labels(y, warn=True)
     check_classification_targets(labels)
     classes, codes = np.unique(labels, return_inverse=True)
     return classes, codes.astype(np.int64)
@@ -97,9 +108,11 @@ def load_labels(
         weights = (
             weights * _class_weights(class_weight, classes, np.bincount(codes, weights))[codes]
         )
-    if not weights.any():
-        raise ValueError("Sample weights must contain at least one non-zero number.")
+    _require_some_weight(weights)
     _require_two_classes(classes[np.bincount(codes, weights) > 0])
+    if len(classes) > 2:
+        work, size = f"A fit of {len(classes)} classes", len(classes) * sum(matrix.shape)
+        require_memory(work, 3 * size, "merge some classes, or use a regressor if y is a quantity")
     if len(classes) > 2 and joint:
         shifts = np.zeros((len(codes), len(classes)))
         if offset is not None:
@@ -174,4 +187,7 @@ class Classification(ClassifierMixin, LinearModel):
         from sklearn.metrics import accuracy_score
 
         predicted = np.asarray(self.predict(X, offset=offset))
-        return float(accuracy_score(y, predicted, sample_weight=sample_weight))
+        weights = as_weights("sample_weight", sample_weight, len(predicted))
+        _require_some_weight(weights)
+        labels = _as_labels(y, warn=False)
+        return float(accuracy_score(labels, predicted, sample_weight=weights / weights.max()))

@@ -11,12 +11,18 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 
 from fastprox import penalties
-from fastprox.checks import as_array, as_choice
+from fastprox.checks import as_array, as_choice, as_matrix
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.jit import Vector
 from fastprox.losses.response import Response
-from fastprox.models.datasets import SeparateOutputs, SingleOutput, output_shape, precision
+from fastprox.models.datasets import (
+    SeparateOutputs,
+    SingleOutput,
+    output_shape,
+    precision,
+    require_room_for_path,
+)
 from fastprox.models.jobs import solve_with_progress
 from fastprox.models.solving import Stopping, alpha_grid, report_shortfalls
 from fastprox.solvers.glm.options import specify
@@ -128,7 +134,9 @@ def enet_path(
     as_choice("selection", options["selection"], ("cyclic", "random"))
     stopping = Stopping(options["tol"], options["max_iter"], ENET_TOL_POWER)
     penalty = penalties.ElasticNet(1.0, l1_ratio)
-    target: Any = y.toarray() if scipy.sparse.issparse(y) else y  # type: ignore[union-attr]
+    target: Any = y
+    if scipy.sparse.issparse(target):
+        target = (as_matrix("y", target) if target.ndim == 2 else target).toarray()
     data = load_data(
         X, target, family="gaussian", sample_weight=options["sample_weight"], multi_output=True
     )
@@ -145,6 +153,7 @@ def enet_path(
         if start[0].size != np.prod(shape):
             raise ValueError(f"coef_init must have shape {shape}, got {np.shape(coef_init)}")
     grid = enet_grid(alphas, n_alphas, eps, l1_ratio, fitter.alpha_max)
+    require_room_for_path(data, len(grid))
     fits = solve_with_progress(stopping, fitter, grid, True if verbose else None, start)
     fits = dataclasses.replace(fits, gaps=fits.gaps * np.prod(output_shape(data)))
     report_shortfalls(fits)

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
+from fastprox.models.datasets import require_room_for_path
 from fastprox.models.jobs import solve_with_progress
 from fastprox.models.path import RegularizationPath
 from fastprox.models.solving import (
@@ -83,9 +84,9 @@ def regularization_path(
         bounds=bounds,
     )
     fitter = data.fitter(specification)
-    fits = solve_with_progress(
-        stopping, fitter, grid_for(specification, fitter, alphas, eps), progress
-    )
+    grid = grid_for(specification, fitter, alphas, eps)
+    require_room_for_path(data, len(grid))
+    fits = solve_with_progress(stopping, fitter, grid, progress)
     report_shortfalls(fits)
     convex = specification.penalty.convex
     return RegularizationPath._from_fits(fits, fitter.null_loss, family, convex, column_names(X))

@@ -18,7 +18,7 @@ from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import load_data, require_target
 from fastprox.jit import Indices, Vector
 from fastprox.models.cross_validation import Measure, as_rows, evaluate_fold
-from fastprox.models.datasets import LocalDataset
+from fastprox.models.datasets import LocalDataset, require_room_for_path
 from fastprox.models.jobs import run_jobs, usable_cores
 from fastprox.models.progress import Progress
 from fastprox.models.tables import is_dask
@@ -99,6 +99,7 @@ class CrossValidated(LinearModel):
         alongside: Sequence[Callable[[], Fits]] = (),
     ) -> tuple[NDArray[np.float64], list[Fits]]:
         """Return errors of shape (candidate, alpha, fold), and all fits, `alongside` first."""
+        require_room_for_path(data, len(candidates[0][1]))
         stopping = self._stopping(data)
         folds = [
             functools.partial(evaluate_fold, data, specification, alphas, stopping, measure, split)

@@ -1,6 +1,7 @@
 """Checked data, ready to be bound to a model: one response, or several fitted side by side."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, Protocol, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.checks import AnyMatrix
+from fastprox.checks.memory import require_memory
 from fastprox.jit import Vector
 from fastprox.losses.response import Response
 from fastprox.models.prediction import mean_deviance
@@ -55,6 +57,13 @@ class LocalDataset(Dataset, Protocol):
 def output_shape(data: Dataset) -> tuple[int, ...]:
     """Return the shape of one fit's intercept: empty unless there are several outputs."""
     return getattr(data, "output_shape", ())
+
+
+def require_room_for_path(data: Dataset, n_alphas: int) -> None:
+    """Refuse a path whose coefficients, with one working copy, would not fit in memory."""
+    size = math.prod(output_shape(data)) * data.n_features
+    work = f"A path of {n_alphas} alphas and {size} coefficients"
+    require_memory(work, 2 * n_alphas * size, "use fewer alphas")
 
 
 def precision(data: Dataset) -> np.dtype[Any]:
