@@ -24,7 +24,7 @@ WORK = ir.FunctionType(POINTER, [POINTER])
 _LINGER_MILLISECONDS = 10
 _PAUSES_PER_YIELD = 32
 _AFFINITY_WORDS = 16
-_LED, _ALIVE, _SEATS, _FINISHED, _WORK, _JOB = range(6)
+_LED, _ALIVE, _RECRUITING, _SEATS, _FINISHED, _WORK, _JOB = range(7)
 _SYMBOL = "fastprox_team"
 
 _words = (ctypes.c_int64 * (_JOB + 1))()
@@ -81,7 +81,8 @@ def _emit_helper(builder: _Builder, _: Any) -> None:
 
     def lingers() -> Any:
         idle = builder.sub(emit_milliseconds(builder), builder.load(last_job))
-        return builder.icmp_signed("<", idle, WORD(_LINGER_MILLISECONDS))
+        fresh = builder.icmp_signed("<", idle, WORD(_LINGER_MILLISECONDS))
+        return builder.or_(fresh, cgutils.is_not_null(builder, builder.read(_RECRUITING)))
 
     with builder.waiting_while(lingers):
         seats = builder.read(_SEATS)
@@ -111,12 +112,15 @@ def _emit_move_away(builder: _Builder, thread: Any) -> None:
 def _emit_recruit(builder: _Builder) -> None:
     helper = builder.bitcast(_define(builder.module, "fastprox_help", WORK, _emit_helper), POINTER)
     thread, nothing = cgutils.alloca_once(builder, POINTER), POINTER(None)
+    # The helper must stay meanwhile: glibc applies an exited thread's affinity to the caller.
+    builder.update("xchg", _RECRUITING, WORD(1))
     error = call_c(builder, "pthread_create", C_INT, thread, nothing, helper, nothing)
     with builder.if_then(cgutils.is_null(builder, error)):
         builder.update("add", _ALIVE, WORD(1))
         if sys.platform == "linux":
             _emit_move_away(builder, builder.load(thread))
         call_c(builder, "pthread_detach", C_INT, builder.load(thread))
+    builder.update("xchg", _RECRUITING, WORD(0))
 
 
 def _emit_leader(builder: _Builder, work: Any, job: Any, helpers: Any) -> None:

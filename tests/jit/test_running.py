@@ -132,6 +132,25 @@ def test_a_forked_child_fits_after_its_parent_did():
         np.testing.assert_array_equal(pool.apply_async(large_fit).get(timeout=300), expected)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs affinity")
+def test_a_leader_that_is_slow_to_place_its_helper_keeps_its_own_cores():
+    code = """
+import ctypes, os, time
+import llvmlite.binding, numpy as np
+
+prototype = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p)
+place = prototype(("pthread_setaffinity_np", ctypes.CDLL(None)))
+late = prototype(lambda *arguments: time.sleep(0.2) or place(*arguments))
+llvmlite.binding.add_symbol("pthread_setaffinity_np", ctypes.cast(late, ctypes.c_void_p).value)
+from fastprox.linear.design import Design
+
+before = os.sched_getaffinity(0)
+Design(np.ones((1000, 1000)))
+assert os.sched_getaffinity(0) == before
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_a_later_process_compiles_nothing_and_keeps_its_settings():
     code = """
 import os, signal, sys, threading, warnings
