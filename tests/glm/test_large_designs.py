@@ -57,6 +57,16 @@ def test_a_sketch_changes_no_path(penalty, monkeypatch):
     np.testing.assert_allclose(sketched.coefs, plain.coefs, atol=1e-6)
 
 
+def test_a_sketch_forgets_an_abandoned_warm_start(monkeypatch):
+    sketches = spy(monkeypatch, assembly, "_sketch")
+    X, y = simulate("gaussian", 301, 7001)
+    alpha = 0.03 * np.abs(X.T @ (y - y.mean())).max() / len(y)
+    model = fp.Lasso(alpha, warm_start=True).fit(X, y)
+    expected, model.coef_ = model.coef_, 1e200 * model.coef_
+    np.testing.assert_allclose(model.fit(X, y).coef_, expected, atol=1e-8)
+    assert sketches
+
+
 @pytest.mark.parametrize("order", "CF")
 def test_a_compressed_path_with_repeated_constant_and_far_columns(order, monkeypatch):
     compressions = spy(monkeypatch, working_set, "compress")

@@ -137,6 +137,9 @@ class WorkingSetFitter:
             solver.adopt(plan)
             loss = solver.restart(start.coef, start.intercept, start.gradient)
             if not attempt and not loss <= 100 * self._null.loss_scale:
+                # A sketch would go on from the residual of the abandoned start.
+                solver = self._assemble(layout, len(alphas))
+                solver.adopt(plan)
                 solver.restart(*dataclasses.astuple(self._cold_start(layout)))
             threshold = self._threshold(solver.has_gap, tol)
             if not attempt and stages is not None and len(stages):
