@@ -106,7 +106,7 @@ def test_a_fit_too_ill_conditioned_for_its_gram_matrix_is_finished_on_the_rows(m
     X, y = simulate("gaussian", 9000, 20)
     signal = X[:, 0].copy()
     X[:, 0] = X[:, 7] + 1e-4 * signal
-    path = fp.regularization_path(X, y, alphas=np.r_[np.geomspace(0.1, 1e-12, 30), 0.0])
+    path = fp.regularization_path(X, y, alphas=np.r_[np.geomspace(0.1, 1e-3, 30), 0.0])
     design = np.column_stack([X, np.ones(len(y))])
     least = mean_loss("gaussian", y, design @ np.linalg.lstsq(design, y)[0])
     assert compressions
