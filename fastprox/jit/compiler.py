@@ -4,7 +4,9 @@ import contextlib
 import functools
 import gc
 import os
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -42,6 +44,22 @@ def vectorized(function: Function) -> Function:
 def _announce_compilation() -> None:
     if sys.stderr is not None and sys.stderr.isatty():
         print("fastprox: compiling; this happens once for each kind of fit.", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def deferring_ctrl_c() -> Iterator[None]:
+    """Handle Ctrl-C afterwards: LLVM's callbacks would swallow it, and lose their machine code."""
+    handler, pressed = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: pressed.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if pressed:
+            handler(*pressed[0])
 
 
 @contextlib.contextmanager
@@ -112,6 +130,7 @@ class Kernel(_Compiled):
     callable_from_python = True
 
     @global_compiler_lock
+    @deferring_ctrl_c()
     def compile(self, signature: Any) -> Any:
         arguments, context = tuple(sigutils.normalize_signature(signature)[0]), self.targetctx
         if arguments in self.overloads:

@@ -17,7 +17,7 @@ from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, inf
 from numba.extending import lower_builtin
 
 from fastprox.jit.cache import DiskCache, is_cacheable
-from fastprox.jit.compiler import Routine, compiling
+from fastprox.jit.compiler import Routine, compiling, deferring_ctrl_c
 from fastprox.jit.fields import SelfType, encode, field_type, release_arrays
 from fastprox.jit.interfaces import Interface
 from fastprox.jit.linking import link_table
@@ -129,6 +129,7 @@ def _compile_method(self_type: SelfType, name: str, declared: Any) -> Any:
 
 @functools.cache
 @global_compiler_lock
+@deferring_ctrl_c()
 def _method_table(self_type: SelfType, interface: Any) -> int:
     """Return the address of a class's methods, in the order of an interface."""
     cls, context = _CLASSES[self_type.owner], cpu_target.target_context

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from numba.core.registry import cpu_target
 
 import fastprox as fp
 from fastprox.jit import (
@@ -88,6 +89,23 @@ def test_a_signal_stops_a_kernel_and_the_next_one_runs():
     with pytest.raises(KeyboardInterrupt):
         spin(10**10)  # minutes of work
     assert spin(1000) == 1000
+
+
+def test_a_signal_inside_llvm_is_raised_once_the_code_is_made(monkeypatch):
+    class Fresh(Buffer):
+        pass
+
+    def press_control_c(*made):
+        signal.raise_signal(signal.SIGINT)
+        notify(*made)
+
+    engine = cpu_target.target_context.codegen()._engine._ee
+    notify = engine._object_cache_notify
+    with monkeypatch.context() as patch:
+        patch.setattr(engine, "_object_cache_notify", press_control_c)
+        with pytest.raises(KeyboardInterrupt):
+            handle(Fresh(np.ones(2)), Growing)
+    assert grow(handle(Fresh(np.ones(2)), Growing), 1) == 2
 
 
 def test_a_watcher_sees_progress_and_can_stop_the_kernel():
