@@ -1,7 +1,10 @@
 """The short cuts that only large data take, judged by optimality conditions."""
 
+import warnings
+
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 import fastprox as fp
 from fastprox import penalties
@@ -112,3 +115,18 @@ def test_a_fit_too_ill_conditioned_for_its_gram_matrix_is_finished_on_the_rows(m
     assert compressions
     ours = mean_loss("gaussian", y, X @ path.coefs[-1] + path.intercepts[-1])
     assert ours == pytest.approx(least, rel=1e-9)
+
+
+@pytest.mark.parametrize("n_rows", [200, 30_000])
+@pytest.mark.parametrize("distance", [1e-6, 1e-8, 1e-10])
+def test_nearly_equal_free_columns_are_solved_or_warned_of(distance, n_rows):
+    X, y = simulate("gaussian", n_rows, 20)
+    X[:, 0] = X[:, 7] + distance * X[:, 0]
+    design = np.column_stack([(X[:, 0] - X[:, 7]) / distance, X[:, 1:], np.ones(len(y))])
+    least = mean_loss("gaussian", y, design @ np.linalg.lstsq(design, y)[0])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        path = fp.regularization_path(X, y, alphas=np.r_[np.geomspace(0.1, 0.01, 8), 0.0])
+    ours = mean_loss("gaussian", y, X @ path.coefs[-1] + path.intercepts[-1])
+    warned = any(warning.category is ConvergenceWarning for warning in caught)
+    assert warned or ours == pytest.approx(least, abs=1e-9)

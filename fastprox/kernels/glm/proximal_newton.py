@@ -18,6 +18,7 @@ _SUFFICIENT_DECREASE = 1e-4
 # A step that gains more than this share of the loss has outdated the Hessian.
 _LARGE_GAIN = 0.05
 _RELATIVE_NOISE = 1e-13
+_NUDGE = 1e-3
 # Steps this much shorter make no jumps, which a model of a non-quadratic loss can misjudge.
 CAUTION = 1000.0
 _MOST_CAUTION = 1e12
@@ -97,6 +98,12 @@ class ProximalNewton(Compiled):
                     largest = max(largest, change * math.sqrt(curvature * level / self.mass))
         return largest
 
+    def outward_descent(self, columns: Indices, x: Vector, gradient: Vector) -> float:
+        """Return the rate at which the objective falls as all of x grows in proportion."""
+        grown = x.copy()
+        add_scaled(grown, _NUDGE, x)
+        return -dot(x, gradient) - self.terms.change(columns, x, grown)[0] / _NUDGE
+
     def shortfall(self, columns: Indices, x: Vector, gradient: Vector) -> float:
         if self.running_away:
             return math.inf
@@ -115,6 +122,10 @@ class ProximalNewton(Compiled):
                 gap = min(gap, share + self.likelihood.mismatch(self.eta, self.theta, scale))
             if not 0.99 < strict < loose:
                 break
+        if math.sqrt(spread) / 16 > reach:
+            # Large coefficients that cancel let a real slope pass for noise.
+            forgiven = noise * math.sqrt(spread * len(x))
+            gap = max(gap, min(self.outward_descent(columns, x, gradient), forgiven))
         return max(gap, 0.0)
 
     def stays_flat(self, columns: Indices, x: Vector, step: Vector) -> bool:
