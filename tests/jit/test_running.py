@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from numba.core.registry import cpu_target
 
 import fastprox as fp
 from fastprox.jit import (
@@ -90,6 +91,23 @@ def test_a_signal_stops_a_kernel_and_the_next_one_runs():
     assert spin(1000) == 1000
 
 
+def test_a_signal_inside_llvm_is_raised_once_the_code_is_made(monkeypatch):
+    class Fresh(Buffer):
+        pass
+
+    def press_control_c(*made):
+        signal.raise_signal(signal.SIGINT)
+        notify(*made)
+
+    engine = cpu_target.target_context.codegen()._engine._ee
+    notify = engine._object_cache_notify
+    with monkeypatch.context() as patch:
+        patch.setattr(engine, "_object_cache_notify", press_control_c)
+        with pytest.raises(KeyboardInterrupt):
+            handle(Fresh(np.ones(2)), Growing)
+    assert grow(handle(Fresh(np.ones(2)), Growing), 1) == 2
+
+
 def test_a_watcher_sees_progress_and_can_stop_the_kernel():
     seen = []
 
@@ -130,6 +148,25 @@ def test_a_forked_child_fits_after_its_parent_did():
     expected = large_fit()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         np.testing.assert_array_equal(pool.apply_async(large_fit).get(timeout=300), expected)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs affinity")
+def test_a_leader_that_is_slow_to_place_its_helper_keeps_its_own_cores():
+    code = """
+import ctypes, os, time
+import llvmlite.binding, numpy as np
+
+prototype = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_size_t, ctypes.c_void_p)
+place = prototype(("pthread_setaffinity_np", ctypes.CDLL(None)))
+late = prototype(lambda *arguments: time.sleep(0.2) or place(*arguments))
+llvmlite.binding.add_symbol("pthread_setaffinity_np", ctypes.cast(late, ctypes.c_void_p).value)
+from fastprox.linear.design import Design
+
+before = os.sched_getaffinity(0)
+Design(np.ones((1000, 1000)))
+assert os.sched_getaffinity(0) == before
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_later_process_compiles_nothing_and_keeps_its_settings():
