@@ -34,7 +34,7 @@ def _is_plain_chain(specification: Specification) -> bool:
 
 
 def _has_like_columns(fitter: WorkingSetFitter) -> bool:
-    norms = fitter._design.norms
+    norms = fitter.column_norms
     return bool(norms.max() <= _WIDEST_CHAINED_SPREAD * norms.min(initial=np.inf, where=norms > 0))
 
 

@@ -87,6 +87,11 @@ class WorkingSetFitter:
     def null_loss(self) -> float:
         return self._null.loss
 
+    @property
+    def column_norms(self) -> Vector:
+        """The root mean square of each column, as the penalty sees it."""
+        return self._design.norms
+
     def _assemble(self, layout: Layout, n_alphas: int) -> Assembly:
         return Assembly(
             self._design,
