@@ -5,6 +5,7 @@ Entries are centred before they are multiplied, so a mean far above the spread c
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.jit import (
@@ -17,11 +18,11 @@ from fastprox.jit import (
     parallel,
     vectorized,
 )
-from fastprox.kernels.linalg.vectors import counting, fill
+from fastprox.kernels.linalg.vectors import counting, fill, zeros
 
 _MOST_CHUNKS = 256
 # Short runs of a column defeat the hardware's prefetching.
-_LEAST_ROWS_PER_CHUNK = 256
+_ROWS_PER_CHUNK = 2048
 
 
 @parallel
@@ -67,18 +68,28 @@ def _correlate(
 
 @parallel
 def _combine(
-    chunk: int, chunks: int, design: "DenseColumns", columns: Indices, coefs: Vector, out: Vector
+    chunk: int, chunks: int, design: "DenseColumns", lines: Indices, coefs: Vector, out: Vector
 ) -> None:
     start, stop = chunk_range(chunk, chunks, len(out))
     part = out[start:stop]
     fill(part, 0.0)
-    for k in range(len(columns)):
-        if coefs[k] != 0:
-            j = design.line(columns[k])
-            column, center = design.values[j, start:stop], design.centers[j]
-            coef = coefs[k] * design.multipliers[j]
-            for i in range(len(part)):
-                part[i] += coef * (column[i] - center)
+    values, centers = design.values, design.centers
+    # Four columns at a time share the stores; at the end the last one repeats, at no weight.
+    for k in range(0, len(lines), 4):
+        last = len(lines) - 1
+        a, b, c, d = (
+            lines[k],
+            lines[min(k + 1, last)],
+            lines[min(k + 2, last)],
+            lines[min(k + 3, last)],
+        )
+        coef_a, coef_b, coef_c, coef_d = coefs[k], coefs[k + 1], coefs[k + 2], coefs[k + 3]
+        center_a, center_b, center_c, center_d = centers[a], centers[b], centers[c], centers[d]
+        for i in range(len(part)):
+            row = np.uint64(start + i)
+            near = coef_a * (values[a, row] - center_a) + coef_b * (values[b, row] - center_b)
+            far = coef_c * (values[c, row] - center_c) + coef_d * (values[d, row] - center_d)
+            part[i] += near + far
 
 
 class DenseColumns(Compiled):
@@ -104,11 +115,14 @@ class DenseColumns(Compiled):
         pass
 
     def combine(self, columns: Indices, coefs: Vector, out: Vector) -> None:
-        used = 0
+        lines, scaled, used = np.empty(len(columns), np.int64), zeros(len(columns) + 3), 0
         for k in range(len(columns)):
-            used += coefs[k] != 0
-        chunks = chunk_count(used * len(out), len(out) // _LEAST_ROWS_PER_CHUNK)
-        _combine(chunks, self, columns, coefs, out)
+            if coefs[k] != 0:
+                lines[used] = self.line(columns[k])
+                scaled[used] = coefs[k] * self.multipliers[lines[used]]
+                used += 1
+        chunks = chunk_count(used * len(out), 2 + len(out) // (2 * _ROWS_PER_CHUNK) * 2)
+        _combine(chunks, self, lines[:used], scaled, out)
 
     def correlate(self, columns: Indices, r: Vector, out: Vector) -> None:
         chunks = chunk_count(len(columns) * len(r), min(len(columns) // 4, _MOST_CHUNKS))

@@ -186,7 +186,8 @@ class Assembly:
     def _working_set(self, plan: Plan) -> WorkingSet:
         (n_rows, n_columns), layout, chained = self._design.shape, self._layout, self._chained
         # This many new columns cost about as much to take in as the pass that finds them.
-        growth = max(16, min(int(2 * math.sqrt(n_columns)), n_rows // 2))
+        worth_a_pass = (2.0 if self._design.is_sparse else 1.25) * math.sqrt(n_columns)
+        growth = max(16, min(int(worth_a_pass), n_rows // 2))
         function = layout.function
         if (
             isinstance(function, ElasticPenalty)
@@ -200,7 +201,7 @@ class Assembly:
             np.empty(n_columns, np.int64),
             np.zeros(n_columns, np.bool_),
             least_growth=min(growth, 64) if chained else growth,
-            most_growth=n_columns if chained or not plan.precision else 3 * growth // 2,
+            most_growth=n_columns if chained or not plan.precision else 3 * growth,
             chained=chained,
         )
 

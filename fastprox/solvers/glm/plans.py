@@ -36,7 +36,9 @@ RESIDUAL = Plan(None)
 DOUBLE_GRAM = Plan(
     np.float64, damping=1e-12, forcing=1e-3, rough_forcing=0.03, credit_per_sweep=1.5
 )
-SINGLE_GRAM = dataclasses.replace(DOUBLE_GRAM, precision=np.float32, damping=1e-6)
+SINGLE_GRAM = dataclasses.replace(
+    DOUBLE_GRAM, precision=np.float32, damping=1e-6, credit_per_sweep=0.7
+)
 # Neighbouring tail sums are nearly alike, so sweeps achieve little there.
 _CHAIN_GRAM = dataclasses.replace(DOUBLE_GRAM, rough_forcing=1e-4, credit_per_sweep=1e3)
 
