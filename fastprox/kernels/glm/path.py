@@ -32,6 +32,9 @@ class Solver(Interface):
     def restart(self, intercept: float, gradient_known: bool) -> float:
         """Start from the coefficients in place, and return the loss."""
 
+    def visit(self, alpha: float, threshold: float) -> None:
+        """Take one round at an alpha on the way to another, and certify nothing."""
+
     def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float]:
         """Fit one alpha; return the status, the iterations and the last shortfall."""
 
@@ -126,6 +129,11 @@ class WorkingSetSolver(Compiled):
         self.renew_gradient(self.model_theta if rough and not self.quadratic else self.theta)
         return outcome, decrease
 
+    def visit(self, alpha: float, threshold: float) -> None:
+        self.terms.set_alpha(alpha)
+        self.gradient_is_modelled = self.sketched
+        self.work(self.survey()[0], threshold, True)
+
     def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float]:
         self.terms.set_alpha(alpha)
         best, idle_rounds, decrease, outcome = math.inf, 0, math.inf, status.CONVERGED
@@ -158,6 +166,13 @@ class WorkingSetSolver(Compiled):
 @kernel
 def restart(solver: Solver, intercept: float, gradient_known: bool) -> float:
     return solver.restart(intercept, gradient_known)
+
+
+@kernel
+def visit(solver: Solver, alphas: Vector, threshold: float) -> None:
+    for alpha in alphas:
+        if not interrupted():
+            solver.visit(alpha, threshold)
 
 
 @kernel

@@ -212,6 +212,10 @@ class Assembly:
             self.gradient[:] = gradient
         return path.restart(self._solver, intercept, gradient is not None)
 
+    def visit(self, alphas: Vector, threshold: float) -> None:
+        """Pass through some alphas, with one round at each."""
+        path.visit(self._solver, alphas, threshold)
+
     def solve(
         self,
         alphas: Vector,

@@ -22,6 +22,8 @@ from fastprox.solvers.glm.terms import Layout, lay_out
 _INTERCEPT, _LOSS, _SHORTFALL, _ITERATIONS, _STATUS = range(5)
 # A non-convex penalty is reached from the null model through alphas this far apart.
 _CONTINUATION_RATIO, _MOST_CONTINUATION_STAGES = 0.5, 40
+# Letting too many terms in and then driving some out usually ends in a lower local minimum.
+_DETOUR = 1.0, 1 / 3, 1.5
 # A penalty that never gives zeros starts its path where it leaves this share of each coefficient.
 _NEARLY_NULL = 1e-3
 
@@ -148,8 +150,7 @@ class WorkingSetFitter:
                 solver.restart(*dataclasses.astuple(self._cold_start(layout)))
             threshold = self._threshold(solver.has_gap, tol)
             if not attempt and stages is not None and len(stages):
-                scratch = np.empty((len(stages), len(start.coef))), np.zeros((len(stages), 5))
-                solver.solve(stages, 0, self._threshold(False, 1e-3), 1, *scratch)
+                solver.visit(stages, self._threshold(False, 5e-4))
             done = solver.solve(alphas, done, threshold, max_iter, coefs, figures)
             intercept = figures[min(done, len(alphas) - 1), _INTERCEPT]
             start = _Point(solver.coef, intercept, solver.gradient if done == len(alphas) else None)
@@ -220,6 +221,18 @@ class WorkingSetFitter:
 
         return _least_true(stays_null, alpha, 1e-6)
 
+    def _stages(self, top: float, alpha: float) -> Vector:
+        """Return the alphas through which a non-convex fit is reached from the null model."""
+        count = min(
+            math.ceil(math.log(alpha / top, _CONTINUATION_RATIO)), _MOST_CONTINUATION_STAGES
+        )
+        stages = np.geomspace(top, alpha, count + 1)[1:-1]
+        # Other families could run into separation, and MCP and SCAD are defined by their path.
+        gaussian = self._null.response.family == "gaussian"
+        if gaussian and len(stages) and not self._layout.function.alpha_scales_threshold:
+            return np.append(stages, alpha * np.array(_DETOUR))
+        return stages
+
     def _direct_run(
         self, alphas: Vector, tol: float, max_iter: int, start: tuple[Vector, float] | None
     ) -> tuple[Matrix, Matrix]:
@@ -233,10 +246,7 @@ class WorkingSetFitter:
             if not layout.is_elastic and layout.function.prox(0.0) != 0:
                 point = self._cold_start(layout)
             if not layout.function.convex and 0 < alphas[0] < (top := self._modelled_alpha_max):
-                count = math.ceil(math.log(alphas[0] / top, _CONTINUATION_RATIO))
-                stages = np.geomspace(top, alphas[0], min(count, _MOST_CONTINUATION_STAGES) + 1)[
-                    1:-1
-                ]
+                stages = self._stages(top, alphas[0])
         return self._run(layout, point, alphas, tol, max_iter, stages)[:2]
 
     @functools.cached_property
