@@ -1,3 +1,4 @@
+import os
 import pickle
 
 import dask
@@ -9,6 +10,21 @@ from distributed import Client, LocalCluster
 
 import fastprox as fp
 from fastprox.distributed import fitter, screening
+
+THREAD_LIMITS = {
+    name: os.environ.get(name)
+    for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+}
+
+
+@pytest.fixture(autouse=True)
+def _restore_thread_limits():
+    """Starting a worker sets these in this process, which would leave later tests one core."""
+    yield
+    for name, value in THREAD_LIMITS.items():
+        os.environ.pop(name, None)
+        if value is not None:
+            os.environ[name] = value
 
 
 class WatchedClient(Client):
