@@ -17,6 +17,7 @@ import fastprox as fp
 from fastprox import envelopes, linear, losses, penalties
 from fastprox.checks import memory
 from fastprox.models.solving import Stopping
+from tests.support.forms import NUMPY_FORMS, freeze, untidy
 
 pytestmark = pytest.mark.filterwarnings(
     "error",
@@ -162,24 +163,9 @@ def run(entry, given):
     return result
 
 
-def read_only(array):
-    array.setflags(write=False)
-    return array
-
-
 def pandas_like(array, dtype):
     table = pd.DataFrame if array.ndim == 2 else pd.Series
     return table(array, index=np.arange(len(array))[::-1]).astype(dtype)
-
-
-def untidy(array, kind, dtype=float):
-    """Every entry split in two, in falling order, with 64-bit indices."""
-    rows = array if kind is scipy.sparse.csr_array else array.T
-    tidy, matrix = scipy.sparse.csr_array(rows[:, ::-1]), kind(array.shape)
-    matrix.data, matrix.indptr = np.repeat(tidy.data / 2, 2), 2 * tidy.indptr.astype(np.int64)
-    matrix.indices = np.repeat(rows.shape[1] - 1 - tidy.indices, 2).astype(np.int64)
-    matrix.data = matrix.data.astype(dtype)
-    return matrix
 
 
 def repeated_coo(array):
@@ -190,19 +176,14 @@ def repeated_coo(array):
 def frozen_csc(array):
     matrix = scipy.sparse.csc_array(array)
     for part in (matrix.data, matrix.indices, matrix.indptr):
-        read_only(part)
+        freeze(part)
     return matrix
 
 
 FORMS = {
-    "list": np.ndarray.tolist,
+    **NUMPY_FORMS,
     **{k: lambda a, k=k: a.astype(k) for k in ("u1", "i8", "?", "f2", ">f8", ">i4", "g", "O")},
-    "strided": lambda a: np.repeat(a, 2, axis=0)[::2],
-    "reversed": lambda a: a[::-1].copy()[::-1],
-    "read-only": read_only,
-    "unmasked": np.ma.array,
     "column": lambda a: a.reshape(len(a), -1),
-    "matrix": lambda a: a.reshape(len(a), -1).view(np.matrix),
     **{k: lambda a, k=k: pandas_like(a, k) for k in ("Int64", "Float64", "boolean", "Sparse")},
     "one-column frame": lambda a: pd.DataFrame(a).astype("Int64"),
     "polars": lambda a: pl.DataFrame(a) if a.ndim == 2 else pl.Series(a),

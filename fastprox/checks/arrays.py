@@ -101,6 +101,12 @@ def as_vector(
     return vector
 
 
+def require_some_weight(weights: Vector | float) -> None:
+    """Refuse sample weights, or their sum, if all are zero."""
+    if not np.any(weights):
+        raise ValueError("Sample weights must contain at least one non-zero number.")
+
+
 def as_weights(name: str, value: Any, size: int, *, allow_inf: bool = False) -> Vector:
     """Return `size` non-negative numbers; None gives ones, and one number is repeated."""
     if value is None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastprox.checks import as_choice
+from fastprox.checks import as_choice, require_some_weight
 from fastprox.distributed import layout
 from fastprox.distributed.shards import Shards, worker_memories
 from fastprox.distributed.survey import Survey, check_block, merge_surveys, survey
@@ -47,8 +47,7 @@ class Rows:
             found = self._read(complete, guess=False)
         if found.rows == 0:
             raise ValueError("X has 0 sample(s) while a minimum of 1 is required.")
-        if found.weight == 0:
-            raise ValueError("Sample weights must contain at least one non-zero number.")
+        require_some_weight(found.weight)
         if found.weight == np.inf:
             raise ValueError("sample_weight is too large to sum in floating point; rescale it")
         self._nbytes = found.nbytes

@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from fastprox.checks import as_number, as_weights, require_finite
+from fastprox.checks import as_number, as_weights, require_finite, require_some_weight
 from fastprox.checks.arrays import require_unmasked
 from fastprox.checks.memory import require_memory
 from fastprox.estimators.base import LinearModel
@@ -33,11 +33,6 @@ def _require_two_classes(classes: NDArray[Any]) -> None:
     if len(classes) < 2:
         found = f"one class: {classes.tolist()[0]!r}" if len(classes) else "none"
         raise ValueError(f"y must have at least 2 classes with some weight, but has {found}")
-
-
-def _require_some_weight(weights: Vector) -> None:
-    if not weights.any():
-        raise ValueError("Sample weights must contain at least one non-zero number.")
 
 
 def _class_weights(class_weight: Any, classes: NDArray[Any], totals: NDArray[Any]) -> Vector:
@@ -108,7 +103,7 @@ def load_labels(
         weights = (
             weights * _class_weights(class_weight, classes, np.bincount(codes, weights))[codes]
         )
-    _require_some_weight(weights)
+    require_some_weight(weights)
     _require_two_classes(classes[np.bincount(codes, weights) > 0])
     if len(classes) > 2:
         work, size = f"A fit of {len(classes)} classes", len(classes) * sum(matrix.shape)
@@ -188,6 +183,6 @@ class Classification(ClassifierMixin, LinearModel):
 
         predicted = np.asarray(self.predict(X, offset=offset))
         weights = as_weights("sample_weight", sample_weight, len(predicted))
-        _require_some_weight(weights)
+        require_some_weight(weights)
         labels = _as_labels(y, warn=False)
         return float(accuracy_score(labels, predicted, sample_weight=weights / weights.max()))

@@ -94,8 +94,8 @@ class PoissonRegressor(Regression):
         self
         """
         as_choice("solver", self.solver, ("lbfgs", "newton-cholesky"))
-        if not is_dask(y) and y is not None and as_real("y", y).ndim == 2:
-            y = column_or_1d(as_real("y", y), warn=True)
+        if not is_dask(y) and y is not None and (counts := as_real("y", y)).ndim == 2:
+            y = column_or_1d(counts, warn=True)
         with self._all_or_nothing():
             data = load_data(X, y, family=self.family, sample_weight=sample_weight, offset=offset)
             self._record_features(X, data)

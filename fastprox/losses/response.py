@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import entr, expit
 
-from fastprox.checks import as_choice, as_vector, as_weights
+from fastprox.checks import as_choice, as_vector, as_weights, require_some_weight
 from fastprox.jit import Compiled, Vector, handle
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.likelihoods import BinomialLikelihood, GaussianLikelihood, PoissonLikelihood
@@ -56,8 +56,7 @@ class Response:
     def normalized(self) -> Self:
         """Return the response with weights that sum to one, so that its loss is a mean."""
         largest = self.weights.max()
-        if largest == 0:
-            raise ValueError("Sample weights must contain at least one non-zero number.")
+        require_some_weight(largest)
         weights = self.weights / largest
         return dataclasses.replace(self, weights=weights / weights.sum())
 

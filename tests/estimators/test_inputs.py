@@ -15,6 +15,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import fastprox as fp
+from tests.support.forms import NUMPY_FORMS, untidy
 from tests.support.regressions import FAMILIES, simulate
 
 X = np.random.default_rng(0).integers(0, 2, (40, 6)).astype(float)
@@ -31,29 +32,9 @@ ENTRY_POINTS = {
 }
 
 
-def read_only(array):
-    array = array.copy()
-    array.setflags(write=False)
-    return array
-
-
-def untidy(array):
-    """Every entry split in two, in falling order, with 64-bit indices."""
-    tidy = scipy.sparse.csr_array(array[:, ::-1])
-    matrix = scipy.sparse.csr_array(array.shape)
-    matrix.data, matrix.indptr = np.repeat(tidy.data / 2, 2), 2 * tidy.indptr.astype(np.int64)
-    matrix.indices = np.repeat(array.shape[1] - 1 - tidy.indices, 2).astype(np.int64)
-    return matrix
-
-
 ARRAY_FORMS = {
-    "list": np.ndarray.tolist,
+    **NUMPY_FORMS,
     **{str(kind): lambda a, kind=kind: a.astype(kind) for kind in ("i1", "?", "f2", ">f8", "O")},
-    "strided": lambda a: np.repeat(a, 2, axis=0)[::2],
-    "reversed": lambda a: a[::-1].copy()[::-1],
-    "read-only": read_only,
-    "unmasked": np.ma.array,
-    "matrix": lambda a: a.reshape(len(a), -1).view(np.matrix),
     "nullable": lambda a: pd.DataFrame(a).astype("Int64"),
     "polars": pl.DataFrame,
 }

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import entr
 
-from fastprox.checks import AnyMatrix
+from fastprox.checks import AnyMatrix, require_some_weight
 from fastprox.jit import Indices, Matrix, Vector, handle
 from fastprox.kernels import status
 from fastprox.kernels.multinomial.certificate import Certificate, CorrectedDual
@@ -77,8 +77,7 @@ class MultinomialFitter:
                 "With more than two classes the penalty must be L1, SquaredL2 or ElasticNet, "
                 "without B or b. For any other, wrap the estimator in OneVsRestClassifier."
             )
-        if not data.weights.any():
-            raise ValueError("Sample weights must contain at least one non-zero number.")
+        require_some_weight(data.weights)
         self._specification, self._penalty = specification, penalty
         self._weights = data.weights / data.weights.max()
         self._weights /= self._weights.sum()

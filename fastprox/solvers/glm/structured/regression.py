@@ -9,7 +9,6 @@ import scipy.sparse
 
 from fastprox.jit import Matrix, Vector
 from fastprox.kernels import calls
-from fastprox.kernels.calls import differentiate
 from fastprox.linear.design import Design
 from fastprox.solvers.glm.null_model import NullModel
 
@@ -61,7 +60,7 @@ class Regression:
     def differentiate(self, eta: Vector) -> tuple[float, Vector, Vector]:
         """Return the loss at a predictor, its gradient theta, and its curvature."""
         theta, curvature = np.empty((2, len(eta)))
-        return differentiate(self.likelihood, eta, theta, curvature), theta, curvature
+        return calls.differentiate(self.likelihood, eta, theta, curvature), theta, curvature
 
     def loss(self, eta: Vector) -> float:
         """Return the loss at a predictor."""
