@@ -83,7 +83,8 @@ class LinearModel(BaseEstimator):
     def _specify(self, penalty: Penalty | None, **structure: Any) -> Specification:
         """Check a penalty, with `B`, `b` or `sparsity`, and those shared options that are here."""
         options = {name: getattr(self, name) for name in _SHARED_OPTIONS if hasattr(self, name)}
-        return specify(self.n_features_in_, penalty, **structure, **options)
+        names = getattr(self, "feature_names_in_", None)
+        return specify(self.n_features_in_, penalty, feature_names=names, **structure, **options)
 
     def _stopping(self, data: Dataset) -> Stopping:
         return Stopping(self.tol, self.max_iter, self._tol_power)

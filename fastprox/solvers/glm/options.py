@@ -34,6 +34,7 @@ def specify(
     n_features: int,
     penalty: Penalty | None = None,
     *,
+    feature_names: Any = None,
     B: Any = None,
     b: ArrayLike | None = None,
     sparsity: float = 0.0,
