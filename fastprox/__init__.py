@@ -4,6 +4,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from fastprox import sources as _sources  # first, so that it sees every other module unread
+
 if TYPE_CHECKING:
     from fastprox import distributed, envelopes, linear, losses, penalties, plot
     from fastprox.estimators.classifier import PenalizedClassifier
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     )
     from fastprox.estimators.warmup import precompile
     from fastprox.models.denoise import denoise_tv
+    from fastprox.models.jobs import thread_limit
     from fastprox.models.path import RegularizationPath
     from fastprox.models.signal_fit import SignalFit
     from fastprox.models.trend import trend_filter
@@ -50,6 +53,7 @@ _HOMES = {
     "enet_path": "estimators.enet_path",
     "regularization_path": "estimators.paths",
     "precompile": "estimators.warmup",
+    "thread_limit": "models.jobs",
     "RegularizationPath": "models.path",
     "denoise_tv": "models.denoise",
     "trend_filter": "models.trend",

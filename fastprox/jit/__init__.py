@@ -2,15 +2,10 @@
 
 from fastprox.jit.arrays import Flags, Indices, Matrix, Vector
 from fastprox.jit.blocks import BLOCK_BYTES, BLOCK_ROWS, add_block, prefetch, zero_matrix
-from fastprox.jit.compiler import kernel, routine, vectorized
-from fastprox.jit.control import (
-    available_threads,
-    interrupted,
-    report_progress,
-    thread_limit,
-    watching,
-)
+from fastprox.jit.compiler import kernel, routine, someone_is_watching, vectorized
+from fastprox.jit.control import interrupted, report_progress, watching
 from fastprox.jit.interfaces import Interface
+from fastprox.jit.limits import available_threads, blas_limit, thread_limit
 from fastprox.jit.objects import Compiled, CompiledObject, Frozen, handle
 from fastprox.jit.threads import chunk_count, chunk_range, parallel
 
@@ -27,6 +22,7 @@ __all__ = [
     "Vector",
     "add_block",
     "available_threads",
+    "blas_limit",
     "chunk_count",
     "chunk_range",
     "handle",
@@ -36,6 +32,7 @@ __all__ = [
     "prefetch",
     "report_progress",
     "routine",
+    "someone_is_watching",
     "thread_limit",
     "vectorized",
     "watching",

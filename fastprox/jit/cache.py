@@ -23,7 +23,8 @@ import platformdirs
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
-_SOURCE_ROOT = Path(__file__).parents[2]
+from fastprox.sources import SOURCES, is_untouched
+
 _IMPORT = re.compile(rb"^from (fastprox[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _CHECKSUM_BYTES = 32
 # Several installs may share the cache, so a few versions of a module stay.
@@ -31,47 +32,41 @@ _VERSIONS_KEPT = 4
 _IDLE_SECONDS_BEFORE_PRUNING = 3600
 
 
-def cache_root() -> Path:
-    """Return the folder that holds all of the package's machine code."""
+def _cache_root() -> Path | None:
+    """Return the folder that holds all of the package's machine code, if there is one."""
     chosen = os.environ.get("NUMBA_CACHE_DIR") or numba.config.CACHE_DIR
     if chosen:
         return Path(chosen) / "fastprox"
-    return platformdirs.user_cache_path("fastprox", appauthor=False)
+    try:
+        folder = platformdirs.user_cache_path("fastprox", appauthor=False)
+    except (RuntimeError, KeyError, OSError):  # the user has no home
+        return None
+    return folder if folder.is_absolute() else None  # or the home is a literal "~"
 
 
 @functools.cache
 def _read_module(module: str) -> tuple[bytes, tuple[str, ...]]:
     """Return a module's source and the names that it imports from the package."""
-    stem = _SOURCE_ROOT.joinpath(*module.split("."))
-    for path in (stem.with_suffix(".py"), stem / "__init__.py"):
-        if path.is_file():
-            source = path.read_bytes()
-            imported = []
-            for parent, names in _IMPORT.findall(source):
-                imported.append(parent)
-                imported += [b"%s.%s" % (parent, n) for n in re.findall(rb"\b[a-z]\w*", names)]
-            return source, tuple(name.decode() for name in imported)
-    return b"", ()
+    if module not in SOURCES:
+        return b"", ()
+    source, imported = Path(SOURCES[module][0]).read_bytes(), []
+    for parent, names in _IMPORT.findall(source):
+        imported.append(parent)
+        imported += [b"%s.%s" % (parent, name) for name in re.findall(rb"\b[a-z]\w*", names)]
+    return source, tuple(name.decode() for name in imported)
 
 
 @functools.cache
-def source_digest(module: str) -> str:
-    """Digest a module with all that it imports from the package, however indirectly."""
+def _dependencies(module: str) -> tuple[list[str], str]:
+    """Return a module and all that it imports from the package, with a digest of their sources."""
     reached, waiting = set(), [module]
     while waiting:
         name = waiting.pop()
-        if name not in reached:
+        if name not in reached and (name in SOURCES or name in sys.modules or name == module):
             reached.add(name)
             waiting += _read_module(name)[1]
-    digest = hashlib.sha256()
-    for name in sorted(reached):
-        digest.update(_read_module(name)[0])
-    return digest.hexdigest()[:16]
-
-
-def is_cacheable(module: str) -> bool:
-    """Say whether a module is ours and its source is there to be watched."""
-    return module.startswith("fastprox.") and bool(_read_module(module)[0])
+    sources = b"".join(_read_module(name)[0] for name in sorted(reached))
+    return list(reached), hashlib.sha256(sources).hexdigest()[:16]
 
 
 def _prune(module_folder: Path) -> None:
@@ -87,11 +82,15 @@ class DiskCache:
     def __init__(self, module: str, name: str) -> None:
         self._module, self._name = module, name
 
-    @property
-    def cache_path(self) -> Path:
-        return cache_root() / self._module / source_digest(self._module)
-
-    def _entry(self, variant: Any, context: Any) -> Path:
+    def _entry(self, variant: Any, context: Any) -> Path | None:
+        """Return an entry's file, or None unless the sources are known to be those imported."""
+        try:
+            modules, sources = _dependencies(self._module)
+        except OSError:
+            return None
+        root = _cache_root()
+        if root is None or not all(map(is_untouched, modules)):
+            return None
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), numba.config.LOOP_VECTORIZE
         key = (
             str(variant),
@@ -101,16 +100,16 @@ class DiskCache:
             settings,
         )
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
-        return self.cache_path / f"{self._name}-{digest}.nbc"
+        return root / self._module / sources / f"{self._name}-{digest}.nbc"
 
     def load(self, variant: Any, context: Any) -> Any:
         """Return what `save` was given, or None."""
         # Loaded code needs only Numba's runtime, and the rest of Numba is slow to import.
         rtsys.initialize(context)
-        if not is_cacheable(self._module):
+        if (entry := self._entry(variant, context)) is None:
             return None
         try:
-            stored = self._entry(variant, context).read_bytes()
+            stored = entry.read_bytes()
         except OSError:
             return None
         checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
@@ -120,10 +119,9 @@ class DiskCache:
 
     def save(self, variant: Any, context: Any, state: Any) -> None:
         """Store the state of compiled code, if its module is ours."""
-        if not is_cacheable(self._module):
+        if (entry := self._entry(variant, context)) is None:
             return
         payload = dumps(state)
-        entry = self._entry(variant, context)
         draft = entry.with_suffix(f".{uuid.uuid4().hex}.tmp")
         # Without a writable folder the code is just compiled again next time.
         with contextlib.suppress(OSError):

@@ -6,18 +6,17 @@ import gc
 import os
 import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
-from numba import types
+from numba import config, types
 from numba.core import sigutils
 from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
-from fastprox.jit.cache import DiskCache, is_cacheable
-from fastprox.jit.control import raise_if_interrupted, this_thread
+from fastprox.jit.cache import DiskCache
+from fastprox.jit.control import finish_call, this_thread
 from fastprox.jit.linking import FragmentCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,20 +39,34 @@ def vectorized(function: Function) -> Function:
     return function
 
 
+def someone_is_watching() -> bool:
+    """Say whether standard error goes to a terminal or a notebook."""
+    try:
+        return bool(sys.stderr.isatty()) or "ipykernel" in sys.modules
+    except (AttributeError, OSError, ValueError):  # it is None, closed, or a logger's stand-in
+        return False
+
+
 @functools.cache
 def _announce_compilation() -> None:
-    if sys.stderr is not None and sys.stderr.isatty():
-        print("fastprox: compiling; this happens once for each kind of fit.", file=sys.stderr)
+    if someone_is_watching():
+        with contextlib.suppress(AttributeError, OSError, ValueError):
+            notice = "fastprox: compiling; this happens once for each kind of fit."
+            print(notice, file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
 def deferring_ctrl_c() -> Iterator[None]:
     """Handle Ctrl-C afterwards: LLVM's callbacks would swallow it, and lose their machine code."""
     handler, pressed = signal.getsignal(signal.SIGINT), []
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+    try:
+        if callable(handler):
+            signal.signal(signal.SIGINT, lambda *arguments: pressed.append(arguments))
+    except ValueError:  # not the main thread, which `threading` cannot tell under gevent
+        handler = None
+    if not callable(handler):
         yield
         return
-    signal.signal(signal.SIGINT, lambda *arguments: pressed.append(arguments))
     try:
         yield
     finally:
@@ -65,15 +78,18 @@ def deferring_ctrl_c() -> Iterator[None]:
 @contextlib.contextmanager
 def compiling(module: str) -> Iterator[None]:
     """Hold the compiler while it works on a module's code."""
-    if is_cacheable(module):
+    if module.startswith("fastprox."):
         _announce_compilation()
     with global_compiler_lock:
         # Numba's many short-lived objects would have the collector take a tenth of the time.
         collecting = gc.isenabled()
         gc.disable()
+        # Kernels have no form in plain Python, and this setting would break Numba's own helpers.
+        disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0
         try:
             yield
         finally:
+            config.DISABLE_JIT = disabled
             if collecting:
                 if not gc.get_freeze_count():
                     gc.freeze()  # with the next line, files them as old without a search
@@ -153,7 +169,7 @@ class Kernel(_Compiled):
         try:
             return super().__call__(*arguments, **keywords)
         finally:
-            raise_if_interrupted(words)
+            finish_call(words)
 
 
 def kernel(function: Function) -> Function:

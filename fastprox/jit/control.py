@@ -1,13 +1,18 @@
 """How Python reaches a running kernel: Ctrl-C, progress and the thread limit.
 
-Each Python thread owns a few shared words, which compiled code finds through
+Each native thread owns a few shared words, which compiled code finds through
 thread-local storage, so no kernel needs an argument for them. Ten times a
 second `interrupted` takes the GIL, runs the signal handlers and the watcher,
 and parks whatever they raise. The kernel then unwinds normally, which frees its
-arrays, and `raise_if_interrupted` raises the parked exception.
+arrays, and `finish_call` raises the parked exception. A kernel's first parallel
+loop asks Python for the thread limit in the same way, so small solves never do.
+
+Under gevent or eventlet many greenlets share a thread's words, and may take turns
+during a visit to Python. So the words never point to anything that a greenlet owns.
 """
 
 import contextlib
+import contextvars
 import ctypes
 import os
 import threading
@@ -21,11 +26,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastprox.jit.limits import available_threads
+
 WORD = ir.IntType(64)
 POINTER = ir.IntType(8).as_pointer()
 C_INT = ir.IntType(32)
 
-STOPPED, THREADS, _NEXT_POLL, _WATCHER, _PROGRESS, _EXCEPTION = range(6)
+_STOPPED, _THREADS, _NEXT_POLL, _PROGRESS, _EXCEPTION = range(5)
 _POLL_MILLISECONDS = 100
 _KEY_SYMBOL = "fastprox_control_key"
 
@@ -40,61 +47,55 @@ _python_api("PyThread_tss_create", ctypes.c_int, ctypes.c_void_p)(_key)
 llvmlite.binding.add_symbol(_KEY_SYMBOL, _key)
 _store_for_thread = _python_api("PyThread_tss_set", ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
 _restore_exception = _python_api("PyErr_Restore", None, *[ctypes.c_void_p] * 3)
-
-
-def available_threads() -> int:
-    """Count the cores that a solve may use, within the limits that joblib and Dask set."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        limit = os.environ.get(variable, "")
-        if limit.isdecimal() and int(limit) > 0:
-            return min(cores, int(limit))
-    return cores
+_thread_state = _python_api("PyThreadState_GetDict", ctypes.c_void_p)
+_watcher = contextvars.ContextVar[Callable[[int], object] | None]("fastprox_watcher", default=None)
 
 
 class _ThisThread(threading.local):
     def __init__(self) -> None:
-        self.words = (ctypes.c_int64 * (_EXCEPTION + 3))()
-        self.words[THREADS] = available_threads()
+        # A patched `threading.local` dies with its greenlet, so the thread's state owns the words.
+        state = ctypes.cast(_thread_state(), ctypes.py_object).value
+        self.words = state.setdefault(_KEY_SYMBOL, (ctypes.c_int64 * (_EXCEPTION + 3))())
         _store_for_thread(_key, ctypes.addressof(self.words))
 
 
 this_thread = _ThisThread()
 
 
-def raise_if_interrupted(words: Any) -> None:
-    """Raise the exception that stopped this thread's last kernel, if one did."""
-    if words[STOPPED]:
-        words[STOPPED] = 0
+def finish_call(words: Any) -> None:
+    """Forget the thread limit, and raise the exception that stopped the kernel, if one did."""
+    words[_THREADS] = 0
+    if words[_STOPPED]:
+        words[_STOPPED] = 0
         _restore_exception(*words[_EXCEPTION:])
-
-
-@contextlib.contextmanager
-def _setting(word: int, value: int) -> Iterator[None]:
-    words = this_thread.words
-    previous, words[word] = words[word], value
-    try:
-        yield
-    finally:
-        words[word] = previous
-
-
-def thread_limit(count: int) -> contextlib.AbstractContextManager[None]:
-    """Let the kernels that this thread calls use at most `count` cores."""
-    return _setting(THREADS, max(1, min(count, available_threads())))
 
 
 @contextlib.contextmanager
 def watching(watcher: Callable[[int], object]) -> Iterator[None]:
     """Call `watcher(progress)` while this thread's kernels run; it raises to stop them."""
-    words = this_thread.words
+    words, token = this_thread.words, _watcher.set(watcher)
+    outer_progress, words[_PROGRESS] = words[_PROGRESS], 0
+    try:
+        yield
+    finally:
+        words[_PROGRESS] = outer_progress
+        _watcher.reset(token)
 
-    def look() -> None:
+
+def _look() -> None:
+    words = this_thread.words
+    words[_THREADS] = 0  # another greenlet may run next, under a limit of its own
+    if watcher := _watcher.get():
         watcher(words[_PROGRESS])
 
-    with _setting(_PROGRESS, 0), _setting(_WATCHER, id(look)):
-        yield
+
+def _count_threads() -> None:
+    this_thread.words[_THREADS] = available_threads()
+
+
+for _errand in (_look, _count_threads):
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(_errand))  # machine code holds on to it
+    llvmlite.binding.add_symbol(f"fastprox{_errand.__name__}", id(_errand))
 
 
 def call_c(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -110,12 +111,15 @@ def word_at(builder: Any, words: Any, index: int, kind: Any = WORD) -> Any:
     return builder.bitcast(builder.gep(start, [WORD(index)]), kind.as_pointer())
 
 
-def emit_control_words(builder: Any) -> Any:
+def emit_symbol(builder: Any, name: str) -> Any:
+    """Emit the address that was given to LLVM under a name."""
+    module = builder.module
+    return module.globals.get(name) or ir.GlobalVariable(module, POINTER.pointee, name)
+
+
+def _emit_control_words(builder: Any) -> Any:
     """Emit a pointer to this thread's words; it is null in the workers of a parallel loop."""
-    key = builder.module.globals.get(_KEY_SYMBOL)
-    if key is None:
-        key = ir.GlobalVariable(builder.module, POINTER.pointee, _KEY_SYMBOL)
-    return call_c(builder, "PyThread_tss_get", POINTER, key)
+    return call_c(builder, "PyThread_tss_get", POINTER, emit_symbol(builder, _KEY_SYMBOL))
 
 
 def emit_milliseconds(builder: Any) -> Any:
@@ -128,45 +132,69 @@ def emit_milliseconds(builder: Any) -> Any:
     return builder.add(builder.mul(seconds, WORD(1000)), builder.sdiv(nanoseconds, WORD(10**6)))
 
 
-def _emit_visit_to_python(builder: Any, words: Any) -> None:
-    gil = call_c(builder, "PyGILState_Ensure", C_INT)
-    signalled = call_c(builder, "PyErr_CheckSignals", C_INT)
-    watcher = builder.load(word_at(builder, words, _WATCHER, POINTER))
-    quiet = cgutils.is_null(builder, signalled)
-    with builder.if_then(builder.and_(quiet, cgutils.is_not_null(builder, watcher))):
-        answer = call_c(builder, "PyObject_CallNoArgs", POINTER, watcher)
-        call_c(builder, "Py_DecRef", ir.VoidType(), answer)
-    with builder.if_then(cgutils.is_not_null(builder, call_c(builder, "PyErr_Occurred", POINTER))):
-        parts = [word_at(builder, words, _EXCEPTION + part, POINTER) for part in range(3)]
-        call_c(builder, "PyErr_Fetch", ir.VoidType(), *parts)
-        builder.store(WORD(1), word_at(builder, words, STOPPED))
-    call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
+def define(module: Any, name: str, prototype: Any, emit: Callable[..., None]) -> Any:
+    """Return a function that all kernels share. `emit(block, *arguments)` writes its body."""
+    function = cgutils.get_or_insert_function(module, prototype, name)
+    if not function.blocks:
+        function.linkage = "linkonce_odr"
+        function.attributes.add("noinline")
+        function.attributes.add("optsize")
+        emit(function.append_basic_block(), *function.args)
+    return function
 
 
-def _define_poll(module: Any) -> Any:
-    prototype = ir.FunctionType(cgutils.bool_t, [])
-    poll = cgutils.get_or_insert_function(module, prototype, "fastprox_poll")
-    if poll.blocks:
-        return poll
-    poll.linkage = "linkonce_odr"
-    poll.attributes.add("noinline")
-    builder = ir.IRBuilder(poll.append_basic_block())
-    words = emit_control_words(builder)
+def _emit_visit_to_python(builder: Any, words: Any, errand: Callable[[], None]) -> None:
+    stopped = word_at(builder, words, _STOPPED)
+    with builder.if_then(cgutils.is_null(builder, builder.load(stopped))):
+        gil = call_c(builder, "PyGILState_Ensure", C_INT)
+        signalled = call_c(builder, "PyErr_CheckSignals", C_INT)
+        with builder.if_then(cgutils.is_null(builder, signalled)):
+            function = emit_symbol(builder, f"fastprox{errand.__name__}")
+            answer = call_c(builder, "PyObject_CallNoArgs", POINTER, function)
+            call_c(builder, "Py_DecRef", ir.VoidType(), answer)
+        error = call_c(builder, "PyErr_Occurred", POINTER)
+        with builder.if_then(cgutils.is_not_null(builder, error)):
+            parts = [word_at(builder, words, _EXCEPTION + part, POINTER) for part in range(3)]
+            call_c(builder, "PyErr_Fetch", ir.VoidType(), *parts)
+            builder.store(WORD(1), stopped)
+        call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
+
+
+def _emit_poll(block: Any) -> None:
+    builder = ir.IRBuilder(block)
+    words = _emit_control_words(builder)
     with builder.if_then(cgutils.is_null(builder, words)):
         builder.ret(cgutils.false_bit)
-    stopped, next_poll = word_at(builder, words, STOPPED), word_at(builder, words, _NEXT_POLL)
-    now = emit_milliseconds(builder)
-    due = builder.icmp_signed(">=", now, builder.load(next_poll))
-    with builder.if_then(builder.and_(due, cgutils.is_null(builder, builder.load(stopped)))):
+    now, next_poll = emit_milliseconds(builder), word_at(builder, words, _NEXT_POLL)
+    with builder.if_then(builder.icmp_signed(">=", now, builder.load(next_poll))):
         builder.store(builder.add(now, WORD(_POLL_MILLISECONDS)), next_poll)
-        _emit_visit_to_python(builder, words)
-    builder.ret(cgutils.is_not_null(builder, builder.load(stopped)))
-    return poll
+        _emit_visit_to_python(builder, words, _look)
+    builder.ret(cgutils.is_not_null(builder, builder.load(word_at(builder, words, _STOPPED))))
 
 
 def emit_poll(builder: Any) -> Any:
     """Emit the test behind `interrupted`."""
-    return builder.call(_define_poll(builder.module), [])
+    prototype = ir.FunctionType(cgutils.bool_t, [])
+    return builder.call(define(builder.module, "fastprox_poll", prototype, _emit_poll), [])
+
+
+def _emit_thread_count(block: Any, chunks: Any) -> None:
+    builder = ir.IRBuilder(block)
+    words = _emit_control_words(builder)
+    alone = builder.or_(cgutils.is_null(builder, words), builder.icmp_signed("<", chunks, WORD(2)))
+    with builder.if_then(alone):
+        builder.ret(WORD(1))
+    threads = word_at(builder, words, _THREADS)
+    with builder.if_then(cgutils.is_null(builder, builder.load(threads))):
+        _emit_visit_to_python(builder, words, _count_threads)
+    builder.ret(builder.load(threads))
+
+
+def emit_thread_count(builder: Any, chunks: Any) -> Any:
+    """Emit the thread limit for a loop of this many chunks; it may be 0 after Ctrl-C."""
+    prototype = ir.FunctionType(WORD, [WORD])
+    count = define(builder.module, "fastprox_thread_count", prototype, _emit_thread_count)
+    return builder.call(count, [chunks])
 
 
 def _interrupted(typing_context: Any) -> Any:
@@ -178,7 +206,7 @@ def _report_progress(typing_context: Any, done: Any) -> Any:
     """Publish the count that the watcher receives."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words = emit_control_words(builder)
+        words = _emit_control_words(builder)
         with builder.if_then(cgutils.is_not_null(builder, words)):
             builder.store(arguments[0], word_at(builder, words, _PROGRESS))
         return context.get_dummy_value()

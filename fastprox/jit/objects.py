@@ -16,11 +16,12 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
 from numba.extending import lower_builtin
 
-from fastprox.jit.cache import DiskCache, is_cacheable
+from fastprox.jit.cache import DiskCache
 from fastprox.jit.compiler import Routine, compiling, deferring_ctrl_c
 from fastprox.jit.fields import SelfType, encode, field_type, release_arrays
 from fastprox.jit.interfaces import Interface
 from fastprox.jit.linking import link_table
+from fastprox.sources import is_untouched
 
 Handle = TypeVar("Handle", bound=Interface)
 
@@ -49,7 +50,7 @@ class CompiledObject:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._is_float = {field.name: field.type in (float, "float") for field in fields}
         # A notebook may define a name twice, and each definition needs its own code.
-        scope = cls.__module__ if is_cacheable(cls.__module__) else f"outside{uuid.uuid4().hex}"
+        scope = cls.__module__ if is_untouched(cls.__module__) else f"outside{uuid.uuid4().hex}"
         cls._identity = f"{scope}.{cls.__name__}"
         _CLASSES[cls._identity] = cls
 
@@ -147,12 +148,15 @@ def _method_table(self_type: SelfType, interface: Any) -> int:
     return int(context.codegen()._engine.get_global_value_address(symbol))
 
 
-def handle(item: CompiledObject, interface: type[Handle]) -> Handle:
+def handle(
+    item: CompiledObject, interface: type[Handle], fields: dict[str, Any] | None = None
+) -> Handle:
     """Compile or load the methods that `interface` asks of `item`, and return a handle to it.
 
     The handle keeps the fields alive. Each call makes a new one, with its own mutable fields.
+    `fields` stands in for `item.compiled_fields()`.
     """
-    fields = item.compiled_fields()
+    fields = item.compiled_fields() if fields is None else fields
     keys, contents = [], [0]
     for name, value in fields.items():
         key, words = encode(name, value)

@@ -3,6 +3,7 @@
 Waking a sleeping core can take a millisecond, so a helper watches for the next loop for a
 moment before it exits. One caller at a time leads the team, and the others work alone. The
 leader waits only for helpers that have taken a seat, so a late or missing one costs nothing.
+Helpers have ranks, and a loop that can use k of them calls on the first k, so the rest exit.
 """
 
 import contextlib
@@ -17,14 +18,25 @@ import llvmlite.binding
 from llvmlite import ir
 from numba.core import cgutils
 
-from fastprox.jit.control import C_INT, POINTER, WORD, call_c, emit_milliseconds, word_at
+from fastprox.jit.control import (
+    C_INT,
+    POINTER,
+    WORD,
+    call_c,
+    define,
+    emit_milliseconds,
+    emit_symbol,
+    word_at,
+)
 
 WORK = ir.FunctionType(POINTER, [POINTER])
+# One word has a bit for each living helper.
+MOST_THREADS = 64
 
 _LINGER_MILLISECONDS = 10
 _PAUSES_PER_YIELD = 32
 _AFFINITY_WORDS = 16
-_LED, _ALIVE, _RECRUITING, _SEATS, _FINISHED, _WORK, _JOB = range(7)
+_LED, _ALIVE, _RECRUITING, _WANTED, _SEATS, _FINISHED, _WORK, _JOB = range(8)
 _SYMBOL = "fastprox_team"
 
 _words = (ctypes.c_int64 * (_JOB + 1))()
@@ -38,8 +50,7 @@ class _Builder(ir.IRBuilder):
     """Emits one function that works on the team's shared words."""
 
     def word(self, index: int, kind: Any = WORD) -> Any:
-        team = self.module.globals.get(_SYMBOL) or ir.GlobalVariable(self.module, WORD, _SYMBOL)
-        return word_at(self, team, index, kind)
+        return word_at(self, emit_symbol(self, _SYMBOL), index, kind)
 
     def read(self, index: int) -> Any:
         return self.load_atomic(self.word(index), "acquire", 8)
@@ -66,17 +77,9 @@ class _Builder(ir.IRBuilder):
         self.position_at_end(after)
 
 
-def _define(module: Any, name: str, prototype: Any, emit: Callable[..., None]) -> Any:
-    function = cgutils.get_or_insert_function(module, prototype, name)
-    if not function.blocks:
-        function.linkage = "linkonce_odr"
-        function.attributes.add("noinline")
-        function.attributes.add("optsize")
-        emit(_Builder(function.append_basic_block()), *function.args)
-    return function
-
-
-def _emit_helper(builder: _Builder, _: Any) -> None:
+def _emit_helper(block: Any, argument: Any) -> None:
+    builder = _Builder(block)
+    rank = builder.ptrtoint(argument, WORD)
     last_job = cgutils.alloca_once_value(builder, emit_milliseconds(builder))
 
     def lingers() -> Any:
@@ -86,13 +89,15 @@ def _emit_helper(builder: _Builder, _: Any) -> None:
 
     with builder.waiting_while(lingers):
         seats = builder.read(_SEATS)
-        with builder.if_then(cgutils.is_not_null(builder, seats)):  # noqa: SIM117
+        wanted = builder.icmp_signed("<", rank, builder.read(_WANTED))
+        called = builder.and_(wanted, cgutils.is_not_null(builder, seats))
+        with builder.if_then(called):  # noqa: SIM117
             with builder.if_then(builder.replace(_SEATS, seats, builder.sub(seats, WORD(1)))):
                 work = builder.load(builder.word(_WORK, WORK.as_pointer()))
                 builder.call(work, [builder.load(builder.word(_JOB, POINTER))])
                 builder.update("add", _FINISHED, WORD(1))
                 builder.store(emit_milliseconds(builder), last_job)
-    builder.update("sub", _ALIVE, WORD(1))
+    builder.update("xor", _ALIVE, builder.shl(WORD(1), rank))
     builder.ret(POINTER(None))
 
 
@@ -109,29 +114,35 @@ def _emit_move_away(builder: _Builder, thread: Any) -> None:
         call_c(builder, "pthread_setaffinity_np", C_INT, thread, size, mask)
 
 
-def _emit_recruit(builder: _Builder) -> None:
-    helper = builder.bitcast(_define(builder.module, "fastprox_help", WORK, _emit_helper), POINTER)
-    thread, nothing = cgutils.alloca_once(builder, POINTER), POINTER(None)
+def _emit_recruit(builder: _Builder, rank: Any) -> None:
+    helper = builder.bitcast(define(builder.module, "fastprox_help", WORK, _emit_helper), POINTER)
+    thread, argument = cgutils.alloca_once(builder, POINTER), builder.inttoptr(rank, POINTER)
     # The helper must stay meanwhile: glibc applies an exited thread's affinity to the caller.
     builder.update("xchg", _RECRUITING, WORD(1))
-    error = call_c(builder, "pthread_create", C_INT, thread, nothing, helper, nothing)
+    error = call_c(builder, "pthread_create", C_INT, thread, POINTER(None), helper, argument)
     with builder.if_then(cgutils.is_null(builder, error)):
-        builder.update("add", _ALIVE, WORD(1))
+        builder.update("xor", _ALIVE, builder.shl(WORD(1), rank))
         if sys.platform == "linux":
             _emit_move_away(builder, builder.load(thread))
         call_c(builder, "pthread_detach", C_INT, builder.load(thread))
     builder.update("xchg", _RECRUITING, WORD(0))
 
 
-def _emit_leader(builder: _Builder, work: Any, job: Any, helpers: Any) -> None:
+def _emit_leader(block: Any, work: Any, job: Any, helpers: Any) -> None:
+    builder = _Builder(block)
     with builder.if_then(builder.icmp_signed(">", helpers, WORD(0))):  # noqa: SIM117
         with builder.if_then(builder.replace(_LED, WORD(0), WORD(1))):
             builder.store(work, builder.word(_WORK, work.type))
             builder.store(job, builder.word(_JOB, POINTER))
             builder.update("xchg", _FINISHED, WORD(0))
+            builder.update("xchg", _WANTED, helpers)
             builder.update("xchg", _SEATS, helpers)
-            with cgutils.for_range(builder, builder.sub(helpers, builder.read(_ALIVE))):
-                _emit_recruit(builder)
+            with cgutils.for_range(builder, helpers) as rank:
+                alive = builder.and_(builder.read(_ALIVE), builder.shl(WORD(1), rank.index))
+                # Once a helper has finished, no chunk is left for a new one.
+                needless = builder.or_(alive, builder.read(_FINISHED))
+                with builder.if_then(cgutils.is_null(builder, needless)):
+                    _emit_recruit(builder, rank.index)
             builder.call(work, [job])
             seated = builder.sub(helpers, builder.update("xchg", _SEATS, WORD(0)))
             with builder.waiting_while(
@@ -150,5 +161,5 @@ def emit_teamwork(builder: Any, work: Any, job: Any, helpers: Any) -> None:
         builder.call(work, [job])
         return
     prototype = ir.FunctionType(ir.VoidType(), [WORK.as_pointer(), POINTER, WORD])
-    leader = _define(builder.module, "fastprox_lead", prototype, _emit_leader)
+    leader = define(builder.module, "fastprox_lead", prototype, _emit_leader)
     builder.call(leader, [work, job, helpers])

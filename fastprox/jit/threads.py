@@ -9,19 +9,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fastprox.jit.compiler import Routine, routine
-from fastprox.jit.control import (
-    POINTER,
-    THREADS,
-    WORD,
-    emit_control_words,
-    emit_poll,
-    word_at,
-)
-from fastprox.jit.team import WORK, emit_teamwork
+from fastprox.jit.control import POINTER, WORD, emit_poll, emit_thread_count
+from fastprox.jit.team import MOST_THREADS, WORK, emit_teamwork
 
 Arguments = ParamSpec("Arguments")
 
-_MOST_THREADS = 64
 _WORK_PER_CHUNK = 50_000
 # With less than this to read, calling on a helper costs more than it saves.
 _LEAST_PARALLEL_WORK = 200_000
@@ -80,24 +72,23 @@ def _define_worker(context: Any, module: Any, task: Any, job_type: Any) -> Any:
 
 
 def _emit_helper_count(builder: Any, chunks: Any) -> Any:
-    helpers = cgutils.alloca_once_value(builder, WORD(0))
-    words = emit_control_words(builder)
-    with builder.if_then(cgutils.is_not_null(builder, words)):
-        wanted = builder.load(word_at(builder, words, THREADS))
-        for limit in (chunks, WORD(_MOST_THREADS)):
-            wanted = builder.select(builder.icmp_signed("<", limit, wanted), limit, wanted)
-        builder.store(builder.sub(wanted, WORD(1)), helpers)
-    return builder.load(helpers)
+    wanted = emit_thread_count(builder, chunks)
+    for limit in (chunks, WORD(MOST_THREADS)):
+        wanted = builder.select(builder.icmp_signed("<", limit, wanted), limit, wanted)
+    return builder.sub(wanted, WORD(1))
 
 
 def _emit_loop(context: Any, builder: Any, task: Any, count: Any, arguments: Any) -> None:
     context.add_linking_libs([task.library])
     contents = cgutils.make_anonymous_struct(builder, [WORD(0), count, WORD(0), arguments])
-    record = cgutils.alloca_once_value(builder, contents)
-    job = builder.bitcast(record, POINTER)
+    # Not on the stack: a greenlet's is moved aside if it yields while the helpers are at work.
+    job = context.nrt.allocate(builder, WORD(context.get_abi_sizeof(contents.type)))
+    record = builder.bitcast(job, contents.type.as_pointer())
+    builder.store(contents, record)
     worker = _define_worker(context, builder.module, task, contents.type)
     emit_teamwork(builder, worker, job, _emit_helper_count(builder, count))
     failed = builder.load(cgutils.gep_inbounds(builder, record, 0, _FAILED))
+    context.nrt.free(builder, job)
     with builder.if_then(cgutils.is_not_null(builder, failed), likely=False):
         message = "a parallel loop ran out of memory or indexed out of bounds"
         context.call_conv.return_user_exc(builder, RuntimeError, (message,))

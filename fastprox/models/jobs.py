@@ -3,13 +3,13 @@
 import concurrent.futures
 import contextlib
 import functools
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+from fastprox import jit
 from fastprox.checks import as_count
-from fastprox.jit import Vector, available_threads, thread_limit, watching
+from fastprox.jit import Vector, available_threads, watching
 from fastprox.models.progress import Progress
 from fastprox.models.solving import Stopping
 from fastprox.solvers.glm.problem import Fits, Fitter
@@ -32,43 +32,39 @@ def usable_cores(n_jobs: int | None) -> int:
     return min(count, cores) if count > 0 else max(1, cores + 1 + count)
 
 
-@functools.cache
-def _blas_libraries() -> Any:
-    from threadpoolctl import ThreadpoolController
+def thread_limit(n: int) -> contextlib.AbstractContextManager[None]:
+    """Use at most `n` cores within a ``with`` block.
 
-    return ThreadpoolController().select(user_api="blas")
+    The limit covers the solvers' own threads, the folds of cross-validation whatever
+    ``n_jobs`` says, and BLAS. Results do not depend on it, beyond BLAS's rounding. The lowest
+    limit in force counts, so a block never raises that of an outer block or of the environment.
 
+    It binds the thread that enters the block, and not Dask's or joblib's workers. Most BLAS
+    libraries have one limit for the whole process, which is lowered until the block ends.
 
-class _BlasLimit:
-    """BLAS has one limit for the process, so overlapping runs must restore it only once."""
+    Parameters
+    ----------
+    n : int
+        The most cores to use, at least 1.
 
-    def __init__(self) -> None:
-        self.reset()
+    Returns
+    -------
+    context manager
+        Restores the earlier limits on exit.
 
-    def reset(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limiter: Any = None
-
-    @contextlib.contextmanager
-    def at(self, threads: int) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                libraries = _blas_libraries()
-                lowest = min([threads, *(entry["num_threads"] for entry in libraries.info())])
-                self._limiter = libraries.limit(limits=lowest)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limiter.restore_original_limits()
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> with fp.thread_limit(1):
+    ...     model = fp.Lasso(0.1).fit([[0.0], [1.0], [2.0]], [0.0, 1.0, 2.0])
+    """
+    return _limited(as_count("n", n, at_least=1))
 
 
-_blas_limit = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_blas_limit.reset)
+@contextlib.contextmanager
+def _limited(cores: int) -> Iterator[None]:
+    with jit.thread_limit(cores), jit.blas_limit(cores):
+        yield
 
 
 def _in_threads(
@@ -102,13 +98,13 @@ def run_jobs(jobs: Sequence[Callable[[], Outcome]], cores: int, bar: Progress) -
                 raise concurrent.futures.CancelledError
             bar.update(index, done)
 
-        with thread_limit(share), watching(watch):
+        with _limited(share), watching(watch):
             outcome = jobs[index]()
         bar.finish(index)
         return outcome
 
-    limit = _blas_limit.at(share) if share < available_threads() else contextlib.nullcontext()
-    with contextlib.closing(bar), limit:
+    # Some BLAS libraries have a limit for each thread, and some have one for the process.
+    with contextlib.closing(bar), jit.blas_limit(share):
         if workers == 1:
             return [run(index) for index in range(len(jobs))]
         return _in_threads(run, len(jobs), workers, stop)

@@ -6,13 +6,9 @@ import time
 from typing import Any
 
 from fastprox.checks import as_flag
+from fastprox.jit import someone_is_watching
 
 _PATIENCE_SECONDS = 1.0
-
-
-def _someone_is_watching() -> bool:
-    in_notebook = "ipykernel" in sys.modules
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
 class Progress:
@@ -20,7 +16,7 @@ class Progress:
 
     def __init__(self, label: str, sizes: list[int], wanted: bool | None) -> None:
         self._label, self._sizes, self._done = label, sizes, [0] * len(sizes)
-        self._shown = _someone_is_watching() if wanted is None else as_flag("progress", wanted)
+        self._shown = someone_is_watching() if wanted is None else as_flag("progress", wanted)
         self._due = time.monotonic() + (0.0 if wanted else _PATIENCE_SECONDS)
         self._bar: Any = None
         self._lock = threading.Lock()
@@ -29,7 +25,7 @@ class Progress:
         """Record how far a job is. Any thread may call this."""
         with self._lock:
             self._done[job] = min(max(self._done[job], done), self._sizes[job])
-            if not self._shown or time.monotonic() < self._due:
+            if not self._shown or sys.stderr is None or time.monotonic() < self._due:
                 return
             if self._bar is None:
                 from tqdm import tqdm

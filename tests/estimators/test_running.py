@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastprox as fp
 from fastprox.jit import available_threads, interrupted, kernel
-from fastprox.jit.control import THREADS, this_thread
 from fastprox.models import progress
 from fastprox.models.datasets import SingleOutput
 from fastprox.models.jobs import run_jobs
@@ -41,7 +40,7 @@ def blas_threads():
 @needs_two_cores
 def test_jobs_share_out_the_cores_and_restore_the_limits():
     def limits():
-        return this_thread.words[THREADS], blas_threads()
+        return available_threads(), blas_threads()
 
     with threadpool_limits(2, "blas"):
         before = limits()

@@ -1,5 +1,6 @@
 """The disk cache, tried in fresh processes on a scratch copy of the package."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -18,6 +19,17 @@ from fastprox import penalties
 with event.install_recorder("numba:compile") as recorder:
     print(penalties.L1(1.0).prox(5.0), len(recorder.buffer))
 """
+# Replaces a file as an installer does, with the same size and date.
+EDIT = """
+import os, pathlib
+path = pathlib.Path("fastprox/kernels/prox/scalar.py")
+def edit(old, new):
+    dates = path.stat()
+    path.with_suffix(".new").write_text(path.read_text().replace(old, new))
+    path.with_suffix(".new").replace(path)
+    os.utime(path, ns=(dates.st_atime_ns, dates.st_mtime_ns))
+"""
+MARKER = "\n@routine\ndef soft_threshold(v, threshold):\n    return 111.0\n"
 OWN_PENALTY = """
 from fastprox import penalties
 def define(divisor):
@@ -136,3 +148,65 @@ def test_the_default_is_the_users_cache_folder(install):
     install.environment["XDG_CACHE_HOME"] = str(install.cache)
     install.run(PROX)
     assert {entry.parents[2].name for entry in install.entries()} == {"fastprox"}
+
+
+@pytest.mark.parametrize(
+    ("steps", "now", "later"),
+    [
+        ("from fastprox import penalties; edit('111', '222')", "111.0", "222.0"),
+        ("import fastprox.kernels.prox.scalar; edit('111', '222')", "111.0", "222.0"),
+        (
+            "import fastprox; edit('111', '222'); fastprox.penalties; edit('222', '111')",
+            "222.0",
+            "111.0",
+        ),
+    ],
+    ids=["after import", "between two imports", "undone"],
+)
+def test_an_edit_under_a_running_process_leaves_no_stale_code(install, steps, now, later):
+    with (install.package / "kernels" / "prox" / "scalar.py").open("a") as source:
+        source.write(MARKER)
+    assert install.run(EDIT + steps + PROX)[0] == now
+    assert install.run(PROX)[0] == later
+
+
+@pytest.mark.parametrize("form", ["zip", "bytecode"])
+def test_code_without_a_source_file_runs_and_is_not_stored(install, form):
+    if form == "zip":
+        site = install.package.parent
+        install.environment["PYTHONPATH"] = shutil.make_archive(site.parent / "all", "zip", site)
+        shutil.rmtree(install.package)
+    else:
+        source = install.package / "kernels" / "prox" / "scalar.py"
+        compileall.compile_file(source, legacy=True, quiet=1)
+        source.unlink()
+    assert install.run(PROX)[0] == "4.0"
+    assert not [entry for entry in install.entries() if "penalties" in entry.parents[1].name]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems find the home in other ways")
+def test_a_user_without_a_home_compiles_without_a_cache(install):
+    for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"):
+        install.environment.pop(name, None)
+    assert install.run("import pwd; pwd.getpwuid = {}.__getitem__" + PROX)[0] == "4.0"
+    assert not list(install.package.parent.rglob("*.nbc"))
+
+
+def test_kernels_compile_even_if_numba_is_told_not_to(install):
+    install.environment["NUMBA_DISABLE_JIT"] = "1"
+    code = "import numba; print(numba.config.DISABLE_JIT)"
+    assert install.run(PROX + code)[::2] == ["4.0", "1"]
+
+
+@pytest.mark.parametrize(
+    ("setup", "noticed"),
+    [
+        ("sys.stderr = types.SimpleNamespace(write=said.write, flush=said.flush)", False),
+        ("sys.stderr = said; sys.modules['ipykernel'] = types.ModuleType('ipykernel')", True),
+    ],
+    ids=["logger", "notebook"],
+)
+def test_the_notice_of_compiling_is_for_people(install, setup, noticed):
+    code = f"import io, sys, types; said = io.StringIO(); {setup}{PROX}print(said.getvalue())"
+    answer, _, *said = install.run(code)
+    assert (answer, said.count("compiling;")) == ("4.0", noticed)
