@@ -74,6 +74,7 @@ def regularization_path(
     specification = specify(
         data.n_features,
         penalty,
+        feature_names=getattr(X, "columns", None),
         B=B,
         b=b,
         sparsity=sparsity,

@@ -30,7 +30,7 @@ class Box(Penalty):
     Parameters
     ----------
     lo, hi : float or array, default -1.0 and 1.0
-        An array has an entry for each coordinate. A side may be infinite.
+        An array, Series or dict has an entry for each coordinate. A side may be infinite.
     """
 
     lo: Any = -1.0
@@ -48,7 +48,8 @@ class Box(Penalty):
         self._use_variant(SeparableBox, np.ndim(lo) == np.ndim(hi) == 0)
 
     def compiled_fields(self) -> dict[str, Any]:
-        return {k: side.ravel() if np.ndim(side) else side for k, side in self.get_params().items()}
+        sides = {"lo": self.lo, "hi": self.hi}
+        return {name: side.ravel() if np.ndim(side) else side for name, side in sides.items()}
 
     def check_size(self, size: int) -> None:
         require_entries("lo", self.lo, size)

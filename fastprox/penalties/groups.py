@@ -2,11 +2,12 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from fastprox.checks import as_number
+from fastprox.checks.labels import align, labels_of
 from fastprox.jit import Indices, Vector, handle
 from fastprox.kernels.interfaces import ScalarFunction
 from fastprox.kernels.prox.groups import feasible_scale, member, thresholded_norm
@@ -41,6 +42,16 @@ class GroupedPenalty(Penalty):
     @property
     def _block(self) -> int:
         return self.groups if isinstance(self.groups, int) else 0
+
+    def _aligned(self, names: Any) -> Self:
+        if "groups" not in self._labelled or isinstance(self.groups, tuple):
+            return self
+        return self.with_params(groups=align("groups", self._labelled["groups"], names))
+
+    def _term_names(self, names: Any) -> Any:
+        if isinstance(self.groups, np.ndarray):
+            return np.unique(self.groups).tolist()
+        return labels_of(self._labelled.get("groups"))  # index lists may come with labels
 
     def check_size(self, size: int) -> None:
         if self._block and size % self._block:
@@ -149,7 +160,8 @@ class Group(GroupedPenalty):
         An even one, such as `L1`, `Lq`, `MCP` or `Huber`.
     groups : int, sequence of labels, or sequence of index lists
         The size of consecutive blocks, a label for each coordinate, or lists that
-        hold each coordinate's index exactly once.
+        hold each coordinate's index exactly once. Estimators and paths match a Series
+        or dict of labels to the columns of a data frame.
     """
 
     penalty: SeparablePenalty

@@ -51,7 +51,7 @@ def as_groups(groups: Any) -> Groups:
         groups = groups.item()
     if isinstance(groups, numbers.Integral):
         return as_count("groups", groups, at_least=1)
-    if not _is_collection(groups) or isinstance(groups, dict | set | frozenset):
+    if not _is_collection(groups) or isinstance(groups, set | frozenset):
         raise TypeError(
             "groups must be a label for each coordinate, a list of index lists or a block size, "
             f"got {groups!r}"
