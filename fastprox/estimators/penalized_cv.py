@@ -1,6 +1,7 @@
 """Any penalty, with alpha chosen by cross-validation."""
 
 import functools
+import numbers
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -8,22 +9,42 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
-from fastprox.checks import as_choice
+from fastprox.checks import as_choice, as_weights
 from fastprox.estimators.classification import Classification, fits_classes_jointly, load_labels
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.regression import Regression
 from fastprox.estimators.scoring import negated_scores, weights_for
 from fastprox.estimators.selection import CrossValidated, routing_is_enabled
-from fastprox.models.cross_validation import Measure, choose, held_out_deviances, summarize
+from fastprox.models.choice import choose, still_falling, summarize, unscored_folds
+from fastprox.models.cross_validation import Measure, held_out_deviances
 from fastprox.models.datasets import LocalDataset, SingleOutput
+from fastprox.models.folds import Fold, screen_classes
+from fastprox.models.notices import warn
 from fastprox.models.path import RegularizationPath
-from fastprox.models.solving import (
-    TIGHT_TOL,
-    grid_for,
-    report_shortfalls,
-)
+from fastprox.models.solving import TIGHT_TOL, extended, grid_for, report_shortfalls
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
+
+_MOST_EXTENSIONS = 6
+# In standard errors. A longer grid costs only time, so it takes less evidence than a warning.
+_EVIDENCE_TO_EXTEND, _EVIDENCE_TO_WARN = 1.0, 2.0
+
+
+def _needs_extending(alphas: NDArray[Any], errors: NDArray[Any], losses: NDArray[Any]) -> bool:
+    means, _ = summarize(errors)
+    if means[0] == means[-1] == means.min():
+        # A score such as accuracy has not yet moved, but the training loss shows if it may.
+        errors = losses.reshape(len(alphas), -1).sum(axis=1, keepdims=True)
+    return still_falling(alphas, errors, _EVIDENCE_TO_EXTEND)
+
+
+def _report_unscored(data: LocalDataset, folds: list[Fold], errors: NDArray[Any]) -> None:
+    for number in np.flatnonzero(unscored_folds(errors)):
+        if data.weights[folds[number].test].any():
+            warn(
+                f"The score is undefined on the held-out rows of fold {number}, as when they "
+                "lack a class, so the fold is left out of the errors."
+            )
 
 
 class _PenalizedCV(CrossValidated):
@@ -43,30 +64,51 @@ class _PenalizedCV(CrossValidated):
             return None
         return get_scorer(self.scoring)
 
-    def _measure(self, data: LocalDataset, y: NDArray[Any], routed: dict[str, Any]) -> Measure:
+    def _measure(
+        self, y: NDArray[Any], sample_weight: Any, trials: Any, routed: dict[str, Any]
+    ) -> Measure:
         scorer = self._scorer()
         if scorer is None:
             return held_out_deviances
-        if "sample_weight" in routed or not routing_is_enabled():
-            routed = routed | weights_for(scorer, data.weights)  # with trials and class weights
-        return negated_scores(self, scorer, y, routed)
+        # Trials count observations, so they always weigh. Class weights belong to the model.
+        given = routed.get("sample_weight") if routing_is_enabled() else sample_weight
+        weights = as_weights("sample_weight", given, len(y)) * as_weights("trials", trials, len(y))
+        return negated_scores(self, scorer, y, dict(routed) | weights_for(scorer, weights))
 
     def _select(
-        self, data: LocalDataset, y: NDArray[Any], sample_weight: Any, params: dict[str, Any]
+        self,
+        data: LocalDataset,
+        y: NDArray[Any],
+        params: dict[str, Any],
+        sample_weight: Any,
+        trials: Any = None,
     ) -> None:
         """Trace the path on all rows and on each fold, and store the fit at the chosen alpha."""
         rule = as_choice("rule", self.rule, ("min", "1se"))
         for_splitter, for_scorer = self._route(sample_weight, params)
-        splits, measure = self._split(data, y, for_splitter), self._measure(data, y, for_scorer)
+        folds = self._split(data, y, for_splitter)
+        measure = self._measure(y, sample_weight, trials, for_scorer)
         specification = self._specify(self.penalty, B=self.B, b=self.b, sparsity=self.sparsity)
         fitter = data.fitter(specification)
         alphas = grid_for(specification, fitter, self.alphas, self.eps)
-        whole = functools.partial(self._stopping(data).solve, fitter, alphas)
-        errors, fits = self._run_folds(
-            data, [(specification, alphas)], splits, measure, self.progress, [whole]
-        )
+        automatic = isinstance(self.alphas, numbers.Integral) and self.eps is None
+        for extensions_left in range(_MOST_EXTENSIONS if automatic else 0, -1, -1):
+            # Each round starts at the top, since a fit that is not convex depends on its path.
+            whole = functools.partial(self._stopping(data).solve, fitter, alphas)
+            (errors,), fits = self._run_folds(
+                data, [(specification, alphas)], folds, measure, self.progress, [whole]
+            )
+            if not (extensions_left and _needs_extending(alphas, errors, fits[0].losses)):
+                break
+            alphas = extended(alphas)
         report_shortfalls(*fits)
-        self.alphas_, self.cv_errors_ = alphas.copy(), errors[0]
+        _report_unscored(data, folds, errors)
+        if still_falling(alphas, errors, _EVIDENCE_TO_WARN):
+            warn(
+                f"The best alpha, {alphas[-1]:.3g}, is the last of the grid, and the error is "
+                "still falling there. Lower eps, or give smaller alphas."
+            )
+        self.alphas_, self.cv_errors_ = alphas.copy(), errors
         self.cv_mean_, self.cv_standard_error_ = summarize(self.cv_errors_)
         least, simplest = choose(self.cv_mean_, self.cv_standard_error_)
         index = least if rule == "min" else simplest
@@ -173,7 +215,7 @@ class PenalizedRegressorCV(Regression, _PenalizedCV):
                 X, y, sample_weight=sample_weight, offset=offset, trials=trials
             )
             observed = target if trials is None else cast(SingleOutput, data).response.y
-            self._select(data, observed, sample_weight, params)
+            self._select(data, observed, params, sample_weight, trials)
         return self
 
 
@@ -273,5 +315,9 @@ class PenalizedClassifierCV(Classification, _PenalizedCV):
             )
             self._record_features(X, data)
             labels = np.asarray(y, self.classes_.dtype).ravel()
-            self._select(cast(LocalDataset, data), labels, sample_weight, params)
+            self._select(cast(LocalDataset, data), labels, params, sample_weight)
         return self
+
+    def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:
+        codes, balanced = np.searchsorted(self.classes_, y), self.class_weight == "balanced"
+        return screen_classes(fold, number, self.classes_, codes, data.weights, balanced)

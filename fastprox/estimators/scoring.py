@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,16 @@ from fastprox.estimators.base import LinearModel
 from fastprox.jit import Indices, Vector
 from fastprox.models.cross_validation import Measure
 from fastprox.models.datasets import LocalDataset
+from fastprox.models.notices import warn
 from fastprox.solvers.glm.problem import Fits
+
+# On rows of one class these have no meaning, though some return a number.
+_NEED_TWO_CLASSES = (
+    "roc_auc_score",
+    "average_precision_score",
+    "d2_log_loss_score",
+    "d2_brier_score",
+)
 
 
 def weights_for(scorer: Callable[..., float], weights: Vector) -> dict[str, Vector]:
@@ -27,9 +35,20 @@ def weights_for(scorer: Callable[..., float], weights: Vector) -> dict[str, Vect
         accepted = inspect.signature(scorer).parameters
     if "sample_weight" in accepted:
         return {"sample_weight": weights}
-    message = "The scorer takes no sample_weight, so the held-out rows count equally."
-    warnings.warn(message, stacklevel=4)
+    warn("The scorer takes no sample_weight, so the held-out rows count equally.")
     return {}
+
+
+def _knowing_classes(scorer: Any, classes: NDArray[Any]) -> Any:
+    """Tell a metric of scores what its columns stand for, which it would guess from a fold's y."""
+    if getattr(scorer, "_response_method", "predict") == "predict":
+        return scorer
+    known = {"labels": classes} | ({"pos_label": classes[1]} if len(classes) == 2 else {})
+    accepted = inspect.signature(scorer._score_func).parameters
+    unset = {name for name, parameter in accepted.items() if parameter.default is None}
+    informed = copy.copy(scorer)
+    informed._kwargs = {name: known[name] for name in unset & known.keys()} | scorer._kwargs
+    return informed
 
 
 def _share(value: Any, rows: Indices, n_samples: int) -> Any:
@@ -43,20 +62,34 @@ def negated_scores(
     """Return the `Measure` that shows the scorer a copy of the estimator at each alpha."""
     template, configuration = copy.copy(estimator), get_config()
     template.__dict__.pop("feature_names_in_", None)  # the folds are plain matrices
+    classes = getattr(estimator, "classes_", None)
+    scorer = scorer if classes is None else _knowing_classes(scorer, classes)
+    metric = getattr(getattr(scorer, "_score_func", None), "__name__", None)
+
+    def errors_of(held_out: LocalDataset, fits: Fits, truth: Any, shares: Any) -> Vector:
+        model, scores, offset = copy.copy(template), np.empty(len(fits.alphas)), held_out.offset
+        for index, alpha in enumerate(fits.alphas):
+            model._store(held_out, fits, index)
+            model.alpha_ = float(alpha)
+            if offset.any():
+                # A scorer passes no offset to `predict`, so each row gets its own intercept.
+                shape = (len(truth), *np.shape(model.intercept_))
+                model.intercept_ = model.intercept_ + offset.reshape(shape)
+            scores[index] = scorer(model, held_out.X, truth, **shares)
+        return -scores
 
     def measure(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
-        model, scores = copy.copy(template), np.empty(len(fits.alphas))
         shares = {name: _share(value, rows, len(y)) for name, value in metadata.items()}
-        offset = held_out.offset
-        with config_context(**configuration):  # which each thread has its own of
-            for index, alpha in enumerate(fits.alphas):
-                model._store(held_out, fits, index)
-                model.alpha_ = float(alpha)
-                if offset.any():
-                    # A scorer passes no offset to `predict`, so each row gets its own intercept.
-                    shape = (len(rows), *np.shape(model.intercept_))
-                    model.intercept_ = model.intercept_ + offset.reshape(shape)
-                scores[index] = scorer(model, held_out.X, y[rows], **shares)
-        return -scores
+        n_present = len(np.unique(y[rows][shares.get("sample_weight", np.ones(len(rows))) > 0]))
+        undefined = np.full(len(fits.alphas), np.nan)
+        if n_present < (2 if metric in _NEED_TWO_CLASSES else 1):
+            return undefined
+        try:
+            with config_context(**configuration):  # which each thread has its own of
+                return errors_of(held_out, fits, y[rows], shares)
+        except ValueError:
+            if classes is None or n_present == len(classes):
+                raise
+            return undefined  # the scorer needs a class that these rows lack
 
     return measure

@@ -16,15 +16,14 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from fastprox.checks.arrays import as_real
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import load_data, require_target
-from fastprox.jit import Indices, Vector
-from fastprox.models.cross_validation import Measure, as_rows, evaluate_fold
-from fastprox.models.datasets import LocalDataset, require_room_for_path
+from fastprox.jit import Vector
+from fastprox.models.cross_validation import Measure, evaluate_fold
+from fastprox.models.datasets import LocalDataset, SingleOutput, require_room_for_path
+from fastprox.models.folds import Fold, as_rows, screen_events
 from fastprox.models.jobs import run_jobs, usable_cores
 from fastprox.models.progress import Progress
 from fastprox.models.tables import is_dask
 from fastprox.solvers.glm.problem import Fits, Specification
-
-Split = tuple[Indices, Indices]
 
 
 def routing_is_enabled() -> bool:
@@ -79,21 +78,28 @@ class CrossValidated(LinearModel):
             )
         return params, {}
 
-    def _split(self, data: LocalDataset, y: NDArray[Any], metadata: Any) -> list[Split]:
-        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        splits = [
-            (as_rows(train, len(y)), as_rows(test, len(y)))
-            for train, test in splitter.split(data.X, y, **metadata)
-        ]
-        if not splits:
+    def _split(self, data: LocalDataset, y: NDArray[Any], metadata: Any) -> list[Fold]:
+        splitter, folds = check_cv(self.cv, y, classifier=is_classifier(self)), []
+        for number, (train, test) in enumerate(splitter.split(data.X, y, **metadata)):
+            fold = Fold(as_rows(train, len(y)), as_rows(test, len(y)))
+            if not data.weights[fold.train].any():
+                raise ValueError(
+                    f"cv gave a split whose training rows have no weight: fold {number}"
+                )
+            folds.append(self._screen(fold, number, data, y))
+        if not folds:
             raise ValueError("cv gave no splits; if it is a generator, it may be used up")
-        return splits
+        return folds
+
+    def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:
+        """Return the fold, less the held-out rows that its fits cannot be judged on."""
+        return screen_events(fold, number, cast(SingleOutput, data).response)
 
     def _run_folds(
         self,
         data: LocalDataset,
         candidates: Sequence[tuple[Specification, Vector]],
-        splits: list[Split],
+        splits: list[Fold],
         measure: Measure,
         progress: bool | None,
         alongside: Sequence[Callable[[], Fits]] = (),

@@ -1,6 +1,7 @@
 """When a solve stops, which alphas it visits, and what is said if it falls short."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from fastprox.solvers.outcome import warn_if_unconverged
 # The default wherever scikit-learn has none to follow.
 TIGHT_TOL = 1e-9
 _TIGHTEST_AIM = 1e-13
+_EXTENSION = 100  # a grid that proves too short goes on to this much less
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +84,12 @@ def alpha_grid(alphas: int | ArrayLike, eps: float, alpha_max: Callable[[], floa
         raise ValueError("The data are too large for a grid of alphas: scale them, or give alphas")
     # Where every alpha gives the null model, this is scikit-learn's grid.
     return largest * ratios if largest > 0 else np.full(count, np.finfo(float).resolution)
+
+
+def extended(alphas: Vector) -> Vector:
+    """Return a geometric grid with further steps at its end."""
+    step = alphas[-2] / alphas[-1]
+    return np.append(alphas, alphas[-1] / step ** np.arange(1, math.log(_EXTENSION, step) + 1))
 
 
 def report_shortfalls(*solves: Fits) -> None:

@@ -55,3 +55,18 @@ def test_the_choice_follows_the_units_with_tied_positions(criterion):
     )
     assert large.alpha == pytest.approx(1e12 * small.alpha)
     assert 6 <= large.df <= 25
+
+
+def test_the_walk_goes_on_while_the_score_falls():
+    truth = np.repeat([0, 3, 0, 1e7], 100)
+    noise = np.random.default_rng(0).normal(size=400)
+    assert np.std(fp.denoise_tv(truth + noise, "bic") - truth) < 0.3
+
+
+def test_a_fold_that_holds_every_event_is_left_out():
+    y = np.zeros(100)
+    y[[40, 45, 50]] = 4
+    with pytest.warns(UserWarning, match="fold 0") as caught:
+        fit = fp.denoise_tv(y, "cv", family="poisson", full_output=True)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert fit.scores.max() < 1

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fastprox.jit import Vector
+from fastprox.models.choice import level_ties
+from fastprox.models.notices import warn
 from fastprox.models.signals.families import Solution, loss_of
 from fastprox.models.signals.problem import Signal
 from fastprox.models.signals.smoother import FOLDS, Smooth
 
 CRITERIA = ("cv", "aic", "bic")
 
-_MOST_ALPHAS = 100
+_USUAL_ALPHAS = 100  # the walk goes further only while the score is falling
+_MOST_ALPHAS = 400  # enough to fall below the rounding error of any fit
 _STEP = 10**-0.1  # for each order of differences
 _PATIENCE = 5
 _NORMAL_MEDIAN_SQUARE = 0.455
@@ -54,10 +57,16 @@ def _cross_validation(signal: Signal, outcomes: set[int]) -> Scorer:
         raise ValueError("y needs at least two observations for cross-validation")
     if len(np.unique(folds[weights > 0])) < FOLDS:  # the missing values fall in step with the folds
         folds = np.cumsum(weights > 0) % FOLDS
-    splits = [
-        (signal.reweighted(weights * (folds != fold)), signal.reweighted(weights * (folds == fold)))
-        for fold in np.unique(folds[weights > 0])
-    ]
+    splits = []
+    for fold in np.unique(folds[weights > 0]):
+        train = signal.reweighted(weights * (folds != fold))
+        if signal.is_separated or not train.is_separated:
+            splits.append((train, signal.reweighted(weights * (folds == fold))))
+        else:
+            warn(f"Without the points of fold {fold} there is no finite fit, so it is left out.")
+    if not splits:
+        raise ValueError('y has too few events for cross-validation; use "aic" or "bic"')
+    held_out = sum(test.response.weights.sum() for _, test in splits)
     starts: dict[Signal, Smooth] = {}
 
     def score(alpha: float, solution: Solution, freedom: int) -> float:
@@ -71,7 +80,7 @@ def _cross_validation(signal: Signal, outcomes: set[int]) -> Scorer:
                 outcomes.add(train.outcome(found))
             starts[train] = found.smooth
             loss += loss_of(test.response, found.smooth.values)
-        return float(2 * loss / weights.sum())
+        return float(2 * loss / held_out)
 
     return score
 
@@ -91,14 +100,17 @@ def choose_alpha(signal: Signal, criterion: str) -> Search:
         start = solution.smooth
         freedom = signal.smoother.degrees_of_freedom(start, observed)
         value = score(alpha, solution, freedom)
-        past_best = count > 0 and count - np.argmin(scores) >= _PATIENCE and value > min(scores)
+        levelled = level_ties([*scores, value])
+        best = int(np.argmin(levelled))
+        past_best = count - best >= _PATIENCE and value > levelled[best]
         if past_best and outcomes - settled:
             outcomes = settled  # the walk ends where fits become too rough to certify
             break
         alphas.append(alpha)
-        scores.append(value)
+        scores = levelled.tolist()
         rough = past_best and freedom > observed.sum() / 4
-        if rough or alpha == 0 or solution.loss <= signal.tolerance:
+        far_enough = solution.loss <= signal.tolerance or count + 1 >= _USUAL_ALPHAS
+        if rough or alpha == 0 or solution.loss <= signal.floor or (far_enough and best < count):
             break
         alpha *= step
     return Search(np.array(alphas), np.array(scores), alphas[np.argmin(scores)], outcomes)
