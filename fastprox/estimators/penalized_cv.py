@@ -24,18 +24,11 @@ from fastprox.models.path import RegularizationPath
 from fastprox.models.solving import TIGHT_TOL, extended, grid_for, report_shortfalls
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
+from fastprox.solvers.glm.problem import Fits
 
 _MOST_EXTENSIONS = 6
 # In standard errors. A longer grid costs only time, so it takes less evidence than a warning.
 _EVIDENCE_TO_EXTEND, _EVIDENCE_TO_WARN = 1.0, 2.0
-
-
-def _needs_extending(alphas: NDArray[Any], errors: NDArray[Any], losses: NDArray[Any]) -> bool:
-    means, _ = summarize(errors)
-    if means[0] == means[-1] == means.min():
-        # A score such as accuracy has not yet moved, but the training loss shows if it may.
-        errors = losses.reshape(len(alphas), -1).sum(axis=1, keepdims=True)
-    return still_falling(alphas, errors, _EVIDENCE_TO_EXTEND)
 
 
 def _report_unscored(data: LocalDataset, folds: list[Fold], errors: NDArray[Any]) -> None:
@@ -49,6 +42,7 @@ def _report_unscored(data: LocalDataset, folds: list[Fold], errors: NDArray[Any]
 
 class _PenalizedCV(CrossValidated):
     _splitter_parameters: ClassVar[tuple[str, ...]] = ("groups",)
+    _negligible_gain: ClassVar[float] = 1e-6  # see `still_falling`
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Return the router that sends the metadata of `fit` on to the splitter and the scorer."""
@@ -75,6 +69,13 @@ class _PenalizedCV(CrossValidated):
         weights = as_weights("sample_weight", given, len(y)) * as_weights("trials", trials, len(y))
         return negated_scores(self, scorer, y, dict(routed) | weights_for(scorer, weights))
 
+    def _needs_extending(self, errors: NDArray[Any], path: Fits) -> bool:
+        means, _ = summarize(errors)
+        if means[0] == means[-1] == means.min():
+            # A score such as accuracy has not yet moved, but the training loss shows if it may.
+            errors = path.losses.reshape(len(means), -1).sum(axis=1, keepdims=True)
+        return still_falling(path.alphas, errors, _EVIDENCE_TO_EXTEND, self._negligible_gain)
+
     def _select(
         self,
         data: LocalDataset,
@@ -98,12 +99,12 @@ class _PenalizedCV(CrossValidated):
             (errors,), fits = self._run_folds(
                 data, [(specification, alphas)], folds, measure, self.progress, [whole]
             )
-            if not (extensions_left and _needs_extending(alphas, errors, fits[0].losses)):
+            if not (extensions_left and self._needs_extending(errors, fits[0])):
                 break
             alphas = extended(alphas)
         report_shortfalls(*fits)
         _report_unscored(data, folds, errors)
-        if still_falling(alphas, errors, _EVIDENCE_TO_WARN):
+        if still_falling(alphas, errors, _EVIDENCE_TO_WARN, self._negligible_gain):
             warn(
                 f"The best alpha, {alphas[-1]:.3g}, is the last of the grid, and the error is "
                 "still falling there. Lower eps, or give smaller alphas."
@@ -245,6 +246,9 @@ class PenalizedClassifierCV(Classification, _PenalizedCV):
     {classes}
     {diagnostics}
     """
+
+    # Once the classes are all but separated, a smaller alpha only inflates the coefficients.
+    _negligible_gain = 1e-2
 
     def __init__(
         self,

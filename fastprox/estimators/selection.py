@@ -13,7 +13,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from fastprox.checks.arrays import as_real
+from fastprox.checks.arrays import as_real, require_some_weight
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import load_data, require_target
 from fastprox.jit import Vector
@@ -79,6 +79,7 @@ class CrossValidated(LinearModel):
         return params, {}
 
     def _split(self, data: LocalDataset, y: NDArray[Any], metadata: Any) -> list[Fold]:
+        require_some_weight(data.weights)
         splitter, folds = check_cv(self.cv, y, classifier=is_classifier(self)), []
         for number, (train, test) in enumerate(splitter.split(data.X, y, **metadata)):
             fold = Fold(as_rows(train, len(y)), as_rows(test, len(y)))

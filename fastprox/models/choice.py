@@ -12,8 +12,6 @@ from fastprox.jit import Matrix, Vector
 _ROUNDING = 1e-12
 # A smaller alpha is worth having if it saves this share of the error, or of its fall so far.
 _MATERIAL_SHARE = 0.01
-# Exact data gain without end, so a gain below this share of the fall so far counts as none.
-_NEGLIGIBLE_SHARE = 1e-6
 
 
 def level_ties(errors: ArrayLike, sizes: Any = None) -> NDArray[np.float64]:
@@ -53,11 +51,14 @@ def choose(means: Vector, standard_errors: Vector) -> tuple[int, int]:
     return best, int(np.argmax(means <= least + margin + _ROUNDING * (abs(least) + margin)))
 
 
-def still_falling(alphas: Vector, errors: Matrix, standard_errors: float) -> bool:
+def still_falling(
+    alphas: Vector, errors: Matrix, standard_errors: float, negligible: float
+) -> bool:
     """Say whether the last alpha is the best, and a smaller one would clearly be better.
 
     Each fold's gain is that of a straight line to alpha = 0, through its errors at the last
-    alpha and at twice that. The mean gain must exceed so many of its standard errors.
+    alpha and at twice that. The mean gain must exceed so many of its standard errors, and
+    a `negligible` share of the fall so far, since exact data gain without end.
     """
     means, _ = summarize(errors)
     earlier = max(int(np.sum(alphas >= 2 * alphas[-1])) - 1, 0)
@@ -68,5 +69,5 @@ def still_falling(alphas: Vector, errors: Matrix, standard_errors: float) -> boo
     falls = (errors[earlier] - errors[-1])[~unscored_folds(errors)]
     gain, spread = summarize(falls[None] * (alphas[-1] / (alphas[earlier] - alphas[-1])))
     so_far = np.ptp(means[np.isfinite(means)])
-    material = max(_MATERIAL_SHARE * min(abs(means[-1]), so_far), _NEGLIGIBLE_SHARE * so_far)
+    material = max(_MATERIAL_SHARE * min(abs(means[-1]), so_far), negligible * so_far)
     return bool(gain[0] > max(material, standard_errors * spread[0]))

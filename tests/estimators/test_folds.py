@@ -172,6 +172,8 @@ def test_a_given_grid_that_stops_too_high_is_pointed_out(grid):
 def test_ordinary_data_keep_their_grid():
     for X, y in [load_diabetes(return_X_y=True), nearly_exact(), simulate(n=2000, p=2)]:
         assert len(fp.PenalizedRegressorCV(standardize=True).fit(X, y).alphas_) == 100
+    X, y = load_iris(return_X_y=True)
+    assert len(fp.PenalizedClassifierCV(alphas=20).fit(X, y == 0).alphas_) == 20
     for load in (load_iris, load_wine):
         X, y = load(return_X_y=True)
         assert fp.PenalizedClassifierCV(alphas=20, standardize=True).fit(X, y).score(X, y) > 0.95
