@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from fastprox.checks import AnyMatrix, require_finite
-from fastprox.jit import Compiled, Indices, Matrix, Vector, chunk_count, handle
+from fastprox.jit import Compiled, Flags, Indices, Matrix, Vector, chunk_count, handle
 from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.cached_columns import CachedColumns, TailSums
 from fastprox.kernels.linalg.columns import Columns, Scannable, scan
@@ -24,17 +24,33 @@ _SMALL_BYTES, _LONG_COLUMN = 2**20, 64
 _LEAST_CACHE_BYTES = 2**24
 # Squares must neither overflow nor lose digits to underflow.
 _SMALLEST_SQUARE, _LARGEST_SQUARE = 1e-280, 1e280
+# A variance below this share of the mean square has lost too many digits to cancellation.
+_CANCELLED = 1e-6
+# Rows without weight are replaced if their mean square is this many times the others'.
+_WILD = 1e12
 
 
 def _unsigned(indices: NDArray[Any]) -> NDArray[Any]:
     return indices.view(f"u{indices.itemsize}")
 
 
+def _with_full_columns(X: AnyMatrix, columns: Indices) -> AnyMatrix:
+    """Return a copy of a sparse X that stores the zeros of these columns."""
+    entries = X.tocoo()
+    added = np.meshgrid(np.arange(X.shape[0]), columns)
+    places = [
+        np.append(*pair).astype(X.indices.dtype) for pair in zip(entries.coords, added, strict=True)
+    ]
+    values = np.pad(entries.data, (0, added[0].size))
+    return scipy.sparse.coo_array((values, places), X.shape).asformat(X.format)
+
+
 class Design:
     """Z = (X - means) / scales, for an X from `as_matrix`.
 
     One pass finds the weighted moments, refuses NaN and inf, and multiplies Z' by `probe`.
-    `norms` holds the root of each column's weighted mean square in Z.
+    `norms` holds the root of each column's weighted mean square in Z. The attribute `X` is the
+    matrix to solve with: it has the given values in every row that has weight.
     """
 
     def __init__(
@@ -48,14 +64,24 @@ class Design:
     ) -> None:
         self.shape: tuple[int, int] = X.shape
         self.is_sparse: bool = scipy.sparse.issparse(X)
-        if not self.is_sparse and X.nbytes <= _SMALL_BYTES and len(X) >= _LONG_COLUMN:
-            X = np.asfortranarray(X)
-        self.X = X
-        self._stored = X.data if self.is_sparse else X
-        n_rows, n_columns = self.shape
+        n_rows = self.shape[0]
         weights = np.ones(n_rows) if weights is None else weights
         weights = weights / (weights.sum() or 1.0)
         probe = np.zeros(n_rows) if probe is None else probe
+        with np.errstate(all="ignore"):
+            self._adopt(X, weights, center)
+            self._describe(weights, probe, center, standardize)
+            if self._has_wild_rows(weights):
+                rows = np.where(weights > 0, np.arange(n_rows), weights.argmax())
+                self._adopt(X[rows], weights, center)
+                self._describe(weights, probe, center, standardize)
+
+    def _adopt(self, X: AnyMatrix, weights: Vector, center: bool) -> None:
+        n_rows, n_columns = self.shape
+        if not self.is_sparse and X.nbytes <= _SMALL_BYTES and n_rows >= _LONG_COLUMN:
+            X = np.asfortranarray(X)
+        self.X = X
+        self._stored = X.data if self.is_sparse else X
         self._centers, self._multipliers = np.zeros(n_columns), np.ones(n_columns)
         if self.is_sparse:
             chunks = chunk_count(ENTRY_COST * X.nnz, min(X.nnz // (8 * max(X.shape) + 1), 4))
@@ -64,8 +90,15 @@ class Design:
         elif center and n_rows:
             # Moments about one of the rows lose no digits, and a constant column gives exactly 0.
             self._centers[:] = X[weights.argmax()]
-        with np.errstate(all="ignore"):
-            self._describe(weights, probe, center, standardize)
+
+    def _has_wild_rows(self, weights: Vector) -> bool:
+        """Say whether rows without weight would overflow, or set the scale of rounding errors."""
+        if weights.all() or not weights.any():
+            return False
+        ignored = weights == 0
+        squares = self._scan(ignored / ignored.sum(), weights)[1]
+        limits = np.where(self.norms > 0, _WILD * (self.norms * self.scales) ** 2, _LARGEST_SQUARE)
+        return not (squares <= limits).all()
 
     def _scan(self, weights: Vector, probe: Vector) -> Matrix:
         moments = np.zeros((3, self.shape[1]))
@@ -77,11 +110,15 @@ class Design:
         self._require_representable(first, second, products)
         variances = second - first * first
         removed: float | Vector = 0.0
-        if center and self.is_sparse and (offset := variances < 1e-6 * second).any():
-            removed = self._recenter_full_columns(np.where(offset, first, 0.0))
+        cancelled = variances < _CANCELLED * second
+        if center and self.is_sparse and cancelled.any():
+            removed = self._shift_columns(cancelled, int(weights.argmax()))
             first, second, products = self._scan(weights, probe)
             variances = second - first * first
         varies = variances > 1e-14 * second
+        if standardize and not center and cancelled.any():
+            variances = Design(self.X, weights, center=True).norms ** 2
+            varies = variances > 0
         self.scales = np.ones(len(first))
         if standardize:
             self.scales[varies] = np.sqrt(variances[varies])
@@ -103,15 +140,19 @@ class Design:
         if tiny.any() and (first[tiny].any() or products[tiny].any()):
             raise ValueError("X has a column too small to square in floating point; rescale it")
 
-    def _recenter_full_columns(self, means: Vector) -> Vector:
-        """Take their means out of a copy of the values, for columns such as timestamps."""
-        X = self.X
-        by_rows = X.format == "csr"
+    def _shift_columns(self, chosen: Flags, row: int) -> Vector:
+        """Take one row's values out of a copy of columns such as timestamps, and return them.
+
+        Such columns have zeros only in rows of next to no weight, so they are few.
+        """
+        X, by_rows = self.X, self.X.format == "csr"
         counts = self._counts.sum(axis=0) if by_rows else np.diff(X.indptr)
-        means = np.where(counts == self.shape[0], means, 0.0)
-        if means.any():
-            self._stored = X.data - (means[X.indices] if by_rows else np.repeat(means, counts))
-        return means
+        if (partial := chosen & (counts < self.shape[0])).any():
+            self.X = X = _with_full_columns(X, np.flatnonzero(partial))
+            self._counts = self._counts.astype(X.indices.dtype)
+        shifts = np.where(chosen, X[[row]].toarray()[0].astype(float), 0.0)
+        self._stored = X.data - (shifts[X.indices] if by_rows else shifts.repeat(np.diff(X.indptr)))
+        return shifts
 
     def _format(self) -> Compiled:
         X, affine = self.X, (self._centers, self._multipliers)
