@@ -1,0 +1,1 @@
+"""Random problems for `scripts/stress.py`, and judges that share no code with the solvers."""
