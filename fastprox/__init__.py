@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from fastprox import sources as _sources  # first, so that it sees every other module unread
 
 if TYPE_CHECKING:
-    from fastprox import distributed, envelopes, linear, losses, penalties, plot
+    from fastprox import distributed, envelopes, families, linear, losses, penalties, plot
     from fastprox.estimators.classifier import PenalizedClassifier
     from fastprox.estimators.enet_cv import ElasticNetCV, LassoCV
     from fastprox.estimators.enet_path import enet_path, lasso_path
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_SUBMODULES = ("distributed", "envelopes", "linear", "losses", "penalties", "plot")
+_SUBMODULES = ("distributed", "envelopes", "families", "linear", "losses", "penalties", "plot")
 # Where each public name lives. All are imported on first use, to keep start-up short.
 _HOMES = {
     "Lasso": "estimators.regressors",

@@ -38,7 +38,7 @@ class RowTerms:
 
     def mismatch(self, theta: Vector) -> float:
         """Return these rows' share of the duality gap with a dual point."""
-        return calls.mismatch(self._terms, self.eta, theta, 1.0)
+        return calls.fenchel_young_gap(self._terms, self.eta, theta, 1.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

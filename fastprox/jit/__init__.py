@@ -2,7 +2,7 @@
 
 from fastprox.jit.arrays import Flags, Indices, Matrix, Vector
 from fastprox.jit.blocks import BLOCK_BYTES, BLOCK_ROWS, add_block, prefetch, zero_matrix
-from fastprox.jit.compiler import kernel, routine, someone_is_watching, vectorized
+from fastprox.jit.compiler import inlined, kernel, routine, someone_is_watching, vectorized
 from fastprox.jit.control import interrupted, report_progress, watching
 from fastprox.jit.interfaces import Interface
 from fastprox.jit.limits import available_threads, blas_limit, thread_limit
@@ -26,6 +26,7 @@ __all__ = [
     "chunk_count",
     "chunk_range",
     "handle",
+    "inlined",
     "interrupted",
     "kernel",
     "parallel",

@@ -39,6 +39,12 @@ def vectorized(function: Function) -> Function:
     return function
 
 
+def inlined(function: Function) -> Function:
+    """Copy this function into its callers, so that a loop around it can use SIMD lanes."""
+    function.always_inlined = True  # type: ignore[attr-defined]
+    return function
+
+
 def someone_is_watching() -> bool:
     """Say whether standard error goes to a terminal or a notebook."""
     try:
@@ -106,6 +112,7 @@ class _Compiled(CPUDispatcher):
             "nogil": self.callable_from_python,
             "error_model": "numpy",
             "fastmath": _REORDERING if hasattr(function, "reorders_sums") else False,
+            "forceinline": hasattr(function, "always_inlined"),
             "no_cpython_wrapper": not self.callable_from_python,
             "no_cfunc_wrapper": True,
         }

@@ -1,7 +1,13 @@
 """Entry points through which Python reaches compiled objects."""
 
 from fastprox.jit import Matrix, Vector, kernel, report_progress
-from fastprox.kernels.interfaces import Likelihood, Operator, Proximable, ScalarFunction
+from fastprox.kernels.interfaces import (
+    Likelihood,
+    LinkFunctions,
+    Operator,
+    Proximable,
+    ScalarFunction,
+)
 
 
 @kernel
@@ -32,8 +38,18 @@ def differentiate(
 
 
 @kernel
-def mismatch(likelihood: Likelihood, eta: Vector, theta: Vector, scale: float) -> float:
-    return likelihood.mismatch(eta, theta, scale)
+def fenchel_young_gap(likelihood: Likelihood, eta: Vector, theta: Vector, scale: float) -> float:
+    return likelihood.fenchel_young_gap(eta, theta, scale)
+
+
+@kernel
+def apply_inverse_link(link: LinkFunctions, values: Vector) -> None:
+    link.apply_inverse_link(values)
+
+
+@kernel
+def saturate(link: LinkFunctions, y: Vector, weights: Vector, best: Vector) -> float:
+    return link.saturate(y, weights, best)
 
 
 @kernel

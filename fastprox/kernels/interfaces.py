@@ -54,5 +54,18 @@ class Likelihood(Interface):
     def differentiate(self, eta: Vector, gradient: Vector, curvature: Vector) -> float:
         """Fill in the gradient and the Hessian's diagonal, and return l(eta)."""
 
-    def mismatch(self, eta: Vector, theta: Vector, scale: float) -> float:
+    def hessian_product(self, curvature: Vector, v: Vector, out: Vector) -> None:
+        """Set out to the Hessian times v, at the point where `curvature` was filled in."""
+
+    def fenchel_young_gap(self, eta: Vector, theta: Vector, scale: float) -> float:
         """Return l(eta) + l*(u) - u'eta at u = scale * theta: the loss's share of a duality gap."""
+
+
+class LinkFunctions(Interface):
+    """A family's way from predictors to means, and from responses to predictors."""
+
+    def apply_inverse_link(self, values: Vector) -> None:
+        """Overwrite each predictor with its mean."""
+
+    def saturate(self, y: Vector, weights: Vector, best: Vector) -> float:
+        """Fill in the predictor that fits each y best, and return the weighted loss there."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import entr
 
 from fastprox.checks import as_choice, as_weights
+from fastprox.families.response import Response, check_response
 from fastprox.jit import Compiled, Vector, handle
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.loops import rows, smooth
@@ -27,7 +28,7 @@ from fastprox.losses.matrices import (
     stored_entries,
 )
 from fastprox.losses.profile import Profile
-from fastprox.losses.response import Response, check_response
+from fastprox.losses.variants import BoundedBinomial, IdentityPoisson
 from fastprox.naming import exported_by
 from fastprox.penalties.base import Penalty
 
@@ -94,6 +95,10 @@ class GeneralizedLinearLoss(Loss):
     @property
     def _code(self) -> int:
         return ("gaussian", "binomial", "poisson").index(self.family)
+
+    @property
+    def _constant(self) -> float:  # type: ignore[override]
+        return self.response.least_loss
 
     def _typical_curvatures(self) -> Vector:
         return self.response.weights
@@ -222,16 +227,11 @@ class Binomial(GeneralizedLinearLoss):
     def _typical_curvatures(self) -> Vector:
         return self.response.weights / 4
 
-    @functools.cached_property
-    def _constant(self) -> float:
-        return float(self.response.weights @ (entr(self.response.y) + entr(1 - self.response.y)))
-
     def _bounded_smooth(self) -> Smooth:
         """Return the loss with the Hessian of its quadratic envelope."""
-        terms = rows.BoundedBinomialLikelihood(
-            self.response.y, self.response.weights, self._constant
+        return self._smooth(
+            self.size, BoundedBinomial()._bind(self.response.y, self.response.weights)
         )
-        return self._smooth(self.size, terms)
 
 
 @exported_by("fastprox.losses")
@@ -292,10 +292,6 @@ class Poisson(GeneralizedLinearLoss):
     def _code(self) -> int:
         return rows.POISSON if self.link == "log" else rows.POISSON_IDENTITY
 
-    @functools.cached_property
-    def _constant(self) -> float:
-        return float(self.response.weights @ (self.response.y + entr(self.response.y)))
-
     def _typical_curvatures(self) -> Vector:
         means = (self.response.y + self._mean_count) / 2
         return self.response.weights * (means if self.link == "log" else 1 / means)
@@ -303,7 +299,7 @@ class Poisson(GeneralizedLinearLoss):
     def _terms(self) -> Compiled:
         if self.link == "log":
             return self.response.terms
-        return rows.IdentityPoissonLikelihood(self.response.y, self.response.weights)
+        return IdentityPoisson()._bind(self.response.y, self.response.weights)
 
     def _null_loss(self) -> float:
         if self.link == "log":

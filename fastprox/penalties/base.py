@@ -3,10 +3,9 @@
 import copy
 import dataclasses
 import functools
-import inspect
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,15 +15,11 @@ from fastprox.checks.labels import align, labels_of, unlabelled
 from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.prox import apply
-from fastprox.penalties.parameters import Parameterized
+from fastprox.penalties.parameters import Parameterized, unwritten
 
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def unwritten(method: Method) -> Method:
-    """Mark a method that every concrete penalty must replace."""
-    method.unwritten = True  # type: ignore[attr-defined]
-    return method
+Structure = Literal["separable", "grouped", "differences", "whole"]
+# A grid of sizes on which a penalty that does not say so shows whether it is concave.
+_SIZES = np.concatenate([[0.0], np.geomspace(1e-8, 1e8, 200)])
 
 
 def _keeping_labels(initialize: Callable[..., None]) -> Callable[..., None]:
@@ -94,37 +89,19 @@ class Penalty(Parameterized):
         one_each = names is not None and len(self.default_factors(len(names))) == len(names)
         return names if one_each else None
 
-    def _seal(self) -> None:
-        super()._seal()
-        cls = type(self)
-        if "_vetted" not in vars(cls):
-            self._vet()
-            cls._vetted = True  # type: ignore[attr-defined]
-
     def _vet(self) -> None:
-        """Report a missing or uncompilable method now, and not from the depths of a solver."""
-        cls = type(self)
-        for name in self._interface.signatures:
-            method = getattr(cls, name)
-            if hasattr(method, "unwritten"):
-                arguments = ", ".join(inspect.signature(method).parameters)
-                raise TypeError(f"{cls.__name__} needs a method {name}({arguments})")
-            wanted = 1 + len(self._interface.signatures[name].args)
-            if not inspect.isfunction(method) or method.__code__.co_argcount != wanted:
-                raise TypeError(
-                    f"{cls.__name__}.{name} must be a plain method, with no decorator, "
-                    f"that takes {wanted} arguments including self"
-                )
-        if cls.__module__.startswith("fastprox."):
-            return
-        try:
-            handle(self, self._interface)
-        except Exception as error:
-            raise TypeError(
-                f"{cls.__name__} does not compile. Its methods may use its fields (numbers and "
-                "arrays), its other methods, loops, math, most of NumPy and numba.njit functions, "
-                f"but no other Python code, properties or super(). The compiler says:\n{error}"
-            ) from None
+        counts = {name: len(entry.args) for name, entry in self._interface.signatures.items()}
+        self._vet_methods(counts, lambda: handle(self, self._interface))
+
+    @property
+    def structure(self) -> Structure:
+        """How g splits into terms, which decides the solver that takes it."""
+        return "whole"
+
+    @property
+    def elastic_weights(self) -> tuple[float, float] | None:
+        """(l1, l2) if g is the sum of ``l1 |z| + l2 z^2 / 2``, which has faster code."""
+        return None
 
     @property
     def convex(self) -> bool:
@@ -223,6 +200,32 @@ class SeparablePenalty(Penalty):
     """
 
     _interface: ClassVar[Any] = ScalarFunction
+
+    @property
+    def structure(self) -> Structure:
+        return "separable"
+
+    @property
+    def slope_at_zero(self) -> float:
+        """h'(0+): inf for Lq, and 0 where h is smooth. By default it is read from `values`."""
+        base = float(self.values(0.0))
+        # A height at zero would swallow the rise over the tiniest steps.
+        points = np.array([1e-60, 1e-120] if base == 0 else [1e-7, 1e-9])
+        outer, inner = (self.values(points) - base) / points
+        if not math.isfinite(base) or inner < 0.9 * outer:
+            return 0.0
+        return math.inf if inner > 1.001 * outer else float(inner)
+
+    @property
+    def concave(self) -> bool:
+        """Whether h is even, not convex, and rises ever more slowly to the right of zero."""
+        if self.convex or not self.even:
+            return False
+        values, widths = self.values(_SIZES), np.diff(_SIZES)
+        with np.errstate(invalid="ignore"):
+            slopes, noise = np.diff(values) / widths, 1e-14 * np.abs(values[1:]) / widths
+            rising, slowing = slopes >= -noise, np.diff(slopes) <= noise[:-1] + noise[1:]
+        return bool(rising.all() and slowing.all())
 
     @property
     def domain(self) -> tuple[float, float]:

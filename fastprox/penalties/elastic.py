@@ -24,6 +24,14 @@ class ElasticPenalty(EvenPenalty):
         return 0.0
 
     @property
+    def elastic_weights(self) -> tuple[float, float]:
+        return float(self.l1), float(self.l2)
+
+    @property
+    def slope_at_zero(self) -> float:
+        return float(self.l1)
+
+    @property
     def _coercive(self) -> bool:
         return self.l1 > 0 or self.l2 > 0
 

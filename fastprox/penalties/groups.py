@@ -13,7 +13,7 @@ from fastprox.kernels.interfaces import ScalarFunction
 from fastprox.kernels.prox.groups import feasible_scale, member, thresholded_norm
 from fastprox.kernels.prox.scalar import soft_threshold
 from fastprox.kernels.prox.sets import l1_norm
-from fastprox.penalties.base import Penalty, SeparablePenalty, require_penalty
+from fastprox.penalties.base import Penalty, SeparablePenalty, Structure, require_penalty
 from fastprox.penalties.elastic import L1
 from fastprox.penalties.partition import as_groups, explicit_partition
 
@@ -29,6 +29,10 @@ class GroupedPenalty(Penalty):
     def radial(self) -> SeparablePenalty:
         """The even penalty that each group's norm goes through."""
         raise NotImplementedError
+
+    @property
+    def structure(self) -> Structure:
+        return "grouped"
 
     @property
     def l1(self) -> float:

@@ -11,7 +11,8 @@ from fastprox.kernels.prox.half_quadratic import (
     multiplicative_weights,
     slopes,
 )
-from fastprox.penalties.base import EvenPenalty, unwritten
+from fastprox.penalties.base import EvenPenalty
+from fastprox.penalties.parameters import unwritten
 
 
 class HalfQuadratic(EvenPenalty):

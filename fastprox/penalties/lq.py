@@ -31,6 +31,13 @@ class PowerLaw(EvenPenalty):
         return bool(self.exponent >= 1 or self.weight == 0)
 
     @property
+    def elastic_weights(self) -> tuple[float, float] | None:
+        weight = float(self.weight)
+        if self.exponent == 1 or weight == 0:
+            return weight, 0.0
+        return (0.0, 2 * weight) if self.exponent == 2 else None
+
+    @property
     def _coercive(self) -> bool:
         return bool(self.weight > 0)
 

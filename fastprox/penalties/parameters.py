@@ -2,13 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
-from typing import Any, ClassVar, Self
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from fastprox.checks import as_array
 from fastprox.jit import Frozen
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def unwritten(method: Method) -> Method:
+    """Mark a method that every concrete subclass must replace."""
+    method.unwritten = True  # type: ignore[attr-defined]
+    return method
 
 
 def _comparable(value: Any) -> Hashable:
@@ -59,6 +68,36 @@ class Parameterized(Frozen):
                 copy = np.array(value, order="C")
                 copy.setflags(write=False)
                 self._set(name, copy if copy.ndim else copy.item())
+        if "_vetted" not in vars(type(self)):
+            self._vet()
+            type(self)._vetted = True  # type: ignore[attr-defined]
+
+    def _vet(self) -> None:
+        """Check the class, when its first instance is made."""
+
+    def _vet_methods(self, counts: dict[str, int], compile_all: Callable[[], object]) -> None:
+        """Report a missing or uncompilable method now, and not from the depths of a solver."""
+        cls = type(self)
+        for name, count in counts.items():
+            method = getattr(cls, name)
+            if hasattr(method, "unwritten"):
+                arguments = ", ".join(inspect.signature(method).parameters)
+                raise TypeError(f"{cls.__name__} needs a method {name}({arguments})")
+            if not inspect.isfunction(method) or method.__code__.co_argcount != count + 1:
+                raise TypeError(
+                    f"{cls.__name__}.{name} must be a plain method, with no decorator, "
+                    f"that takes {count + 1} arguments including self"
+                )
+        if cls.__module__.startswith("fastprox."):
+            return
+        try:
+            compile_all()
+        except Exception as error:
+            raise TypeError(
+                f"{cls.__name__} does not compile. Its methods may use its fields (numbers and "
+                "arrays), its other methods, loops, math, most of NumPy and numba.njit functions, "
+                f"but no other Python code, properties or super(). The compiler says:\n{error}"
+            ) from None
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)

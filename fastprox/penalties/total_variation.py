@@ -8,7 +8,7 @@ from fastprox.checks import as_number, as_weights
 from fastprox.jit import Vector
 from fastprox.kernels.prox.chain import chain_prox
 from fastprox.kernels.prox.uniform import entry
-from fastprox.penalties.base import Penalty
+from fastprox.penalties.base import Penalty, Structure
 
 # A running sum counts as zero below this share of the sum of its terms' sizes.
 _BALANCE = 1e-12
@@ -37,6 +37,10 @@ class TotalVariation(Penalty):
 
     def compiled_fields(self) -> dict[str, Any]:
         return {"weight": self.weight if np.ndim(self.weight) else float(self.weight)}
+
+    @property
+    def structure(self) -> Structure:
+        return "differences"
 
     def check_size(self, size: int) -> None:
         if np.ndim(self.weight) and len(self.weight) != size - 1:

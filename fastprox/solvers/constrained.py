@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_vector
+from fastprox.families.response import check_response
 from fastprox.kernels import status
 from fastprox.losses.base import Loss
 from fastprox.losses.matrices import check_operator, gram_diagonal
-from fastprox.losses.response import check_response
 from fastprox.penalties.box import Box
 from fastprox.solvers.driver import run
 from fastprox.solvers.glm.dispatch import make_fitter

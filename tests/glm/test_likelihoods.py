@@ -2,18 +2,21 @@ import numpy as np
 import pytest
 from scipy.special import xlogy
 
+from fastprox.families.response import check_response
 from fastprox.jit import kernel
-from fastprox.kernels.calls import differentiate, mismatch
-from fastprox.kernels.linalg.elementary import exp_in_place, log_in_place
-from fastprox.losses.response import check_response
+from fastprox.kernels.calls import differentiate, fenchel_young_gap
+from fastprox.kernels.linalg.elementary import exp, log
 from tests.support.glm import FAMILIES, mean_loss, mean_of, simulate
 
 
 @kernel
 def elementary(exponents, numbers, fractions):
-    exp_in_place(exponents)
-    log_in_place(numbers, 0.0)
-    log_in_place(fractions, 1.0)
+    for i in range(len(exponents)):
+        exponents[i] = exp(exponents[i])
+    for i in range(len(numbers)):
+        numbers[i] = log(numbers[i], 0.0)
+    for i in range(len(fractions)):
+        fractions[i] = log(fractions[i], 1.0)
 
 
 def test_exp_and_log_are_within_a_few_ulps_of_numpy():
@@ -47,7 +50,7 @@ def test_loss_derivatives_and_gap_match_their_formulas(family):
         "binomial": lambda: xlogy(dual, dual / mean) + xlogy(1 - dual, (1 - dual) / (1 - mean)),
         "poisson": lambda: xlogy(dual, dual / mean) - dual + mean,
     }[family]()
-    assert mismatch(likelihood, eta, gradient, 0.7) == pytest.approx(
+    assert fenchel_young_gap(likelihood, eta, gradient, 0.7) == pytest.approx(
         weights @ divergence, rel=1e-10
     )
-    assert (mismatch(likelihood, eta, gradient, -1.0) == np.inf) == (family != "gaussian")
+    assert (fenchel_young_gap(likelihood, eta, gradient, -1.0) == np.inf) == (family != "gaussian")

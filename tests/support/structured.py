@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from typing import Any
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -11,9 +12,10 @@ import scipy.sparse as sp
 from fastprox import penalties
 from fastprox.checks import as_matrix
 from fastprox.losses.response import check_response
+from fastprox.solvers.glm.driver import PathDriver
 from fastprox.solvers.glm.options import specify
 from fastprox.solvers.glm.problem import GlmData
-from fastprox.solvers.glm.structured import StructuredFitter
+from fastprox.solvers.glm.structured import StructuredBackend
 from tests.support.glm import mean_loss
 
 
@@ -69,7 +71,8 @@ class Case:
 
     def fitter(self):
         response = check_response(self.family, self.y, weights=self.weights, offset=self.offset)
-        return StructuredFitter(GlmData(as_matrix("X", self.X), response), self.specification)
+        with mock.patch("fastprox.solvers.glm.driver.choose_backend", StructuredBackend):
+            return PathDriver(GlmData(as_matrix("X", self.X), response), self.specification)
 
     def fit(self, alpha, tol=1e-8, max_iter=1000, **more):
         alphas = np.atleast_1d(np.asarray(alpha, float))

@@ -68,7 +68,7 @@ class ElasticTerms(Compiled):
                     loose = min(loose, limit / abs(gradient[k]))
         return loose, strict
 
-    def mismatch(
+    def fenchel_young_gap(
         self, columns: Indices, x: Vector, gradient: Vector, scale: float, noise: float
     ) -> float:
         gap = 0.0

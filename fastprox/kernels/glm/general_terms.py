@@ -220,7 +220,7 @@ class GeneralTerms(Compiled):
                     break
         return scale, scale
 
-    def mismatch(
+    def fenchel_young_gap(
         self, columns: Indices, x: Vector, gradient: Vector, scale: float, noise: float
     ) -> float:
         gap = 0.0

@@ -41,7 +41,7 @@ class Terms(Interface):
         An excess of up to `noise` times the column's norm is rounding error.
         """
 
-    def mismatch(
+    def fenchel_young_gap(
         self, columns: Indices, x: Vector, gradient: Vector, scale: float, noise: float
     ) -> float:
         """Return g(x) + g*(u) - u'x at u = -scale * gradient: the penalty's share of the gap."""

@@ -117,9 +117,11 @@ class ProximalNewton(Compiled):
         loose, strict = self.terms.dual_scales(columns, x, gradient, noise)
         gap = math.inf
         for scale in (loose, strict):
-            share = self.terms.mismatch(columns, x, gradient, scale, noise)
+            share = self.terms.fenchel_young_gap(columns, x, gradient, scale, noise)
             if share < gap:
-                gap = min(gap, share + self.likelihood.mismatch(self.eta, self.theta, scale))
+                gap = min(
+                    gap, share + self.likelihood.fenchel_young_gap(self.eta, self.theta, scale)
+                )
             if not 0.99 < strict < loose:
                 break
         if math.sqrt(spread) / 16 > reach:

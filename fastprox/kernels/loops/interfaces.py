@@ -25,7 +25,7 @@ class Smooth(Differentiable):
     def blend(self, a: Vector, b: Vector, t: float, out: Vector) -> None:
         """Set out = a + t (b - a), as a recent point. `out` is neither `a` nor `b`."""
 
-    def mismatch(self, x: Vector, move: Vector, scale: float) -> float:
+    def fenchel_young_gap(self, x: Vector, move: Vector, scale: float) -> float:
         """Return the loss's share of a duality gap, or inf if it has none.
 
         The dual point is the one behind scale * (gradient - Hessian @ move).

@@ -7,9 +7,9 @@ import numpy as np
 from fastprox.jit import Vector
 from fastprox.kernels.interfaces import Operator, Proximable
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
+from fastprox.kernels.line_search import Backtracking
 from fastprox.kernels.loops.arithmetic import combine, squared_distance
 from fastprox.kernels.loops.interfaces import Smooth
-from fastprox.kernels.loops.search import Searching
 
 _SHORTEST_EPOCH = 5
 # A smaller change of rho is not worth a new factorisation.
@@ -18,7 +18,7 @@ _GREATEST_CHANGE = 10.0
 _ROUNDING = 1e-13
 
 
-class Iteration(Searching):
+class Iteration(Backtracking):
     """A `Method` for l(x) + g(Bx - b)."""
 
     loss: Smooth

@@ -105,7 +105,7 @@ class Monitor(Gauge):
                 - slope_along(dual, self.w, point)
             )
         gap = max(gap, 0.0) + abs(slope_along(dual, point, self.image))
-        gap += self.loss.mismatch(self.x, move, scale)
+        gap += self.loss.fenchel_young_gap(self.x, move, scale)
         return gap if gap >= 0 else math.inf
 
     def corrected_gap(self) -> float:

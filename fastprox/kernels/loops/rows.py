@@ -1,9 +1,8 @@
-"""The families one row at a time: their proxes, and two more likelihoods."""
+"""The families one row at a time: their proxes."""
 
 import math
 
-from fastprox.jit import Compiled, Vector, routine
-from fastprox.kernels.likelihoods import BinomialLikelihood
+from fastprox.jit import routine
 
 GAUSSIAN, BINOMIAL, POISSON, POISSON_IDENTITY = range(4)
 _NEWTON_STEPS = 100
@@ -49,56 +48,3 @@ def row_prox(family: int, v: float, strength: float, y: float) -> float:
         side, v, y = -1.0, -v, 1 - y
     start = min(_above_poisson_prox(v, strength / 2, 2 * y), 0.0)
     return side * _descend(start, v, strength, y, True)
-
-
-class IdentityPoissonLikelihood(Compiled):
-    """Half the Poisson deviance of the mean itself.
-
-    A zero count's term stays linear below zero, which keeps it smooth; the
-    solvers keep the mean non-negative through x >= 0.
-    """
-
-    y: Vector
-    weights: Vector
-
-    def evaluate(self, eta: Vector) -> float:
-        loss = 0.0
-        for i in range(len(eta)):
-            loss += self.weights[i] * (eta[i] - self.y[i])
-            if self.weights[i] * self.y[i] > 0:
-                if eta[i] <= 0:
-                    return math.inf
-                loss -= self.weights[i] * self.y[i] * math.log(eta[i] / self.y[i])
-        return loss
-
-    def differentiate(self, eta: Vector, gradient: Vector, curvature: Vector) -> float:
-        for i in range(len(eta)):
-            gradient[i], curvature[i] = self.weights[i], 0.0
-            if self.weights[i] * self.y[i] > 0:
-                gradient[i] *= 1 - self.y[i] / eta[i]
-                curvature[i] = self.weights[i] * self.y[i] / eta[i] ** 2
-        return self.evaluate(eta)
-
-    def mismatch(self, eta: Vector, theta: Vector, scale: float) -> float:
-        gap = 0.0
-        for i in range(len(eta)):
-            slack, count = self.weights[i] - scale * theta[i], self.weights[i] * self.y[i]
-            if slack < 0 or eta[i] < 0:
-                return math.inf
-            gap += slack * eta[i] - count
-            if count > 0:
-                gap -= count * math.log(slack * eta[i] / count)
-        return max(gap, 0.0)
-
-
-class BoundedBinomialLikelihood(BinomialLikelihood):
-    """The binomial likelihood, with the curvature of its tightest quadratic upper bound."""
-
-    differentiate_exactly = BinomialLikelihood.differentiate
-
-    def differentiate(self, eta: Vector, gradient: Vector, curvature: Vector) -> float:
-        loss = self.differentiate_exactly(eta, gradient, curvature)
-        for i in range(len(eta)):
-            half = math.tanh(eta[i] / 2) / 2
-            curvature[i] = self.weights[i] * (half / eta[i] if abs(eta[i]) > 1e-8 else 0.25)
-        return loss

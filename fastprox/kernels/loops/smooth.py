@@ -96,7 +96,7 @@ class Remembering(Compiled):
             interpolate(self.images[first], self.images[second], t, self.images[slot])
             self.values[slot] = self.value_of(slot)
 
-    def mismatch(self, x: Vector, move: Vector, scale: float) -> float:
+    def fenchel_young_gap(self, x: Vector, move: Vector, scale: float) -> float:
         return math.inf
 
 
@@ -146,14 +146,14 @@ class GlmLoss(Remembering):
             trapezoid -= self.curvatures[base, i] * (1e-15 * before[i]) ** 2
         return max(trapezoid / 2, 0.0)
 
-    def mismatch(self, x: Vector, move: Vector, scale: float) -> float:
+    def fenchel_young_gap(self, x: Vector, move: Vector, scale: float) -> float:
         slot = self.recall(x)
         if dot(move, move) == 0:
-            return self.likelihood.mismatch(self.images[slot], self.slopes[slot], scale)
+            return self.likelihood.fenchel_young_gap(self.images[slot], self.slopes[slot], scale)
         self.bend_rows(slot, move)
         for i in range(len(self.rows)):
             self.rows[i] = self.slopes[slot, i] - self.rows[i]
-        return self.likelihood.mismatch(self.images[slot], self.rows, scale)
+        return self.likelihood.fenchel_young_gap(self.images[slot], self.rows, scale)
 
 
 class QuadraticLoss(Remembering):

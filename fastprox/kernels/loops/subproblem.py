@@ -12,10 +12,10 @@ import numpy as np
 from fastprox.jit import Matrix, Vector, interrupted, kernel
 from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, zeros
+from fastprox.kernels.line_search import Backtracking
 from fastprox.kernels.loops.arithmetic import combine, dual_square
 from fastprox.kernels.loops.band import factorize, solve_factored
 from fastprox.kernels.loops.interfaces import Smooth, Subproblem
-from fastprox.kernels.loops.search import Searching
 
 _NEWTON_STEPS = 200
 _CONJUGATE_GRADIENT_STEPS = 2000
@@ -25,7 +25,7 @@ _FREE_STEPS = 2
 _RIDGES = (1e-13, 1e-10, 1e-6, 1e-2)
 
 
-class NewtonSolver(Searching):
+class NewtonSolver(Backtracking):
     """A `Subproblem`."""
 
     loss: Smooth

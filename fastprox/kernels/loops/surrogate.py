@@ -70,7 +70,7 @@ class AnchoredLoss(Compiled):
     def blend(self, a: Vector, b: Vector, t: float, out: Vector) -> None:
         self.loss.blend(a, b, t, out)
 
-    def mismatch(self, x: Vector, move: Vector, scale: float) -> float:
+    def fenchel_young_gap(self, x: Vector, move: Vector, scale: float) -> float:
         return math.inf
 
 

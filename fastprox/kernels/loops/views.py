@@ -48,10 +48,10 @@ class RescaledLoss(Compiled):
         self.loss.blend(self.first, self.second, t, out)
         interpolate(a, b, t, out)
 
-    def mismatch(self, u: Vector, move: Vector, scale: float) -> float:
+    def fenchel_young_gap(self, u: Vector, move: Vector, scale: float) -> float:
         self.restore(u, self.first)
         multiply(move, self.scales, self.second)
-        return self.loss.mismatch(self.first, self.second, scale)
+        return self.loss.fenchel_young_gap(self.first, self.second, scale)
 
 
 class SumLoss(Compiled):
@@ -79,8 +79,10 @@ class SumLoss(Compiled):
         self.first.blend(a, b, t, out)
         self.second.blend(a, b, t, out)
 
-    def mismatch(self, x: Vector, move: Vector, scale: float) -> float:
-        return self.first.mismatch(x, move, scale) + self.second.mismatch(x, move, scale)
+    def fenchel_young_gap(self, x: Vector, move: Vector, scale: float) -> float:
+        return self.first.fenchel_young_gap(x, move, scale) + self.second.fenchel_young_gap(
+            x, move, scale
+        )
 
 
 class ChainView(Compiled):

@@ -9,7 +9,7 @@ from scipy.special import logit, xlogy
 
 from fastprox.jit import Vector
 from fastprox.kernels import status
-from fastprox.kernels.calls import differentiate, evaluate, mismatch
+from fastprox.kernels.calls import differentiate, evaluate, fenchel_young_gap
 from fastprox.losses.response import Response
 from fastprox.models.signals.smoother import Effort, Smooth, Smoother
 
@@ -56,7 +56,7 @@ def _certify(response: Response, fit: Smooth) -> Solution:
         highest = weights * (1 - y) if response.family == "binomial" else math.inf
         stray, theta = theta, np.clip(theta, -weights * y, highest)
         gap += (np.abs(stray - theta) * (1 + np.abs(eta))).sum()
-    gap += mismatch(likelihood, eta, theta, 1.0)
+    gap += fenchel_young_gap(likelihood, eta, theta, 1.0)
     return Solution(fit, evaluate(likelihood, eta), float(gap))
 
 

@@ -6,10 +6,10 @@ some passes over X, after which no alpha of a path costs another.
 
 import numpy as np
 
+from fastprox.families.response import Response
 from fastprox.jit import Matrix, Vector
 from fastprox.kernels.linalg.cholesky import PADDING, factorise
 from fastprox.linear.design import Design
-from fastprox.losses.response import Response
 from fastprox.solvers.glm.null_model import NullModel
 from fastprox.solvers.glm.plans import largest_gram
 from fastprox.solvers.glm.problem import GlmData

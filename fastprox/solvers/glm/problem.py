@@ -6,15 +6,17 @@ The mean is weighted, the loss is half the deviance, and the intercept is free.
 """
 
 import dataclasses
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.checks import AnyMatrix
+from fastprox.families.response import Response
 from fastprox.jit import Indices, Matrix, Vector
-from fastprox.losses.response import Response
+from fastprox.linear.design import Design
 from fastprox.penalties.base import Penalty
+from fastprox.solvers.glm.null_model import NullModel
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,6 +71,32 @@ class Fits:
         n_iters, statuses = np.zeros((2, count), np.int64)
         coefs = np.zeros((count, n_features))
         return cls(alphas, coefs, intercepts, losses, gaps, n_iters, statuses)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """What a back end solves: a model on the centred and scaled columns, with scaled bounds."""
+
+    design: Design
+    null: NullModel
+    specification: Specification
+
+
+class Point(NamedTuple):
+    """Coefficients and intercept in a `Problem`'s coordinates."""
+
+    coef: Vector
+    intercept: Any
+
+
+class Backend(Protocol):
+    """A solver of one `Problem`. Its methods are a `Fitter`'s, in the problem's coordinates."""
+
+    def alpha_max(self) -> float:
+        """See `Fitter.alpha_max`."""
+
+    def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
+        """See `Fitter.solve`. It takes all the alphas so that its loop over them is compiled."""
 
 
 class Fitter(Protocol):

@@ -16,7 +16,7 @@ from fastprox.solvers.glm.assembly import Assembly
 from fastprox.solvers.glm.compression import compress, is_worth_compressing, loss_errors
 from fastprox.solvers.glm.null_model import fit_null_model
 from fastprox.solvers.glm.plans import is_worth_sketching, plans_for
-from fastprox.solvers.glm.problem import Fits, GlmData, Specification
+from fastprox.solvers.glm.problem import Fits, Point, Problem
 from fastprox.solvers.glm.terms import Layout, lay_out
 
 _INTERCEPT, _LOSS, _SHORTFALL, _ITERATIONS, _STATUS = range(5)
@@ -59,40 +59,20 @@ class _Point:
     gradient: Vector | None = None
 
 
-class WorkingSetFitter:
+class WorkingSetBackend:
     """With `chained`, the solver's coefficients are w[0] and the jumps w[j] - w[j - 1]."""
 
-    def __init__(self, data: GlmData, specification: Specification, chained: bool) -> None:
+    def __init__(self, problem: Problem, chained: bool = False) -> None:
+        self._design, self._null = design, _ = problem.design, problem.null
+        self._specification = specification = problem.specification
         self._chained, self._fit_intercept = chained, specification.fit_intercept
-        self._null = null = fit_null_model(data.response, self._fit_intercept)
-        # Summing runs of columns would cost a pass over a CSR matrix for each run.
-        X = data.X.tocsc() if chained and hasattr(data.X, "tocsc") else data.X
-        self._design = design = Design(
-            X,
-            null.response.weights,
-            center=self._fit_intercept,
-            standardize=specification.standardize,
-            probe=null.gradient,
-        )
         self._norms, self._null_gradient = design.norms, design.probe_products
         factors, lower, upper = specification.factors, specification.lower, specification.upper
         if chained:
             factors = np.concatenate([[0.0], factors])
             self._norms = np.full(len(factors), design.norms.sum())
             self._null_gradient = _tail_sums(self._null_gradient)
-        self._specification = specification
-        self._layout = lay_out(
-            specification.penalty, factors, lower * design.scales, upper * design.scales
-        )
-
-    @property
-    def null_loss(self) -> float:
-        return self._null.loss
-
-    @property
-    def column_norms(self) -> Vector:
-        """The root mean square of each column, as the penalty sees it."""
-        return self._design.norms
+        self._layout = lay_out(specification.penalty, factors, lower, upper)
 
     def _assemble(self, layout: Layout, n_alphas: int) -> Assembly:
         return Assembly(
@@ -112,9 +92,6 @@ class WorkingSetFitter:
 
     def _warm_start(self, layout: Layout, coef: Vector, intercept: float) -> _Point:
         design = self._design
-        if self._fit_intercept:
-            intercept += (design.means * coef).sum() - self._null.removed_mean
-        coef = coef * design.scales
         coef = np.diff(coef, prepend=0.0) if self._chained else coef * (design.norms > 0)
         if not math.isfinite(layout.function(coef[layout.factors > 0])):
             return self._cold_start(layout)
@@ -124,7 +101,9 @@ class WorkingSetFitter:
         if has_gap:
             return tol * self._null.loss_scale
         norms = np.where(self._norms > 0, self._norms, np.inf)
-        first_residual = np.abs(self._null_gradient / norms).max() / math.sqrt(self._null.mass)
+        first_residual = np.abs(self._null_gradient / norms).max() / math.sqrt(
+            self._null.total_curvature
+        )
         return tol * max(float(first_residual), 1e-3 * math.sqrt(self._null.loss_scale))
 
     def _run(
@@ -195,7 +174,7 @@ class WorkingSetFitter:
         penalised = layout.penalised
 
         def largest_move(alpha: float) -> float:
-            would_move(terms, alpha, gradient, self._null.mass, scores)
+            would_move(terms, alpha, gradient, self._null.total_curvature, scores)
             return float(scores[penalised].max(initial=0.0))
 
         free_move, guess = largest_move(0.0), float(np.abs(gradient).max())
@@ -209,8 +188,6 @@ class WorkingSetFitter:
         return _least_true(lambda alpha: largest_move(alpha) == 0, nearly, 1e-13)
 
     def alpha_max(self) -> float:
-        if self._null.unbounded:
-            return 0.0
         alpha, layout = self._modelled_alpha_max, self._layout
         if alpha == 0 or layout.function.convex or self._null.response.family == "gaussian":
             return alpha
@@ -250,14 +227,14 @@ class WorkingSetFitter:
         return self._run(layout, point, alphas, tol, max_iter, stages)[:2]
 
     @functools.cached_property
-    def _compressed(self) -> "WorkingSetFitter | None":
-        given, scales = self._specification, self._design.scales
-        lower, upper = given.lower * scales, given.upper * scales
-        restated = dataclasses.replace(
-            given, lower=lower, upper=upper, fit_intercept=False, standardize=False
-        )
+    def _compressed(self) -> "WorkingSetBackend | None":
         data = compress(self._design, self._null)
-        return None if data is None else WorkingSetFitter(data, restated, self._chained)
+        if data is None:
+            return None
+        null = fit_null_model(data.response, fit_intercept=False)
+        design = Design(data.X, null.response.weights, probe=null.gradient)
+        restated = dataclasses.replace(self._specification, fit_intercept=False)
+        return WorkingSetBackend(Problem(design, null, restated), self._chained)
 
     def _should_compress(self, alphas: Vector) -> bool:
         layout, null = self._layout, self._null
@@ -266,7 +243,13 @@ class WorkingSetFitter:
         if not is_worth_compressing(self._design, len(alphas), 1.0):
             return False
         scores = np.empty(len(self._norms))
-        would_move(layout.terms(self._norms), alphas.min(), self._null_gradient, null.mass, scores)
+        would_move(
+            layout.terms(self._norms),
+            alphas.min(),
+            self._null_gradient,
+            null.total_curvature,
+            scores,
+        )
         share = layout.widths[scores > 0].sum() / len(scores)
         return is_worth_compressing(self._design, len(alphas), share)
 
@@ -276,7 +259,7 @@ class WorkingSetFitter:
         if not self._should_compress(alphas) or self._compressed is None:
             return self._direct_run(alphas, tol, max_iter, start)
         design, layout = self._design, self._layout
-        scaled = None if start is None else (start[0] * design.scales, 0.0)
+        scaled = None if start is None else (start[0], 0.0)
         coefs, figures = self._compressed._direct_run(alphas, tol / 2, max_iter, scaled)
         errors = loss_errors(design, self._null, coefs.cumsum(axis=1) if self._chained else coefs)
         figures[:, _SHORTFALL] += errors
@@ -296,19 +279,8 @@ class WorkingSetFitter:
     def _knows_alpha_max(self) -> bool:
         return "_unpenalised_fit" in vars(self)
 
-    def solve(
-        self,
-        alphas: Vector,
-        *,
-        tol: float,
-        max_iter: int,
-        start: tuple[Vector, float] | None = None,
-    ) -> Fits:
-        alphas, finite = np.array(alphas, np.float64), np.isfinite(alphas)
-        if self._null.unbounded:
-            coefs = np.tile(self._layout.resting_point(), (len(alphas), 1))
-            row = [self._null.intercept, self._null.loss, self._null.loss, 0, status.UNBOUNDED]
-            return self._as_fits(alphas, coefs, np.tile(row, (len(alphas), 1)))
+    def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
+        finite = np.isfinite(alphas)
         if finite.all() and len(alphas):
             return self._as_fits(alphas, *self._finite_run(alphas, tol, max_iter, start))
         coefs, figures = (
@@ -319,15 +291,9 @@ class WorkingSetFitter:
         return self._as_fits(alphas, coefs, figures)
 
     def _as_fits(self, alphas: Vector, coefs: Matrix, figures: Matrix) -> Fits:
-        design = self._design
         if self._chained:
             np.cumsum(coefs, axis=1, out=coefs)
-        if (design.scales != 1).any():
-            coefs /= design.scales
-            np.clip(coefs, self._specification.lower, self._specification.upper, out=coefs)
-        intercepts = figures[:, _INTERCEPT] + self._null.removed_mean
-        # Not a BLAS product, whose threads would go on spinning against the next solve's.
-        intercepts -= np.einsum("ij,j->i", coefs, design.means)
+        intercepts = figures[:, _INTERCEPT].copy()
         losses, gaps = figures[:, _LOSS].copy(), figures[:, _SHORTFALL].copy()
         counts = figures[:, _ITERATIONS].astype(np.int64), figures[:, _STATUS].astype(np.int64)
         return Fits(alphas, coefs, intercepts, losses, gaps, *counts)

@@ -89,5 +89,7 @@ def duality_gap(problem: Problem, eta: Vector, t: Vector, dual: Dual | None) -> 
             scale *= curved.dual_scale(scale * z[:head])
             share += curved.conjugate(scale * z[:head])
         share -= scale * float(z @ t)
-        gap = float(np.fmin(gap, regression.mismatch(eta, theta, scale) + max(share, 0.0) + doubt))
+        gap = float(
+            np.fmin(gap, regression.fenchel_young_gap(eta, theta, scale) + max(share, 0.0) + doubt)
+        )
     return math.inf if math.isnan(gap) else max(gap, 0.0)

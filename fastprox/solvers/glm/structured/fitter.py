@@ -7,10 +7,9 @@ import numpy as np
 from fastprox.jit import Vector
 from fastprox.kernels import status
 from fastprox.kernels.calls import publish_progress
-from fastprox.linear.design import Design
 from fastprox.penalties.base import SeparablePenalty
-from fastprox.solvers.glm.null_model import fit_null_model
-from fastprox.solvers.glm.problem import Fits, GlmData, Specification
+from fastprox.solvers.glm import problem as glm
+from fastprox.solvers.glm.problem import Fits
 from fastprox.solvers.glm.structured.convex import solve_problem
 from fastprox.solvers.glm.structured.existence import is_infeasible, is_separated
 from fastprox.solvers.glm.structured.model import Model
@@ -33,19 +32,15 @@ _LADDER = (0.8, 0.5, 0.25, 0.1, 0.04, 0.015, 5e-3, 1e-3)
 _NEARLY_FLAT = 1e3
 
 
-class StructuredFitter:
+class StructuredBackend:
     """Minimise mean loss + alpha * penalty(B w - b) + sparsity * |w|_1 within bounds."""
 
-    def __init__(self, data: GlmData, specification: Specification) -> None:
-        self._specification, self._response = specification, data.response
-        center = specification.fit_intercept
-        null = fit_null_model(data.response, center)
-        self._design = Design(
-            data.X, null.response.weights, center=center, standardize=specification.standardize
-        )
-        self.null_loss, self._unbounded = null.loss, null.unbounded
-        self._null_intercept = null.intercept + null.removed_mean if center else None
-        self._terms = Terms(specification, data.X.shape[1] + center, self._design.scales)
+    def __init__(self, problem: glm.Problem) -> None:
+        self._design, self._null = problem.design, problem.null
+        self._specification = specification = problem.specification
+        self.null_loss, self._unbounded = self._null.loss, False
+        width = self._design.shape[1]
+        self._terms = Terms(specification, width + specification.fit_intercept, np.ones(width))
         self._concave = is_concave(self._terms.function)
         self._flat: Vector | None = None
         self._ladder: list[Vector] | None = None
@@ -53,8 +48,7 @@ class StructuredFitter:
 
     def _model(self) -> Model:
         has_intercept = self._specification.fit_intercept
-        null = fit_null_model(self._response, has_intercept)
-        return Model(Regression(self._design, null, has_intercept), self._terms)
+        return Model(Regression(self._design, self._null, has_intercept), self._terms)
 
     def _flat_fit(self, model: Model) -> Vector | None:
         """Return the fit with every term zero, or None if b or the bounds rule that out."""
@@ -157,34 +151,16 @@ class StructuredFitter:
         return solution
 
     def _to_unknowns(self, coefficients: Vector, intercept: float) -> Vector:
-        x = coefficients * self._design.scales
-        if self._null_intercept is not None:
-            x = np.append(x, intercept + self._design.means @ coefficients - self._null_intercept)
-        return x
+        if self._specification.fit_intercept:
+            return np.append(coefficients, intercept - self._null.intercept)
+        return coefficients
 
     def _to_coefficients(self, x: Vector) -> tuple[Vector, float]:
-        scales, lower, upper = (
-            self._design.scales,
-            self._specification.lower,
-            self._specification.upper,
-        )
-        scaled = x[: len(scales)]
-        coefficients = np.where(scaled <= lower * scales, lower, scaled / scales)
-        coefficients = np.clip(
-            np.where(scaled >= upper * scales, upper, coefficients), lower, upper
-        )
-        if self._null_intercept is None:
-            return coefficients, 0.0
-        return coefficients, self._null_intercept + x[-1] - self._design.means @ coefficients
+        lower, upper = self._specification.lower, self._specification.upper
+        intercept = self._null.intercept + x[-1] if self._specification.fit_intercept else 0.0
+        return np.clip(x[: len(lower)], lower, upper), intercept
 
-    def solve(
-        self,
-        alphas: Vector,
-        *,
-        tol: float,
-        max_iter: int,
-        start: tuple[Vector, float] | None = None,
-    ) -> Fits:
+    def solve(self, alphas: Vector, start: glm.Point | None, tol: float, max_iter: int) -> Fits:
         """Fit the alphas in order, each from the last; `start` is (coefficients, intercept)."""
         model, fits = self._model(), Fits.empty(alphas, self._design.shape[1])
         regression = model.regression

@@ -30,7 +30,7 @@ class Regression:
         self.operator, self.likelihood = design.operator(), null.likelihood
         self.null_loss, self.null_theta = null.loss, null.gradient
         self.scale = null.loss_scale or 1.0
-        self.null_curvature = max(null.mass, 1e-100)
+        self.null_curvature = max(null.total_curvature, 1e-100)
         squares = design.norms**2 * self.null_curvature
         self.typical = float(np.median(squares[squares > 0])) if squares.any() else 1.0
         self.diagonal = np.full(self.shape[1], self.null_curvature)
@@ -66,9 +66,9 @@ class Regression:
         """Return the loss at a predictor."""
         return self.differentiate(eta)[0]
 
-    def mismatch(self, eta: Vector, theta: Vector, scale: float) -> float:
+    def fenchel_young_gap(self, eta: Vector, theta: Vector, scale: float) -> float:
         """Return the loss's share of the gap to the dual point scale * theta."""
-        return calls.mismatch(self.likelihood, eta, theta, scale)
+        return calls.fenchel_young_gap(self.likelihood, eta, theta, scale)
 
     def distance(self, change: Vector) -> float:
         """Return the size of a change in the predictor, without units."""

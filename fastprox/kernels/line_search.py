@@ -1,13 +1,15 @@
-"""The one line search."""
+"""The one line search: backtracking by halves (Armijo, 1966)."""
 
 from fastprox.jit import Compiled, interrupted
 
+# Armijo's condition asks a step for this share of the decrease that its slope promises.
+SUFFICIENT_DECREASE = 1e-4
 # Enough to cross the whole range of doubles.
 _HALVINGS = 1100
 
 
-class Searching(Compiled):
-    """Backtracking for a subclass that writes `accepts`."""
+class Backtracking(Compiled):
+    """A line search for a subclass that writes `accepts`."""
 
     def accepts(self, step: float) -> bool:
         """Form the trial point of this step and judge it; NaN must fail."""

@@ -1,0 +1,12 @@
+"""Families: the loss of an observation, as a function of its linear predictor."""
+
+from fastprox.families.base import Family
+from fastprox.families.binomial import Binomial
+from fastprox.families.gamma import Gamma
+from fastprox.families.gaussian import Gaussian
+from fastprox.families.poisson import Poisson
+from fastprox.families.tweedie import Tweedie
+from fastprox.naming import publish
+
+__all__ = ["Binomial", "Family", "Gamma", "Gaussian", "Poisson", "Tweedie"]
+publish(globals())

@@ -1,0 +1,109 @@
+"""Observations, checked against their family."""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastprox.checks import as_vector, as_weights, require_some_weight
+from fastprox.families.base import Family, as_family
+from fastprox.jit import Vector, handle
+from fastprox.kernels.interfaces import Likelihood
+
+
+def inverse_link(family: Any, eta: NDArray[Any]) -> NDArray[Any]:
+    return as_family(family).mean(eta)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Response:
+    """Observations with trials folded in: binomial `y` is a proportion, weighted by its trials."""
+
+    family: Family
+    y: Vector
+    weights: Vector
+    offset: Vector
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "family", as_family(self.family))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # What is cached is compiled, and cannot travel.
+        return type(self), (self.family, self.y, self.weights, self.offset)
+
+    @functools.cached_property
+    def terms(self) -> Any:
+        """Half the weighted deviance, as a function of the predictor with the offset added."""
+        return self.family._bind(self.y, self.weights)
+
+    def likelihood(self) -> Likelihood:
+        """Return a handle to `terms`."""
+        return handle(self.terms, Likelihood)
+
+    @property
+    def least_loss(self) -> float:
+        """The saturated model's loss, which the likelihood takes off at some cost in digits."""
+        return float(self.terms._least)
+
+    @functools.cached_property
+    def best_predictors(self) -> Vector:
+        """Each row's own minimiser. It is -inf or inf where the loss falls for ever that way."""
+        return self.family._link(self.y)
+
+    @property
+    def may_separate(self) -> bool:
+        """Whether some row's loss falls for ever, so that a fit may have no finite minimiser."""
+        if self.family.quadratic:
+            return False
+        return bool(np.isinf(self.family._link(np.array([self.y.min(), self.y.max()]))).any())
+
+    def subset(self, rows: NDArray[Any]) -> Self:
+        """Return the response of some rows."""
+        return type(self)(self.family, self.y[rows], self.weights[rows], self.offset[rows])
+
+    def normalized(self) -> Self:
+        """Return the response with weights that sum to one, so that its loss is a mean."""
+        largest = self.weights.max()
+        require_some_weight(largest)
+        weights = self.weights / largest
+        return dataclasses.replace(self, weights=weights / weights.sum())
+
+
+def require_trials_allowed(family: Family, trials: Any) -> None:
+    """Refuse `trials` for a family that has none."""
+    if trials is not None and not family.takes_trials:
+        raise ValueError(
+            f"trials applies to the binomial family only, but family is {family.name!r}"
+        )
+
+
+def check_response(
+    family: str | Family,
+    y: ArrayLike,
+    size: int | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    weights_name: str = "weights",
+) -> Response:
+    """Check observations against their family and against each other."""
+    family, values = as_family(family), as_vector("y", y, size)
+    size = len(values)
+    row_weights = as_weights(weights_name, weights, size)
+    shift = np.zeros(size) if offset is None else as_vector("offset", offset, size, broadcast=True)
+    require_trials_allowed(family, trials)
+    family.check_y(values)
+    if family.takes_trials:
+        counts = as_weights("trials", trials, size)
+        if (values > counts).any():
+            row = np.argmax(values > counts)
+            raise ValueError(
+                f"y counts successes and must not exceed trials, but has {values[row]:g} "
+                f"out of {counts[row]:g}"
+            )
+        if trials is not None:
+            values, row_weights = values / np.where(counts > 0, counts, 1.0), row_weights * counts
+    return Response(family, values, row_weights, shift)
