@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_array, as_number, as_vector
-from fastprox.jit import Frozen, Vector, handle
+from fastprox.jit import Vector, handle
 from fastprox.kernels.linalg.vectors import dot
 from fastprox.kernels.loops import smooth
 from fastprox.kernels.loops.arithmetic import combine
@@ -16,13 +16,14 @@ from fastprox.kernels.loops.interfaces import Differentiable, Smooth
 from fastprox.kernels.loops.subproblem import solve_prox
 from fastprox.losses.profile import Profile, newton_solver
 from fastprox.naming import exported_by
+from fastprox.penalties.extensible import Extensible
 
 # Up to this size the Hessian's diagonal is read off one product for each entry.
 _LARGEST_PROBED_SIZE = 500
 
 
 @exported_by("fastprox.losses")
-class Loss(Frozen):
+class Loss(Extensible):
     """A smooth convex function l(x) of a vector.
 
     A subclass declares its data as annotated fields, and writes `evaluate` and
@@ -41,6 +42,8 @@ class Loss(Frozen):
     >>> LogCosh([1.0, 2.0])([1.0, 2.0])
     0.0
     """
+
+    _interface: ClassVar[Any] = Differentiable
 
     @property
     def size(self) -> int | None:
@@ -106,13 +109,6 @@ class Loss(Frozen):
     def envelope_gradient(self, v: ArrayLike, step: float = 1.0) -> Any:
         """Return the gradient of the Moreau envelope, (v - prox(v)) / step."""
         return (as_array("v", v) - self.prox(v, step)) / step
-
-    def compiled_fields(self) -> dict[str, Any]:
-        """Return the fields, with lists and arrays of any layout made contiguous."""
-        return {
-            name: np.ascontiguousarray(value) if np.ndim(value) else value
-            for name, value in super().compiled_fields().items()
-        }
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from fastprox.checks import as_array
-from fastprox.jit import Frozen
+from fastprox.penalties.extensible import Extensible, as_field
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -40,7 +40,7 @@ def require_entries(name: str, value: Any, size: int) -> None:
         raise ValueError(f"{name} has {value.size} entries, but the penalty is given {size} values")
 
 
-class Parameterized(Frozen):
+class Parameterized(Extensible):
     """An object that is nothing more than its parameters.
 
     Some parameters give a penalty more abilities: a box with the same bounds for
@@ -63,7 +63,11 @@ class Parameterized(Frozen):
 
     def _seal(self) -> None:
         """Finish construction, after `__post_init__`: keep read-only copies of arrays."""
+        raw = self._has_raw_fields()
         for name, value in self.get_params(deep=False).items():
+            if raw and not isinstance(value, tuple):
+                value = as_field(name, value)
+                self._set(name, value)
             if isinstance(value, np.ndarray | np.generic | list):
                 copy = np.array(value, order="C")
                 copy.setflags(write=False)
