@@ -4,7 +4,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 
 find_python() {
     local candidate
-    for candidate in ${PYTHON:+"$PYTHON"} python3 python3.13 python3.12 python3.11 python; do
+    for candidate in ${PYTHON:+"$PYTHON"} python3 python3.{14,13,12,11} python; do
         if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
             echo "$candidate"
             return
@@ -14,16 +14,17 @@ find_python() {
     return 1
 }
 
-# enter_environment FOLDER EXTRA: activate a virtual environment that holds this checkout.
-# It is built on first use, and again if pyproject.toml changes or the checkout moves.
+# enter_environment FOLDER EXTRAS [REQUIREMENT...]: activate a virtual environment that holds
+# this checkout. It is built on first use, and again if pyproject.toml changes or it moves.
 enter_environment() {
     local folder=$PWD/$1 extra=$2 recipe python
-    recipe="$folder $extra $(cat pyproject.toml)"
+    shift 2
+    recipe="$folder $extra $* $(cat pyproject.toml)"
     if [[ ! -x $folder/bin/python || $(cat "$folder/recipe" 2>/dev/null) != "$recipe" ]]; then
         python=$(find_python)
         echo "Installing fastprox and its dependencies into $1 ..." >&2
         "$python" -m venv --clear "$folder"
-        "$folder/bin/python" -m pip install --quiet --disable-pip-version-check -e ".[$extra]"
+        "$folder/bin/python" -m pip install --quiet --disable-pip-version-check -e ".[$extra]" "$@"
         echo "$recipe" >"$folder/recipe"
     fi
     export VIRTUAL_ENV=$folder PATH=$folder/bin:$PATH

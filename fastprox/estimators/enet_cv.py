@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike
 from fastprox import penalties
 from fastprox.checks import as_choice, as_vector
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.enet_path import ENET_TOL_POWER, enet_grid, enet_path, lasso_path
+from fastprox.estimators.enet_path import (
+    ENET_TOL_POWER,
+    enet_grid,
+    enet_path,
+    lasso_path,
+    requested_alphas,
+)
 from fastprox.estimators.regression import Regression
 from fastprox.estimators.selection import CrossValidated
 from fastprox.jit import Vector
@@ -29,7 +35,8 @@ class _ElasticCV(Regression, CrossValidated):
         def alpha_max() -> float:
             return data.fitter(specification).alpha_max()
 
-        return specification, enet_grid(self.alphas, self.n_alphas, self.eps, l1_ratio, alpha_max)
+        alphas = requested_alphas(self.alphas, self.n_alphas)
+        return specification, enet_grid(alphas, self.eps, l1_ratio, alpha_max)
 
     def fit(
         self,
@@ -63,7 +70,7 @@ class _ElasticCV(Regression, CrossValidated):
             means, _ = summarize(errors)
             best, index = np.unravel_index(np.argmin(means), means.shape)
             specification, alphas = candidates[best]
-            automatic = self.alphas is None or isinstance(self.alphas, numbers.Integral)
+            automatic = isinstance(requested_alphas(self.alphas, self.n_alphas), numbers.Integral)
             grids = [grid for _, grid in candidates]
             self.alphas_ = np.array(grids) if automatic and len(grids) > 1 else alphas
             self.alpha_, self.mse_path_ = alphas[index], np.squeeze(errors)

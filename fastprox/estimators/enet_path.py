@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 
 from fastprox import penalties
-from fastprox.checks import as_array, as_choice, as_matrix
+from fastprox.checks import as_array, as_choice, as_count, as_matrix
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.jit import Vector
@@ -29,6 +29,7 @@ from fastprox.solvers.glm.options import specify
 from fastprox.solvers.glm.problem import Fitter
 
 ENET_TOL_POWER = 2.0
+_DEFAULT_COUNT = 100
 _SOLVER_DEFAULTS = {
     "sample_weight": None,
     "tol": 1e-4,
@@ -36,22 +37,26 @@ _SOLVER_DEFAULTS = {
     "selection": "cyclic",
     "random_state": None,
     "do_screening": True,
+    "early_stopping": True,
 }
 
 
-def enet_grid(
-    alphas: Any, n_alphas: int | None, eps: float, l1_ratio: float, alpha_max: Callable[[], float]
-) -> Vector:
-    """Return a grid from either of scikit-learn's spellings, with the errors that it raises."""
-    if alphas is None or isinstance(alphas, numbers.Integral):
-        if l1_ratio == 0:
-            raise ValueError(
-                "Automatic alpha grid generation is not supported for l1_ratio=0. Please supply "
-                "a grid by providing your estimator with the appropriate `alphas=` argument. "
-                "PenalizedRegressorCV and regularization_path make one for any penalty."
-            )
-        count = 100 if alphas is None else int(alphas)
-        return alpha_grid(count if n_alphas is None else n_alphas, eps, alpha_max)
+def requested_alphas(alphas: Any, n_alphas: Any) -> Any:
+    """Return a count or the alphas, from the spellings and placeholders of any scikit-learn."""
+    unset = alphas is None or (np.isscalar(alphas) and alphas in ("warn", _DEFAULT_COUNT))
+    if not unset:
+        return alphas
+    return _DEFAULT_COUNT if n_alphas in (None, "deprecated") else as_count("n_alphas", n_alphas)
+
+
+def enet_grid(alphas: Any, eps: float, l1_ratio: float, alpha_max: Callable[[], float]) -> Vector:
+    """Return an `alpha_grid`, with the errors that scikit-learn raises."""
+    if isinstance(alphas, numbers.Integral) and l1_ratio == 0:
+        raise ValueError(
+            "Automatic alpha grid generation is not supported for l1_ratio=0. Please supply "
+            "a grid by providing your estimator with the appropriate `alphas=` argument. "
+            "PenalizedRegressorCV and regularization_path make one for any penalty."
+        )
     if isinstance(alphas, list | tuple):
         for index, alpha in enumerate(alphas):
             check_scalar(alpha, f"alphas[{index}]", numbers.Real, min_val=0.0)
@@ -118,7 +123,7 @@ def enet_path(
         Accepted for scikit-learn's sake. They have no effect.
     **params
         `tol` (1e-4), `max_iter` (1000) and `sample_weight`, as for `ElasticNet`.
-        `selection`, `random_state` and `do_screening` have no effect.
+        `selection`, `random_state`, `do_screening` and `early_stopping` have no effect.
 
     Returns
     -------
@@ -152,7 +157,7 @@ def enet_path(
         start = as_array("coef_init", coef_init).flatten(), 0.0
         if start[0].size != np.prod(shape):
             raise ValueError(f"coef_init must have shape {shape}, got {np.shape(coef_init)}")
-    grid = enet_grid(alphas, n_alphas, eps, l1_ratio, fitter.alpha_max)
+    grid = enet_grid(requested_alphas(alphas, n_alphas), eps, l1_ratio, fitter.alpha_max)
     require_room_for_path(data, len(grid))
     fits = solve_with_progress(stopping, fitter, grid, True if verbose else None, start)
     fits = dataclasses.replace(fits, gaps=fits.gaps * np.prod(output_shape(data)))

@@ -1,7 +1,7 @@
 """scikit-learn's LogisticRegression."""
 
 import copy
-import math
+import dataclasses
 import warnings
 from typing import Any, Self
 
@@ -10,22 +10,31 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from fastprox.checks import as_choice, as_flag, as_number
-from fastprox.estimators.classification import Classification, load_labels
+from fastprox.checks import as_choice, as_count, as_flag, as_number, as_weights
+from fastprox.estimators.classification import Classification, encode_labels, load_labels
+from fastprox.estimators.constant_column import with_constant_column, with_constant_term
 from fastprox.estimators.docstrings import documented
+from fastprox.estimators.poisson import GLM_SOLVERS
+from fastprox.models.classes import JointClasses, log_probabilities
+from fastprox.models.datasets import Dataset
+from fastprox.models.solving import Stopping
 from fastprox.models.tables import is_dask
 from fastprox.naming import public
 from fastprox.penalties.elastic import ElasticNet
 
-_SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
+_SOLVERS = (*GLM_SOLVERS, "liblinear", "sag", "saga")
 _NAMED_RATIOS = {"l1": 1.0, "l2": 0.0}
-# scikit-learn's default, which leaves the choice to l1_ratio.
-_UNNAMED = "deprecated"
+# scikit-learn's default for an argument that it is retiring.
+_UNSET = "deprecated"
+
+
+def _given(value: Any, default: Any) -> Any:
+    return default if isinstance(value, str) and value == _UNSET else value
 
 
 def _remote_total_weight(y: Any, sample_weight: Any) -> float:
     def total(values: Any) -> float:
-        return float(values.sum().compute() if is_dask(values) else np.sum(values))
+        return float(np.asarray(values.sum().compute() if is_dask(values) else values).sum())
 
     if is_dask(sample_weight) or np.ndim(sample_weight):
         return total(sample_weight)
@@ -36,28 +45,36 @@ def _remote_total_weight(y: Any, sample_weight: Any) -> float:
 @public
 @documented
 class LogisticRegression(Classification):
-    """Minimise ``C * sum(log loss) + sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
+    """Minimise ``sum(log loss) + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
 
-    The sum is weighted by `sample_weight` and `class_weight`, and intercepts are not
-    penalised. More than two classes share one softmax, with coefficients for each.
-    The solve aims at a gap of ``tol**2.5``, to be as accurate as
-    scikit-learn, whose `tol` bounds a gradient.
+    The sum is weighted by `sample_weight` and `class_weight`. By default intercepts are not
+    penalised, and more than two classes share one softmax. The solve aims at a gap of
+    ``tol**2.5``, to be as accurate as scikit-learn, whose `tol` bounds a gradient.
 
     Parameters
     ----------
     penalty : {"l1", "l2", "elasticnet", None}, optional
-        The older spelling: "l1" and "l2" override `l1_ratio`, and None overrides `C`.
+        The older spelling: "l1" and "l2" override `l1_ratio`, and None means ``alpha=0``.
+    {alpha}
     C : float, default 1.0
-        The inverse of the penalty's strength; inf for none.
+        The older spelling, ``1 / alpha``. Set only one of the two.
     l1_ratio : float, default 0.0
         From 0 (ridge) to 1 (lasso).
+    solver : str, default "lbfgs"
+        Any of scikit-learn's, with any penalty. Only "liblinear" has an effect, since it is
+        another model: the intercept is penalised unless `standardize` is set, and more than
+        two classes are each fitted against the rest.
+    intercept_scaling : float, default 1
+        With "liblinear", the penalty sees the intercept divided by this.
+    multi_class : {"auto", "ovr", "multinomial"}, optional
+        "ovr" fits each class against the rest. "multinomial" fits a softmax even to two
+        classes, whose log-odds are then twice `decision_function`.
     class_weight : dict or "balanced", optional
         A weight for each label, or weights that give all classes the same total.
     {options}
     {warm_start}
-    solver, dual, intercept_scaling, random_state, verbose, n_jobs
-        Accepted for scikit-learn's sake, where they pick or tune an algorithm. They have
-        no effect, and every penalty goes with every `solver`.
+    dual, random_state, verbose, n_jobs
+        Accepted for scikit-learn's sake, where they tune an algorithm. They have no effect.
 
     Attributes
     ----------
@@ -67,10 +84,12 @@ class LogisticRegression(Classification):
         In the precision of X. With two classes, the log-odds are those of ``classes_[1]``.
     intercept_ : ndarray of shape (1,) or (n_classes,)
         Zero without `fit_intercept`.
-    dual_gap_ : float
-        A bound on the error of the objective, divided by `C` and the total weight.
-    n_iter_ : ndarray of shape (1,)
-        The number of outer iterations.
+    dual_gap_ : float or ndarray of shape (n_classes,)
+        A bound on the error of the objective, divided by the total weight.
+    n_iter_ : ndarray of shape (1,) or (n_classes,)
+        The number of outer iterations; for each class if it is fitted against the rest.
+    solver_ : str
+        The value of `solver`.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -78,21 +97,25 @@ class LogisticRegression(Classification):
     """
 
     _tol_power = 2.5
+    # A model pickled by 0.1.0 lacks these parameters.
+    alpha, multi_class = 1.0, _UNSET
 
     def __init__(
         self,
-        penalty: str | None = _UNNAMED,
+        penalty: str | None = _UNSET,
         *,
-        C: float = 1.0,
+        alpha: float = 1.0,
+        C: float | str = 1.0,
         l1_ratio: float | None = 0.0,
-        dual: bool = False,
+        dual: bool | str = False,
         tol: float = 1e-4,
         fit_intercept: bool = True,
-        intercept_scaling: float = 1,
+        intercept_scaling: float | str = 1,
         class_weight: Any = None,
         random_state: Any = None,
         solver: str = "lbfgs",
         max_iter: int = 100,
+        multi_class: str = _UNSET,
         verbose: int = 0,
         warm_start: bool = False,
         n_jobs: int | None = None,
@@ -102,6 +125,7 @@ class LogisticRegression(Classification):
         bounds: Any = None,
     ) -> None:
         self.penalty = penalty
+        self.alpha = alpha
         self.C = C
         self.l1_ratio = l1_ratio
         self.dual = dual
@@ -112,6 +136,7 @@ class LogisticRegression(Classification):
         self.random_state = random_state
         self.solver = solver
         self.max_iter = max_iter
+        self.multi_class = multi_class
         self.verbose = verbose
         self.warm_start = warm_start
         self.n_jobs = n_jobs
@@ -121,22 +146,53 @@ class LogisticRegression(Classification):
         self.bounds = bounds
 
     def _checked_penalty(self) -> tuple[float, float]:
-        """Return C and l1_ratio, as `penalty` leaves them."""
-        C = as_number("C", self.C, above=0, allow_inf=True)
+        """Return alpha and l1_ratio, as the older spellings leave them."""
+        alpha = as_number("alpha", self.alpha, at_least=0, allow_inf=True)
+        C = as_number("C", _given(self.C, 1.0), above=0, allow_inf=True)
+        if alpha != 1 and C != 1:
+            raise ValueError(f"Set either alpha or C, but not both: got {alpha=} and {C=}")
+        alpha /= C
         ratio = 0.0 if self.l1_ratio is None else self.l1_ratio
         ratio = as_number("l1_ratio", ratio, at_least=0, at_most=1)
         if self.penalty is None:
-            if C not in (1, math.inf):
+            if alpha not in (0, 1):
                 message = "Setting penalty=None will ignore the C and l1_ratio parameters"
                 warnings.warn(message, stacklevel=3)
-            return math.inf, 0.0
-        name = as_choice("penalty", self.penalty, (*_NAMED_RATIOS, "elasticnet", _UNNAMED))
+            return 0.0, 0.0
+        name = as_choice("penalty", self.penalty, (*_NAMED_RATIOS, "elasticnet", _UNSET))
         if name == "elasticnet" and self.l1_ratio is None:
             raise ValueError("l1_ratio must be specified when penalty is elasticnet.")
         if ratio not in (0, _NAMED_RATIOS.get(name, ratio)):
             message = f"l1_ratio={ratio} is ignored, because penalty is {name!r}"
             warnings.warn(message, stacklevel=3)
-        return C, _NAMED_RATIOS.get(name, ratio)
+        return alpha, _NAMED_RATIOS.get(name, ratio)
+
+    def _is_one_vs_rest(self) -> bool:
+        scheme = _given(self.multi_class, "auto")
+        as_choice("multi_class", scheme, ("auto", "ovr", "multinomial"))
+        liblinear = as_choice("solver", self.solver, _SOLVERS) == "liblinear"
+        if liblinear and scheme == "multinomial":
+            raise ValueError("solver='liblinear' does not support multi_class='multinomial'")
+        return liblinear or scheme == "ovr"
+
+    @property
+    def _penalizes_intercept(self) -> bool:
+        if self.solver != "liblinear" or as_flag("standardize", self.standardize):
+            return False
+        return as_flag("fit_intercept", self.fit_intercept)
+
+    @property
+    def _log_odds_scale(self) -> int:
+        """A softmax of two classes gives them the scores -s and s, and reports only s."""
+        return 2 if self.multi_class == "multinomial" and len(self.classes_) == 2 else 1
+
+    def _stopping(self, data: Dataset) -> Stopping:
+        # scikit-learn's default solver also takes one step at max_iter=0.
+        return Stopping(self.tol, max(as_count("max_iter", self.max_iter), 1), self._tol_power)
+
+    def _warm_start(self, outputs: tuple[int, ...]) -> tuple[Any, Any] | None:
+        start = None if self._penalizes_intercept else super()._warm_start(outputs)
+        return start and (self._log_odds_scale * start[0], self._log_odds_scale * start[1])
 
     def fit(
         self,
@@ -156,29 +212,82 @@ class LogisticRegression(Classification):
             Labels of any type.
         sample_weight : array of shape (n_samples,), optional
             Not negative. A weight of 2 counts a row twice against the penalty.
-        offset : array of shape (n_samples,), optional
-            Added to the log-odds of two classes.
+        offset : array of shape (n_samples,) or (n_samples, n_classes), optional
+            Added to `decision_function`. With more than two classes it has a column for each.
 
         Returns
         -------
         self
         """
-        C, l1_ratio = self._checked_penalty()
-        as_choice("solver", self.solver, _SOLVERS)
-        as_flag("dual", self.dual)
-        as_number("intercept_scaling", self.intercept_scaling, above=0)
+        alpha, l1_ratio = self._checked_penalty()
+        one_vs_rest = self._is_one_vs_rest()
+        as_flag("dual", _given(self.dual, False))
+        scaling = as_number("intercept_scaling", _given(self.intercept_scaling, 1.0), above=0)
         with self._all_or_nothing():
+            design = with_constant_column(X, scaling) if self._penalizes_intercept else X
             data: Any
             self.classes_, data = load_labels(
-                X, y, sample_weight=sample_weight, offset=offset, class_weight=self.class_weight
+                design,
+                y,
+                sample_weight=sample_weight,
+                offset=offset,
+                class_weight=self.class_weight,
             )
+            if offset is not None and self._log_odds_scale != 1:
+                raise ValueError("With two classes, offset needs multi_class='auto' or 'ovr'")
             self._record_features(X, data)
+            self.n_features_in_ -= self._penalizes_intercept
             if hasattr(self, "coef_"):
                 self.densify()
             weight = _remote_total_weight(y, sample_weight) if is_dask(X) else data.weights.sum()
-            self._fit_alpha(data, self._specify(ElasticNet(1.0, l1_ratio)), 1 / C / float(weight))
-            self.n_iter_ = np.array([self.n_iter_], np.int32)
+            if one_vs_rest and len(self.classes_) > 2:
+                self._fit_each_class(X, y, sample_weight, data)
+            else:
+                self._fit_jointly(data, alpha / float(weight), l1_ratio, scaling)
+            self.solver_ = self.solver
         return self
+
+    def _fit_jointly(self, data: Dataset, alpha: float, l1_ratio: float, scaling: float) -> None:
+        # For a softmax of two, w is half the log-odds' coefficients, and is penalised twice.
+        scale = self._log_odds_scale
+        weight = 1.0 if scale == 1 else (1 + l1_ratio) / 2
+        model = self._specify(ElasticNet(weight, l1_ratio / weight))
+        model = dataclasses.replace(model, lower=scale * model.lower, upper=scale * model.upper)
+        if self._penalizes_intercept:
+            self._fit_alpha(data, with_constant_term(model), alpha)
+            self.coef_, self.intercept_ = self.coef_[:, :-1], scaling * self.coef_[:, -1]
+        else:
+            self._fit_alpha(data, model, alpha)
+        self.coef_, self.intercept_ = self.coef_ / scale, self.intercept_ / scale
+        self.n_iter_: Any = np.array([self.n_iter_], np.int32)
+
+    def _fit_each_class(self, X: Any, y: Any, sample_weight: Any, data: JointClasses) -> None:
+        codes = encode_labels(y)[1]
+        plain = as_weights("sample_weight", sample_weight, len(codes))
+        start = self._warm_start(self.classes_.shape)
+        models = [copy.copy(self) for _ in self.classes_]
+        for code, model in enumerate(models):
+            # liblinear leaves the rest unweighted. Other solvers balance each problem afresh.
+            if self.solver == "liblinear":
+                weights, model.class_weight = np.where(codes == code, data.weights, plain), None
+            elif self.class_weight == "balanced":
+                weights = plain
+            else:
+                weights, model.class_weight = data.weights, None
+            if start is not None:
+                model.coef_, model.intercept_ = start[0][code], start[1][code]
+            LogisticRegression.fit(model, X, codes == code, weights, offset=data.offset[:, code])
+        for name in ("coef_", "intercept_", "n_iter_"):
+            setattr(self, name, np.concatenate([getattr(model, name) for model in models]))
+        self.dual_gap_ = np.array([model.dual_gap_ for model in models], float)
+        self.family_ = "one_vs_rest"
+
+    def predict_log_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Any:
+        """Return the log of each class's probability, of shape (n_samples, n_classes)."""
+        check_is_fitted(self)
+        if is_dask(X) or self._log_odds_scale == 1:
+            return super().predict_log_proba(X, offset=offset)
+        return log_probabilities("binomial", 2 * self.decision_function(X, offset=offset))
 
     def sparsify(self) -> Self:
         """Store `coef_` as a sparse matrix, which saves memory if most of it is zero."""

@@ -12,21 +12,26 @@ from fastprox.estimators.loading import load_data
 from fastprox.estimators.regression import Regression
 from fastprox.models.tables import is_dask
 from fastprox.naming import public
-from fastprox.penalties.elastic import SquaredL2
+from fastprox.penalties.elastic import ElasticNet
+
+GLM_SOLVERS = ("auto", "lbfgs", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky")
 
 
 @public
 @documented
 class PoissonRegressor(Regression):
-    """Minimise ``mean(exp(eta) - y * eta) + alpha * sum(w^2) / 2``.
+    """Minimise ``mean(exp(eta) - y * eta) + alpha * elastic net(w)``.
 
-    The mean is weighted, and ``eta = offset + intercept + X w``. For other penalties,
-    give another estimator ``family="poisson"``. The solve aims at a gap of
-    ``tol**2.5``, to be as accurate as scikit-learn, whose `tol` bounds a gradient.
+    The elastic net is ``sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``, the mean is weighted,
+    and ``eta = offset + intercept + X w``. For other penalties, give another estimator
+    ``family="poisson"``. The solve aims at a gap of ``tol**2.5``, to be as accurate as
+    scikit-learn, whose `tol` bounds a gradient.
 
     Parameters
     ----------
     {alpha}
+    l1_ratio : float, default 0.0
+        From 0 (ridge) to 1 (lasso).
     {options}
     {warm_start}
     solver, verbose
@@ -36,15 +41,19 @@ class PoissonRegressor(Regression):
     ----------
     {fitted}
     {diagnostics}
+    solver_ : str
+        The value of `solver`.
     """
 
     family = "poisson"
     _tol_power = 2.5
+    l1_ratio = 0.0  # a model pickled by 0.1.0 lacks this parameter
 
     def __init__(
         self,
         *,
         alpha: float = 1.0,
+        l1_ratio: float = 0.0,
         fit_intercept: bool = True,
         solver: str = "lbfgs",
         max_iter: int = 100,
@@ -57,6 +66,7 @@ class PoissonRegressor(Regression):
         bounds: Any = None,
     ) -> None:
         self.alpha = alpha
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.solver = solver
         self.max_iter = max_iter
@@ -93,11 +103,12 @@ class PoissonRegressor(Regression):
         -------
         self
         """
-        as_choice("solver", self.solver, ("lbfgs", "newton-cholesky"))
+        as_choice("solver", self.solver, GLM_SOLVERS)
         if not is_dask(y) and y is not None and (counts := as_real("y", y)).ndim == 2:
             y = column_or_1d(counts, warn=True)
         with self._all_or_nothing():
             data = load_data(X, y, family=self.family, sample_weight=sample_weight, offset=offset)
             self._record_features(X, data)
-            self._fit_alpha(data, self._specify(SquaredL2(0.5)), self.alpha)
+            self._fit_alpha(data, self._specify(ElasticNet(1.0, self.l1_ratio)), self.alpha)
+            self.solver_ = self.solver
         return self

@@ -1,6 +1,5 @@
 """Life among scikit-learn's checks, searches, pipelines and routing."""
 
-import inspect
 import pickle
 import subprocess
 import sys
@@ -10,9 +9,9 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
-import sklearn.linear_model
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
+from sklearn.feature_selection import SelectFromModel
 from sklearn.metrics import make_scorer, mean_absolute_error
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -50,18 +49,6 @@ def test_scikit_learn_checks(estimator, check):
 @pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_feature_names_are_checked(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)
-
-
-@pytest.mark.parametrize(
-    "name", ["Lasso", "ElasticNet", "LassoCV", "ElasticNetCV", "lasso_path", "enet_path"]
-)
-def test_every_argument_of_scikit_learn_is_taken(name):
-    theirs = inspect.signature(getattr(sklearn.linear_model, name)).parameters
-    ours = inspect.signature(getattr(fp, name)).parameters
-    for argument, parameter in theirs.items():
-        assert ours[argument].kind == parameter.kind
-        if "alphas" not in argument:  # its default is a placeholder in some releases
-            assert ours[argument].default == parameter.default
 
 
 def test_nested_parameters_replace_the_frozen_penalty():
@@ -155,6 +142,30 @@ def test_a_pickle_names_only_public_classes(estimator, tmp_path):
     with (tmp_path / "model").open("rb") as file:
         assert_array_equal(Recorder(file).load().predict(X), model.predict(X))
     assert named <= {type(model).__name__, "RegularizationPath", "L1"}
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        fp.PenalizedRegressor(alpha=0.05),
+        fp.Bridge(0.02),
+        fp.FusedLasso(0.01, sparsity=0.05),
+        fp.PoissonRegressor(alpha=0.1, l1_ratio=1),
+        fp.LogisticRegression(alpha=8, l1_ratio=1),
+        fp.PenalizedClassifier(alpha=0.04),
+        fp.ElasticNetCV(l1_ratio=0.9, alphas=[0.05, 0.1], cv=3),
+        fp.PenalizedRegressorCV(alphas=[0.05, 0.1], cv=3),
+        fp.PenalizedClassifierCV(alphas=[0.04, 0.1], cv=3),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_the_manuals_threshold_selects_the_nonzero_coefficients(estimator):
+    X = np.random.default_rng(0).normal(size=(300, 6))
+    y = np.digitize(X[:, :3] @ [3, 1, 0.7], [0] if is_classifier(estimator) else [-4, -2, 0, 2, 4])
+    selector = SelectFromModel(estimator, threshold=1e-30).fit(X.astype(np.float32), y)
+    nonzero = np.ravel(selector.estimator_.coef_) != 0
+    assert 0 < nonzero.sum() < 6
+    assert_array_equal(selector.get_support(), nonzero)
 
 
 def test_a_lasso_fit_imports_little():

@@ -1,17 +1,120 @@
 """The same results as scikit-learn's classes and functions, in the same shapes."""
 
+import inspect
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse
 import sklearn.linear_model as reference
 from numpy.testing import assert_allclose
+from sklearn.base import clone, is_classifier
 from sklearn.datasets import load_diabetes
 from sklearn.metrics import d2_tweedie_score, r2_score
 
 import fastprox as fp
 from tests.support.regressions import simulate
+from tests.support.release import FOLDER
 
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
+CLASSES = [
+    "Lasso",
+    "ElasticNet",
+    "LassoCV",
+    "ElasticNetCV",
+    "LogisticRegression",
+    "PoissonRegressor",
+]
+FUNCTIONS = ["lasso_path", "enet_path"]
+# Defaults that differ between releases. `test_their_defaults_give_our_model` covers them.
+UNSETTLED = {"alphas", "n_alphas", "solver", "penalty", "C", "dual", "intercept_scaling"}
+
+
+def defaults(function):
+    parameters = inspect.signature(function).parameters.values()
+    return {item.name: item.default for item in parameters if item.default is not item.empty}
+
+
+def counts_or_labels(name):
+    X, y = simulate("poisson")
+    return X, y > 1 if name == "LogisticRegression" else y
+
+
+def assert_takes_every_argument(ours, theirs):
+    for_callbacks = theirs is reference.LogisticRegression.fit
+    ours = inspect.signature(ours).parameters
+    for position, (name, parameter) in enumerate(inspect.signature(theirs).parameters.items()):
+        if for_callbacks and parameter.kind == parameter.VAR_KEYWORD:
+            continue
+        assert ours[name].kind == parameter.kind
+        if parameter.kind == parameter.POSITIONAL_OR_KEYWORD:
+            assert list(ours)[position] == name
+        if name not in UNSETTLED and (name, parameter.default) != ("l1_ratio", None):
+            assert ours[name].default == parameter.default
+
+
+@pytest.mark.parametrize("name", CLASSES + FUNCTIONS)
+def test_every_argument_of_the_installed_release_is_taken(name):
+    ours, theirs = getattr(fp, name), getattr(reference, name)
+    assert_takes_every_argument(ours, theirs)
+    for method in ("fit", "predict", "predict_proba", "decision_function", "score", "path"):
+        if hasattr(theirs, method):
+            assert_takes_every_argument(getattr(ours, method), getattr(theirs, method))
+
+
+@pytest.mark.parametrize("name", CLASSES + FUNCTIONS)
+def test_their_defaults_give_our_model(name):
+    def coefs(**options):
+        if name in FUNCTIONS:
+            return getattr(fp, name)(*simulate(), **options)[1]
+        return getattr(fp, name)(**options).fit(*counts_or_labels(name)).coef_
+
+    assert_allclose(coefs(**defaults(getattr(reference, name))), coefs(), atol=1e-12)
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_every_word_of_the_installed_release_is_taken(name):
+    choices = [
+        (argument, word)
+        for argument, constraints in getattr(reference, name)._parameter_constraints.items()
+        for constraint in constraints
+        for word in getattr(getattr(constraint, "constraint", constraint), "options", ())
+    ]
+    assert choices
+    X, y = counts_or_labels(name)
+    for argument, word in choices:
+        assert getattr(fp, name)(**{argument: word}).fit(X, y).predict(X).shape == y.shape
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [
+        ({"n_alphas": 7}, 7),
+        ({"n_alphas": 7, "alphas": None}, 7),
+        ({"n_alphas": 7, "alphas": "warn"}, 7),
+        ({"n_alphas": 7, "alphas": 4}, 4),
+        ({"n_alphas": "deprecated", "alphas": 4}, 4),
+        ({"n_alphas": "deprecated", "alphas": "warn"}, 100),
+    ],
+    ids=str,
+)
+def test_each_spelling_of_the_grid(options, count):
+    X, y = simulate()
+    assert fp.ElasticNetCV(l1_ratio=[0.5, 1], **options).fit(X, y).alphas_.shape == (2, count)
+    assert len(fp.lasso_path(X, y, early_stopping=False, **options)[0]) == count
+
+
+def test_models_of_the_first_release_clone_and_refit():
+    X, stored = pickle.loads((FOLDER / "objects-0.1.0.pickle").read_bytes())
+    y = np.round(np.exp(X[:, 0] - X[:, 3]))
+    labels = np.array(["low", "middle", "high"])[np.digitize(y, [1, 2])]
+    models = [model for model, _ in stored if type(model).__name__ in CLASSES]
+    assert len(models) == len(CLASSES)
+    for model in models:
+        coefs, target = model.coef_, labels if is_classifier(model) else y
+        assert repr(model) == repr(clone(model))
+        for refitted in (clone(model), model):
+            assert_allclose(refitted.fit(X, target).coef_, coefs, atol=1e-4)
 
 
 def assert_same_attributes(ours, theirs):

@@ -1,19 +1,39 @@
-import inspect
 import pickle
 import warnings
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.special
+import sklearn
 from sklearn import linear_model
 from sklearn.datasets import load_breast_cancer, load_iris, load_wine, make_classification
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import log_loss
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from fastprox import LogisticRegression
+
+# scikit-learn is retiring several of the arguments that are compared here.
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+INSTALLED = linear_model.LogisticRegression().get_params()
+
+
+def reference(**options):
+    """scikit-learn's model at a tight tolerance, in the spelling of the installed release."""
+    if INSTALLED.get("penalty") == "l2" and (ratio := options.pop("l1_ratio", 0)):
+        options |= {"penalty": "l1"} if ratio == 1 else {"penalty": "elasticnet", "l1_ratio": ratio}
+    return linear_model.LogisticRegression(tol=1e-10, max_iter=50_000, random_state=0, **options)
+
+
+def assert_same_model(model, theirs, X):
+    np.testing.assert_allclose(model.coef_, theirs.coef_, atol=2e-4)
+    np.testing.assert_allclose(model.intercept_, theirs.intercept_, atol=2e-4)
+    np.testing.assert_allclose(model.predict_proba(X), theirs.predict_proba(X), atol=2e-4)
 
 
 def sample(classes):
@@ -26,15 +46,12 @@ def objective(model, X, y, l1_ratio=0.0):
     return model.C * log_loss(y, model.predict_proba(X), normalize=False) + penalty
 
 
-@parametrize_with_checks([LogisticRegression()])
+@parametrize_with_checks([LogisticRegression(), LogisticRegression(solver="liblinear")])
 def test_follows_scikit_learns_conventions(estimator, check):
     check(estimator)
 
 
-def test_takes_every_argument_and_has_every_attribute():
-    ours = inspect.signature(LogisticRegression).parameters
-    for name, theirs in inspect.signature(linear_model.LogisticRegression).parameters.items():
-        assert ours[name].kind == theirs.kind
+def test_has_every_attribute():
     for classes in (2, 3):
         X, y = sample(classes)
         X = pd.DataFrame(X.astype(np.float32), columns=list("abcdefgh"))
@@ -62,7 +79,11 @@ def test_takes_every_argument_and_has_every_attribute():
 def test_gives_scikit_learns_model(classes, options):
     X, codes = sample(classes)
     y, weights = np.array(list("abc"))[codes], np.arange(150) % 4
-    theirs = linear_model.LogisticRegression(tol=1e-10, max_iter=50_000, random_state=0, **options)
+    theirs = reference(**options)
+    if options.get("class_weight") == "balanced" and sklearn.__version__.startswith("1.6."):
+        # That release alone balances the counts of rows, whatever their weights.
+        totals = np.bincount(codes, weights)
+        theirs.set_params(class_weight=dict(zip("abc", totals.mean() / totals, strict=False)))
     theirs.fit(X, y, weights)
     for design in (X, scipy.sparse.csr_matrix(X)):
         model = LogisticRegression(**options).fit(design, y, weights)
@@ -90,12 +111,106 @@ def test_defaults_are_at_least_as_accurate(load, scaled):
         ({"penalty": "l2", "l1_ratio": None}, {}),
         ({"penalty": "elasticnet", "l1_ratio": 0.3}, {"l1_ratio": 0.3}),
         ({"penalty": None}, {"C": np.inf}),
+        ({"C": np.inf}, {"alpha": 0}),
+        ({"C": 0.25}, {"alpha": 4, "C": "deprecated"}),
     ],
 )
 def test_older_spelling_of_the_penalty(old, new):
     X, y = sample(3)
     found, expected = (LogisticRegression(**options).fit(X, y).coef_ for options in (old, new))
     np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"intercept_scaling": 0.3}, {"fit_intercept": False}, {"class_weight": {0: 4}}],
+    ids=str,
+)
+def test_liblinear_penalises_the_intercept(options, l1_ratio):
+    X, y = sample(2)
+    X, weights = X + 1, np.arange(150) % 4
+    options = {"C": 0.3, "l1_ratio": l1_ratio, "solver": "liblinear", **options}
+    theirs = reference(**options).fit(X, y, weights)
+    for form in (np.array, scipy.sparse.csr_matrix, scipy.sparse.csc_array):
+        assert_same_model(LogisticRegression(**options).fit(form(X), y, weights), theirs, X)
+
+
+def test_liblinear_on_unscaled_data():
+    X, y = load_breast_cancer(return_X_y=True, as_frame=True)
+    model, theirs = LogisticRegression(solver="liblinear"), reference(solver="liblinear")
+    assert_same_model(model.fit(X, y), theirs.fit(X, y), X)
+    assert (model.n_features_in_, list(model.feature_names_in_)) == (30, list(X))
+
+
+@pytest.mark.parametrize("form", ["array", "sparse", "frame"])
+def test_liblinear_on_dask(form):
+    X, y = sample(2)
+    X, weights = X + 1, 1.0 + np.arange(150) % 3
+    options = {"C": 0.1, "solver": "liblinear", "intercept_scaling": 2}
+    remote = da.from_array(X, (40, 5))
+    if form == "sparse":
+        remote = remote.map_blocks(scipy.sparse.csr_matrix)
+    elif form == "frame":
+        remote = dd.from_pandas(pd.DataFrame(X), npartitions=3)
+    model = LogisticRegression(**options).fit(remote, da.from_array(y, 40), weights)
+    assert_same_model(model, reference(**options).fit(X, y, weights), X)
+
+
+def test_liblinear_neither_bounds_nor_frees_the_intercept():
+    X, y = sample(2)
+    X, options = X + 3, {"solver": "liblinear", "positive": True, "penalty_factor": np.zeros(8)}
+    model = LogisticRegression(**options).fit(X, y)
+    assert model.intercept_[0] < 0 <= model.coef_.min()
+    residuals = y - model.predict_proba(X)[:, 1]
+    assert residuals.sum() == pytest.approx(model.intercept_[0], abs=1e-3)
+
+
+@pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3.0, 1: 1.0, 2: 0.5}], ids=str)
+@pytest.mark.parametrize("options", [{"solver": "liblinear"}, {"multi_class": "ovr"}], ids=str)
+def test_each_class_against_the_rest(options, class_weight):
+    X, y = (part[:130] for part in load_iris(return_X_y=True))
+    model = LogisticRegression(class_weight=class_weight, **options).fit(X, y)
+    assert model.n_iter_.shape == (3,)
+    solver = options.get("solver", "newton-cholesky")
+    for label in range(3):
+        weights = compute_sample_weight(class_weight, y)
+        if solver == "liblinear":
+            weights[y != label] = 1
+        elif class_weight == "balanced":
+            weights = compute_sample_weight(class_weight, y == label)
+        theirs = reference(solver=solver).fit(X, y == label, weights)
+        np.testing.assert_allclose(model.coef_[label], theirs.coef_[0], atol=2e-4)
+        assert model.intercept_[label] == pytest.approx(theirs.intercept_[0], abs=1e-3)
+    chances = scipy.special.expit(model.decision_function(X))
+    np.testing.assert_allclose(model.predict_proba(X), chances / chances.sum(1, keepdims=True))
+    if "multi_class" in INSTALLED:
+        theirs = reference(solver=solver, multi_class="ovr", class_weight=class_weight).fit(X, y)
+        np.testing.assert_allclose(model.predict_proba(X), theirs.predict_proba(X), atol=2e-4)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.5])
+def test_a_softmax_of_two_classes(l1_ratio):
+    X, y = sample(2)
+    options = {"C": 0.1, "l1_ratio": l1_ratio, "multi_class": "multinomial", "solver": "saga"}
+    model = LogisticRegression(**options).fit(X, y)
+    w, chances = model.coef_[0], scipy.special.expit(2 * model.decision_function(X))
+    np.testing.assert_allclose(model.predict_proba(X)[:, 1], chances)
+    pull = 0.1 * X.T @ (y - chances) - (1 - l1_ratio) * w
+    expected = np.where(w == 0, pull.clip(-l1_ratio, l1_ratio), l1_ratio * np.sign(w))
+    np.testing.assert_allclose(pull, expected, atol=1e-4)
+    if "multi_class" in INSTALLED:
+        assert_same_model(model, reference(**options).fit(X, y), X)
+    assert model.set_params(bounds=(None, 0.01)).fit(X, 1 - y).coef_.max() == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(("classes", "multi_class"), [(3, "ovr"), (2, "multinomial")])
+def test_warm_start_of_each_scheme(classes, multi_class):
+    X, y = sample(classes)
+    model = LogisticRegression(multi_class=multi_class, warm_start=True).fit(X, y)
+    coefs = model.coef_
+    model.set_params(tol=100.0, max_iter=0).fit(X, y)
+    np.testing.assert_allclose(model.coef_, coefs, atol=1e-4)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -152,6 +267,12 @@ def test_shortfalls_warn(classes):
     ("options", "name"),
     [
         ({"C": 0}, "C"),
+        ({"alpha": -1}, "alpha"),
+        ({"alpha": 2, "C": 2}, "alpha or C"),
+        ({"multi_class": "ovo"}, "multi_class"),
+        ({"multi_class": "multinomial", "solver": "liblinear"}, "multi_class"),
+        ({"intercept_scaling": 0}, "intercept_scaling"),
+        ({"max_iter": -1}, "max_iter"),
         ({"l1_ratio": 2}, "l1_ratio"),
         ({"penalty": "l3"}, "penalty"),
         ({"penalty": "elasticnet", "l1_ratio": None}, "l1_ratio"),

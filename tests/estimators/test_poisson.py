@@ -1,5 +1,3 @@
-import inspect
-
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -23,10 +21,17 @@ def test_follows_scikit_learns_conventions(estimator, check):
     check(estimator)
 
 
-def test_takes_every_argument_with_the_same_default():
-    ours = inspect.signature(PoissonRegressor).parameters
-    for name, theirs in inspect.signature(linear_model.PoissonRegressor).parameters.items():
-        assert (ours[name].kind, ours[name].default) == (theirs.kind, theirs.default)
+@pytest.mark.parametrize("l1_ratio", [0.4, 1.0])
+def test_elastic_net_meets_the_optimality_conditions(l1_ratio):
+    model = PoissonRegressor(alpha=0.3, l1_ratio=l1_ratio, solver="newton-cd").fit(X, y, WEIGHTS)
+    w, residual = model.coef_, WEIGHTS * (y - model.predict(X)) / WEIGHTS.sum()
+    pull = (X.T @ residual / 0.3 - (1 - l1_ratio) * w) / l1_ratio
+    assert 0 < np.count_nonzero(w) < 6
+    np.testing.assert_allclose(pull, np.where(w == 0, pull.clip(-1, 1), np.sign(w)), atol=1e-4)
+    assert residual.sum() == pytest.approx(0, abs=1e-5)
+    if "l1_ratio" in linear_model.PoissonRegressor().get_params():
+        theirs = linear_model.PoissonRegressor(alpha=0.3, l1_ratio=l1_ratio, tol=1e-10)
+        np.testing.assert_allclose(w, theirs.fit(X, y, WEIGHTS).coef_, atol=2e-5)
 
 
 @pytest.mark.parametrize("convert", [np.array, scipy.sparse.csc_matrix])
@@ -69,5 +74,7 @@ def test_bad_input_is_named():
         PoissonRegressor().fit(X, y - 1)
     with pytest.raises(ValueError, match="alpha"):
         PoissonRegressor(alpha=-1).fit(X, y)
+    with pytest.raises(ValueError, match="l1_ratio"):
+        PoissonRegressor(l1_ratio=2).fit(X, y)
     with pytest.raises(ValueError, match="solver"):
         PoissonRegressor(solver="saga").fit(X, y)
