@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import warnings
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from fastprox.checks import as_choice, as_count, as_flag, as_number, as_weights
-from fastprox.estimators.classification import Classification, encode_labels, load_labels
+from fastprox.estimators.classification import Classification, load_labels
 from fastprox.estimators.constant_column import with_constant_column, with_constant_term
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.poisson import GLM_SOLVERS
@@ -175,6 +176,13 @@ class LogisticRegression(Classification):
             raise ValueError("solver='liblinear' does not support multi_class='multinomial'")
         return liblinear or scheme == "ovr"
 
+    @functools.cached_property
+    def family_(self) -> str:
+        """The model that was fitted, or that coefficients set by hand are taken to be."""
+        if len(self.classes_) == 2:
+            return "binomial"
+        return "one_vs_rest" if self._is_one_vs_rest() else "multinomial"
+
     @property
     def _penalizes_intercept(self) -> bool:
         if self.solver != "liblinear" or as_flag("standardize", self.standardize):
@@ -241,7 +249,7 @@ class LogisticRegression(Classification):
                 self.densify()
             weight = _remote_total_weight(y, sample_weight) if is_dask(X) else data.weights.sum()
             if one_vs_rest and len(self.classes_) > 2:
-                self._fit_each_class(X, y, sample_weight, data)
+                self._fit_each_class(X, sample_weight, data)
             else:
                 self._fit_jointly(data, alpha / float(weight), l1_ratio, scaling)
             self.solver_ = self.solver
@@ -261,8 +269,8 @@ class LogisticRegression(Classification):
         self.coef_, self.intercept_ = self.coef_ / scale, self.intercept_ / scale
         self.n_iter_: Any = np.array([self.n_iter_], np.int32)
 
-    def _fit_each_class(self, X: Any, y: Any, sample_weight: Any, data: JointClasses) -> None:
-        codes = encode_labels(y)[1]
+    def _fit_each_class(self, X: Any, sample_weight: Any, data: JointClasses) -> None:
+        codes = data.codes
         plain = as_weights("sample_weight", sample_weight, len(codes))
         start = self._warm_start(self.classes_.shape)
         models = [copy.copy(self) for _ in self.classes_]

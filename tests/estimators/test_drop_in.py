@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 import sklearn.linear_model as reference
 from numpy.testing import assert_allclose
 from sklearn.base import clone, is_classifier
@@ -153,6 +154,8 @@ def test_single_fits(name, targets, options):
 def test_cross_validated_fits(name, options, form):
     X, y = simulate()
     weights = np.arange(60) % 4 + 0.5
+    if options.get("positive") and sklearn.__version__.startswith(("1.6.", "1.7.", "1.8.")):
+        y = -y  # their grid starts at the strongest correlation, even if that is negative
     ours, theirs = (
         getattr(home, name)(**options, **TIGHT).fit(form(X), y, weights) for home in (fp, reference)
     )

@@ -43,7 +43,7 @@ def sample(classes):
 def objective(model, X, y, l1_ratio=0.0):
     w = model.coef_
     penalty = l1_ratio * np.abs(w).sum() + (1 - l1_ratio) * (w**2).sum() / 2
-    return model.C * log_loss(y, model.predict_proba(X), normalize=False) + penalty
+    return log_loss(y, model.predict_proba(X), normalize=False) + penalty
 
 
 @parametrize_with_checks([LogisticRegression(), LogisticRegression(solver="liblinear")])
@@ -55,8 +55,9 @@ def test_has_every_attribute():
     for classes in (2, 3):
         X, y = sample(classes)
         X = pd.DataFrame(X.astype(np.float32), columns=list("abcdefgh"))
-        model = LogisticRegression().fit(X, y)
-        for name, value in vars(linear_model.LogisticRegression().fit(X, y)).items():
+        options = {"solver": "newton-cholesky"}  # before 1.9 the default gives float64
+        model = LogisticRegression(**options).fit(X, y)
+        for name, value in vars(linear_model.LogisticRegression(**options).fit(X, y)).items():
             if name.endswith("_"):
                 assert np.shape(getattr(model, name)) == np.shape(value)
                 assert np.asarray(getattr(model, name)).dtype == np.asarray(value).dtype
@@ -286,6 +287,14 @@ def test_bad_arguments_are_named_and_change_nothing(options, name):
     with pytest.raises(ValueError, match=name):
         model.set_params(**options).fit(*sample(3))
     assert len(model.classes_) == 2
+
+
+@pytest.mark.parametrize("solver", ["lbfgs", "liblinear"])
+def test_coefficients_set_by_hand_follow_the_solvers_model(solver):
+    X, y = sample(3)
+    fitted, model = LogisticRegression(solver=solver).fit(X, y), LogisticRegression(solver=solver)
+    model.coef_, model.intercept_, model.classes_ = fitted.coef_, fitted.intercept_, fitted.classes_
+    np.testing.assert_array_equal(model.predict_proba(X), fitted.predict_proba(X))
 
 
 def test_overridden_arguments_warn():

@@ -79,9 +79,15 @@ def test_classifiers_give_labels_and_probabilities(estimator, classes, dtype, to
 
 def test_a_row_that_every_class_rejects():
     X, y = simulate_classes(3)
-    model = fp.LogisticRegression(multi_class="ovr").fit(X, y).sparsify()
+    model = fp.LogisticRegression(multi_class="ovr").fit(X, y)
     model.intercept_ -= 200
     assert_allclose(run(model, X.astype("f4"), zipmap=False)[1], model.predict_proba(X), atol=1e-4)
+
+
+def test_sparse_coefficients():
+    X, y = simulate_classes(3)
+    model = fp.LogisticRegression(l1_ratio=1).fit(X, y).sparsify()
+    assert_array_equal(run(model, X)[0], model.predict(X))
 
 
 def test_pipelines_and_the_options_of_classifiers():
@@ -93,5 +99,5 @@ def test_pipelines_and_the_options_of_classifiers():
     labels, rows = run(classifier, X)
     assert_array_equal(labels, classifier.predict(X))
     assert_allclose([[row[3], row[7]] for row in rows], classifier.predict_proba(X), atol=1e-5)
-    scores = run(classifier, X, zipmap=False, raw_scores=True)[1]
+    scores = run(classifier, X, zipmap=False, logisticregression__raw_scores=True)[1]
     assert_allclose(scores[:, 1], classifier.decision_function(X), atol=1e-5)
