@@ -177,7 +177,7 @@ class LogisticRegression(Classification):
         return liblinear or scheme == "ovr"
 
     @functools.cached_property
-    def family_(self) -> str:
+    def family_(self) -> str:  # type: ignore[override]
         """The model that was fitted, or that coefficients set by hand are taken to be."""
         if len(self.classes_) == 2:
             return "binomial"
