@@ -22,7 +22,7 @@ enter_environment() {
     recipe="$folder $extra $* $(cat pyproject.toml)"
     if [[ ! -x $folder/bin/python || $(cat "$folder/recipe" 2>/dev/null) != "$recipe" ]]; then
         python=$(find_python)
-        echo "Installing fastprox and its dependencies into $1 ..." >&2
+        echo "Installing fastprox and its dependencies into ${folder##*/} ..." >&2
         "$python" -m venv --clear "$folder"
         "$folder/bin/python" -m pip install --quiet --disable-pip-version-check -e ".[$extra]" "$@"
         echo "$recipe" >"$folder/recipe"
