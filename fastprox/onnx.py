@@ -11,16 +11,22 @@ import scipy.sparse
 from onnx.helper import np_dtype_to_tensor_dtype
 from skl2onnx import update_registered_converter
 from skl2onnx.common import shape_calculator
-from skl2onnx.common.data_types import DoubleTensorType
+from skl2onnx.common.data_types import DoubleTensorType, FloatTensorType, guess_proto_type
 from skl2onnx.common.utils_classifier import get_label_classes
 
 import fastprox
 from fastprox.estimators.classification import Classification
 from fastprox.estimators.regression import Regression
+from fastprox.families import Binomial
+from fastprox.families.base import Family, LogLinkFamily, as_family
 
 __all__: list[str] = []
 
-_INVERSE_LINKS = {"gaussian": "Identity", "binomial": "Sigmoid", "poisson": "Exp"}
+_INVERSE_LINKS: dict[Any, str] = {
+    Family.mean_at: "Identity",
+    Binomial.mean_at: "Sigmoid",
+    LogLinkFamily.mean_at: "Exp",
+}
 _CLASSIFIER_OPTIONS = {
     "zipmap": [True, False, "columns"],
     "nocl": [True, False],
@@ -77,8 +83,10 @@ class _Graph:
 
 
 def _convert_regressor(scope: Any, operator: Any, container: Any) -> None:
-    graph = _Graph(scope, operator, container)
-    graph.finish(graph.node(_INVERSE_LINKS[operator.raw_operator.family], graph.linear_predictor()))
+    graph, family = _Graph(scope, operator, container), as_family(operator.raw_operator.family)
+    if (inverse_link := _INVERSE_LINKS.get(type(family).mean_at)) is None:
+        raise ValueError(f"family {family!r} has a mean_at of its own, which cannot be exported")
+    graph.finish(graph.node(inverse_link, graph.linear_predictor()))
 
 
 def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
@@ -93,7 +101,15 @@ def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
     labels = graph.constant(classes, object if isinstance(classes[0], str) else np.int64)
     best = graph.node("Gather", labels, graph.node("ArgMax", scores, axis=1, keepdims=0))
     raw = container.get_options(model, {"raw_scores": False})["raw_scores"]
-    graph.finish(best, scores if raw else graph.node("Softmax", logits, axis=1))
+    result = scores if raw else graph.node("Softmax", logits, axis=1)
+    graph.finish(best, graph.node("Cast", result, to=guess_proto_type(operator.outputs[1].type)))
+
+
+def _classifier_shapes(operator: Any) -> None:
+    shape_calculator.calculate_linear_classifier_output_shapes(operator)
+    result = operator.outputs[1]
+    if any(reader.type == "SklearnZipMap" for reader in result.operators_inputs_):
+        result.type = FloatTensorType(result.type.shape)  # ZipMap takes no doubles
 
 
 def _register(kind: type) -> None:
@@ -102,8 +118,7 @@ def _register(kind: type) -> None:
         shapes = shape_calculator.calculate_linear_regressor_output_shapes
         update_registered_converter(kind, alias, shapes, _convert_regressor)
     elif issubclass(kind, Classification):
-        shapes = shape_calculator.calculate_linear_classifier_output_shapes
-        options = _CLASSIFIER_OPTIONS
+        shapes, options = _classifier_shapes, _CLASSIFIER_OPTIONS
         update_registered_converter(kind, alias, shapes, _convert_classifier, options=options)
 
 

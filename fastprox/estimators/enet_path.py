@@ -14,6 +14,7 @@ from fastprox import penalties
 from fastprox.checks import as_array, as_choice, as_count, as_matrix
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
+from fastprox.families import Gaussian
 from fastprox.jit import Vector
 from fastprox.losses.response import Response
 from fastprox.models.datasets import (
@@ -71,7 +72,7 @@ def _multitask_fitter(data: SeparateOutputs, penalty: penalties.ElasticNet) -> F
     count, width = len(data.parts), data.n_features
     X = scipy.sparse.block_diag([scipy.sparse.csc_array(data.X)] * count, format="csc")
     y = np.concatenate([part.response.y for part in data.parts])
-    response = Response("gaussian", y, np.tile(data.weights, count), np.zeros(len(y)))
+    response = Response(Gaussian(), y, np.tile(data.weights, count), np.zeros(len(y)))
     grouped = penalties.Group(penalty, np.tile(np.arange(width), count))
     factors = np.full(width, 1 / count)
     specification = specify(count * width, grouped, fit_intercept=False, penalty_factor=factors)

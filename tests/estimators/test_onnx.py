@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import fastprox as fp
-from fastprox import penalties
+from fastprox import families, penalties
 from tests.support.regressions import simulate, simulate_classes
 
 # skl2onnx trails scikit-learn, and fails to import with a release that it does not know.
@@ -50,6 +50,18 @@ def test_regressors_give_the_mean(estimator, dtype, tol):
     assert_allclose(run(model, X.astype(dtype))[0], model.predict(X)[:, None], tol, tol)
 
 
+def test_a_family_object_is_exported_by_its_link():
+    class Softplus(families.Gaussian):
+        def mean_at(self, eta):
+            return np.log1p(np.exp(eta))
+
+    X, y = simulate("poisson")
+    model = fp.Lasso(0.1, family=families.Poisson()).fit(X, y)
+    assert_allclose(run(model, X)[0][:, 0], model.predict(X))
+    with pytest.raises(ValueError, match="mean_at"):
+        run(model.set_params(family=Softplus()), X)
+
+
 def test_several_targets_and_whole_numbers():
     X = np.random.default_rng(0).integers(9, size=(30, 4))
     model = fp.Lasso(0.1).fit(X, X[:, :2] + 0.5)
@@ -84,10 +96,11 @@ def test_a_row_that_every_class_rejects():
     assert_allclose(run(model, X.astype("f4"), zipmap=False)[1], model.predict_proba(X), atol=1e-4)
 
 
-def test_sparse_coefficients():
+def test_sparse_coefficients_and_a_map_from_doubles():
     X, y = simulate_classes(3)
     model = fp.LogisticRegression(l1_ratio=1).fit(X, y).sparsify()
-    assert_array_equal(run(model, X)[0], model.predict(X))
+    chances = [[row[label] for label in model.classes_] for row in run(model, X)[1]]
+    assert_allclose(chances, model.predict_proba(X), atol=1e-6)
 
 
 def test_pipelines_and_the_options_of_classifiers():
