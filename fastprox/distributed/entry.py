@@ -1,6 +1,7 @@
 """What the estimators call when they are given Dask collections."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,9 @@ from numpy.typing import NDArray
 from fastprox.distributed import layout
 from fastprox.distributed.fitter import DistributedFitter
 from fastprox.distributed.rows import Rows
+from fastprox.distributed.shards import Shards
+from fastprox.distributed.survey import Block
+from fastprox.models.rounding import curvature_along
 from fastprox.solvers.glm.problem import Fitter, Specification
 
 # More distinct values than this are not class labels, and must not travel.
@@ -33,6 +37,20 @@ class DaskData:
     def fitter(self, specification: Specification) -> Fitter:
         return DistributedFitter(self.rows, specification)
 
+    def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
+        sums = self.rows.blocks.map(_curvature_and_weight, points, steps).reduce(np.add)
+        return np.asarray(sums[:-1] / sums[-1])
+
+
+def _curvature_and_weight(block: Block, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
+    curvatures = curvature_along(block.X, block.response, points, steps)
+    return np.append(curvatures, block.response.weights.sum())
+
+
+def _precision(X: Any) -> type:
+    dtypes = [X.dtype] if isinstance(X, dask.array.Array) else X.dtypes
+    return np.float32 if all(kind == np.float32 for kind in dtypes) else np.float64
+
 
 def load(
     X: Any,
@@ -47,8 +65,7 @@ def load(
     rows = Rows(
         X, family, {"y": y, "sample_weight": sample_weight, "offset": offset, "trials": trials}
     )
-    dtypes = [X.dtype] if isinstance(X, dask.array.Array) else X.dtypes
-    return DaskData(rows, np.float32 if all(kind == np.float32 for kind in dtypes) else np.float64)
+    return DaskData(rows, _precision(X))
 
 
 def _labels(piece: Any) -> NDArray[Any]:
@@ -72,21 +89,48 @@ def unique_labels(y: Any) -> NDArray[Any]:
     return np.asarray(layout.lazy_pieces(y).map(_labels).reduce(_merge_labels))
 
 
-def _apply(block: Any, function: Callable[..., NDArray[Any]], *aligned: Any) -> NDArray[Any]:
-    return function(block, *aligned)
+def _apply(function: Callable[..., Any], names: list[str], block: Any, *aligned: Any) -> Any:
+    return function(block, **dict(zip(names, aligned, strict=True)))
 
 
-def map_blocks(function: Callable[..., NDArray[Any]], X: Any, *aligned: Any) -> Any:
-    """Return the lazy array of `function(block, *aligned blocks)`, a row for each row of X.
+def _as_tuple(*values: Any) -> tuple[Any, ...]:
+    return values
+
+
+def _predict_beside(predict: Callable[..., Any], block: Any, offset: Any, *others: Any) -> Any:
+    return predict(block, offset=offset), *others
+
+
+def fetch(X: Any, companions: dict[str, Any]) -> list[Any]:
+    """Compute the Dask companions of an X in memory, in one pass that checks their rows."""
+    # Only the length and the labels of X need travel.
+    outline = X.iloc[:, :0] if hasattr(X, "iloc") else np.empty((np.shape(X)[0], 0))
+    blocks, _, aligned = layout.align(outline, companions, guess=False)
+    return list(blocks.map(_as_tuple, *aligned).gather()[0][1:])
+
+
+def predictions_beside(
+    predict: Callable[..., Any], X: Any, offset: Any, companions: dict[str, Any]
+) -> list[Any]:
+    """Return the predictions and then the companions in memory, all from the same pass."""
+    inputs = {"offset": offset, **companions}
+    blocks, _, aligned = layout.align(layout.as_collection(X), inputs, guess=False)
+    results = blocks.map(functools.partial(_predict_beside, predict), *aligned).gather()
+    columns = zip(*results, strict=True)
+    return [layout.stack_rows(list(parts)) if np.ndim(parts[0]) else parts[0] for parts in columns]
+
+
+def map_blocks(function: Callable[..., NDArray[Any]], X: Any, **aligned: Any) -> Any:
+    """Return the lazy array of `function(block, **aligned blocks)`, a row for each row of X.
 
     Rows are counted at once only if an aligned array must be matched to unknown chunks.
     """
     X = layout.as_collection(X)
-    names = ("offset or trials", "trials")[: len(aligned)]
-    blocks, sizes, companions = layout.align(X, dict(zip(names, aligned, strict=True)), guess=False)
-    blanks = (item if np.isscalar(item) else np.empty(0) for item in companions)
-    meta = function(np.empty((0, layout.column_count(X))), *blanks)
-    shards = blocks.map(_apply, function, *companions)
+    blocks, sizes, companions = layout.align(X, aligned, guess=False)
+    call = functools.partial(_apply, function, list(aligned))
+    blanks = (np.empty(0) if isinstance(item, Shards) else item for item in companions)
+    meta = call(np.empty((0, layout.column_count(X)), _precision(X)), *blanks)
+    shards = blocks.map(call, *companions)
     name = shards.keys[0][0] + "-array"
     tail = (0,) * (meta.ndim - 1)
     keys = [(name, index, *tail) for index in range(len(shards.keys))]

@@ -1,7 +1,9 @@
 """Cutting X, and the arrays that go with it, into the same blocks of rows."""
 
 import dataclasses
+import itertools
 import math
+import re
 from typing import Any
 
 import dask
@@ -10,11 +12,10 @@ import numpy as np
 import scipy.sparse
 from dask.task_spec import TaskRef
 
+from fastprox.distributed.pairing import Origin, only_counts, paired, row_labels, shuffles
 from fastprox.distributed.shards import Shards
 
-
-class RowsDifferError(ValueError):
-    """Blocks of unknown sizes were paired, and turned out not to match."""
+_REORDERING = re.compile("shuffle|join")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,24 +50,51 @@ def _concatenate(parts: list[Any], axis: int = 0) -> Any:
     return join(parts, axis=axis)
 
 
+def stack_rows(parts: list[Any]) -> Any:
+    """Join consecutive blocks, with their row labels if they have any."""
+    if not parts or row_labels(parts[0]) is None:
+        return _concatenate(parts) if parts else np.empty(0)
+    import pandas as pd
+
+    joined = pd.concat(parts)
+    restarts = all(only_counts(part.index) for part in parts) and not only_counts(joined.index)
+    return joined.reset_index(drop=True) if restarts else joined
+
+
 def _cut(start: int, stop: int, *pieces: Any) -> Any:
     """Return rows `start` to `stop` of some consecutive pieces."""
     parts = []
     for piece in pieces:
-        parts.append(np.asanyarray(piece)[max(start, 0) : stop])
+        parts.append(getattr(piece, "iloc", piece)[max(start, 0) : stop])
         start, stop = start - len(piece), stop - len(piece)
-    return _concatenate(parts) if parts else np.empty(0)
+    return stack_rows(parts)
 
 
 def lazy_pieces(collection: Any) -> Shards:
     """Return the blocks of rows of a Dask array, frame or series."""
-    return _lazy_pieces("y", collection).shards
+    return _lazy_pieces("y", _optimized({"y": collection})["y"]).shards
+
+
+def _optimized(inputs: dict[str, Any]) -> dict[str, Any]:
+    """Return the Dask collections among the inputs, optimised only so far as they stay in step."""
+    lazy = {name: item for name, item in inputs.items() if dask.is_dask_collection(item)}
+    arrays = {name: item for name, item in lazy.items() if isinstance(item, dask.array.Array)}
+    frames = {name: item for name, item in lazy.items() if name not in arrays}
+    # Optimising arrays that are cut from one source would make each of them read it.
+    layers = [layer for item in arrays.values() for layer in item.dask.layers]
+    if len(set(layers)) == len(layers):
+        lazy |= zip(arrays, dask.optimize(*arrays.values()), strict=True)
+    # Simplifying spares unused columns, but would give each frame a shuffle of its own.
+    # The rest of Dask's optimiser would merge the partitions of a narrow frame.
+    if not any(_REORDERING.search(str(key)) for item in frames.values() for key in item.dask):
+        lazy |= {name: item.simplify() for name, item in frames.items()}
+    return lazy
 
 
 def _lazy_pieces(name: str, collection: Any) -> _Pieces:
     if not isinstance(collection, dask.array.Array):
-        parts = collection.to_delayed()
-        return _Pieces(Shards(dict(parts[0].dask), [part.key for part in parts]), None)
+        lowered = collection.expr.lower_completely()
+        return _Pieces(Shards(dict(lowered.__dask_graph__()), lowered.__dask_keys__()), None)
     if collection.ndim > 2:
         raise ValueError(f"{name} must be one-dimensional, got shape {collection.shape}")
     shards = Shards(dict(collection.__dask_graph__()), collection.__dask_keys__())
@@ -83,7 +111,7 @@ def _recut(name: str, value: Any, sizes: tuple[int, ...]) -> Shards:
     if own_edges[-1] != edges[-1]:
         raise ValueError(f"{name} must have {edges[-1]} entries, got {own_edges[-1]}")
     if not isinstance(value, _Pieces):
-        return Shards.of_values(np.split(value, edges[1:-1]))
+        return Shards.of_values(_cut(*ends, value) for ends in itertools.pairwise(edges))
     if np.array_equal(edges, own_edges):
         return value.shards
     firsts = np.searchsorted(own_edges, edges[:-1], side="right") - 1
@@ -122,37 +150,35 @@ def align(
     """Return the blocks of X, their sizes if known, and each companion's blocks or one number.
 
     Counting the rows of blocks of unknown size costs a pass. With `guess`, companions
-    that have as many blocks as X are paired uncounted; see `require_same_rows`. With
-    `send`, companions in this process go to the workers now, and not with every pass.
+    that have as many blocks as X are paired uncounted. With `send`, companions in this
+    process go to the workers now, and not with every pass. A block of X whose companions
+    hold other rows raises `RowsDifferError` when it is computed.
     """
     inputs = {"X": X, **companions}
-    arrays = {name: item for name, item in inputs.items() if isinstance(item, dask.array.Array)}
-    # Optimising arrays that are cut from one source would make each of them read it.
-    layers = [layer for item in arrays.values() for layer in item.dask.layers]
-    if len(set(layers)) == len(layers):
-        inputs |= zip(arrays, dask.optimize(*arrays.values()), strict=True)
+    inputs |= _optimized(inputs)
     for name, item in inputs.items():
-        if not dask.is_dask_collection(item):
-            inputs[name] = item if np.ndim(item) == 0 else np.asanyarray(item)
-        elif getattr(item, "ndim", 0) == 0:
-            inputs[name] = item.compute()
-        else:
-            inputs[name] = _lazy_pieces(name, item)
-    rows = inputs.pop("X")
-    sizes = rows.sizes
+        if dask.is_dask_collection(item):
+            inputs[name] = _lazy_pieces(name, item) if getattr(item, "ndim", 0) else item.compute()
+        elif name == "X":
+            inputs[name] = _Pieces(Shards.of_values([item]), np.shape(item)[:1])
+        elif row_labels(item) is None and np.ndim(item):
+            inputs[name] = np.asanyarray(item)
+    mixing = shuffles({n: item.shards for n, item in inputs.items() if isinstance(item, _Pieces)})
+    rows, origins = inputs.pop("X"), {}
+    # With their sizes, shuffled blocks can be kept from the first pass on.
+    sizes = rows.counted() if send and mixing["X"] else rows.sizes
     for name, item in inputs.items():
         lazy = isinstance(item, _Pieces)
+        if not (lazy or np.ndim(item)):
+            continue
+        unique = getattr(row_labels(item), "is_unique", False)
+        origins[name] = Origin(name, mixing.get(name, set()) != mixing["X"], unique)
         uncounted = lazy and None in (sizes, item.sizes)
         if guess and uncounted and len(item.shards.keys) == len(rows.shards.keys):
             inputs[name] = item.shards
-        elif lazy or np.ndim(item):
+        else:
             sizes = sizes or rows.counted()
             pieces = _recut(name, item, sizes)
             inputs[name] = pieces.keep() if send and not lazy else pieces
-    return rows.shards, sizes, list(inputs.values())
-
-
-def require_same_rows(block: Any, *companions: Any) -> None:
-    """Check that blocks which `align` paired have the same length."""
-    if any(np.ndim(item) and len(item) != block.shape[0] for item in companions):
-        raise RowsDifferError("the blocks of X and of an array that goes with it differ in length")
+    blocks = rows.shards.map(paired, list(origins.values()), *map(inputs.get, origins))
+    return blocks, sizes, list(inputs.values())

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastprox.checks import as_choice, require_some_weight
 from fastprox.distributed import layout
+from fastprox.distributed.pairing import RowsDifferError
 from fastprox.distributed.shards import Shards, worker_memories
 from fastprox.distributed.survey import Survey, check_block, merge_surveys, survey
 from fastprox.losses.response import FAMILIES
@@ -43,7 +44,7 @@ class Rows:
         """Check all rows and return their moments, with the whole covariance if `complete`."""
         try:
             found = self._read(complete, guess=True)
-        except layout.RowsDifferError:
+        except RowsDifferError:
             found = self._read(complete, guess=False)
         if found.rows == 0:
             raise ValueError("X has 0 sample(s) while a minimum of 1 is required.")

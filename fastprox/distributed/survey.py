@@ -8,7 +8,6 @@ import scipy.sparse
 from scipy.special import kl_div
 
 from fastprox.checks import as_matrix, require_finite
-from fastprox.distributed.layout import require_same_rows
 from fastprox.distributed.shards import Sized
 from fastprox.distributed.tiles import tiles
 from fastprox.jit import Vector
@@ -38,7 +37,6 @@ def _stored(X: Any) -> Any:
 
 def check_block(X: Any, y: Any, weights: Any, offset: Any, trials: Any, family: str) -> Block:
     """Check one block as a fit in memory checks all its rows."""
-    require_same_rows(X, y, weights, offset, trials)
     X = as_matrix("X", X, check_finite=False)
     count = X.shape[0]
     response = check_response(

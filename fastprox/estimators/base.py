@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,8 +13,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastprox.checks import as_flag, as_number, require_finite
-from fastprox.models.datasets import Dataset, output_shape, precision
+from fastprox.estimators.loading import in_memory
+from fastprox.models.datasets import Dataset, output_shape
 from fastprox.models.prediction import check_offset, linear_predictor
+from fastprox.models.rounding import in_precision_of_data
 from fastprox.models.solving import Stopping, report_shortfalls
 from fastprox.models.tables import as_design, column_names, is_dask, require_finite_design
 from fastprox.penalties.base import Penalty
@@ -107,15 +109,17 @@ class LinearModel(BaseEstimator):
         """Fit one alpha, warn if that fell short, and store the result."""
         alphas = np.array([as_number("alpha", alpha, at_least=0, allow_inf=True)])
         start = self._warm_start(output_shape(data))
-        fits = self._stopping(data).solve(data.fitter(specification), alphas, start)
+        fitter = data.fitter(specification)
+        fits = self._stopping(data).solve(fitter, alphas, start)
+        self._report(fits)
+        self._store(data, in_precision_of_data(fits, data, specification, fitter, self.tol), 0)
+
+    def _report(self, fits: Fits) -> None:
         report_shortfalls(fits)
-        self._store(data, fits, 0)
 
     def _store(self, data: Dataset, fits: Fits, index: int) -> None:
-        """Set the fitted attributes from one of the fits, in the precision of X."""
-        dtype = precision(data)
-        self.coef_ = fits.coefs[index].astype(dtype)
-        self.intercept_ = fits.intercepts[index].astype(dtype)
+        """Set the fitted attributes from one of the fits."""
+        self.coef_, self.intercept_ = fits.coefs[index].copy(), fits.intercepts[index].copy()
         gap = fits.gaps[index]
         self.dual_gap_ = None if np.isnan(gap).all() else gap.copy()
         # A start that is already optimal still took the pass that showed it to be.
@@ -127,32 +131,46 @@ class LinearModel(BaseEstimator):
         matrix = as_design(X)
         validate_data(self, X, skip_check_array=True, reset=False)
         require_finite_design(matrix)
-        coefs = np.asarray(self.coef_)
+        self._require_width(matrix.shape[1])
+        coefs, (offset,) = np.asarray(self.coef_), in_memory(X, offset=offset)
         shifts = check_offset(offset, matrix.shape[0], len(np.atleast_2d(coefs)))
-        return linear_predictor(matrix, coefs, self.intercept_, shifts)
+        eta = linear_predictor(matrix, coefs, self.intercept_, shifts)
+        single = matrix.dtype == coefs.dtype == np.float32 and offset is None
+        return eta.astype(np.float32) if single else eta
 
-    def _lazily(self, method: str, X: Any, **aligned: Any) -> Any:
-        """Return a Dask array that calls a method on each block of X and its share of `aligned`."""
-        from fastprox.distributed.entry import map_blocks
-
-        check_is_fitted(self)
-        width = len(X.columns) if hasattr(X, "columns") else X.shape[-1]
-        if width != self.n_features_in_ and not np.isnan(width):
+    def _require_width(self, width: float) -> None:
+        expected = np.shape(self.coef_)[-1]
+        if width != expected and not np.isnan(width):
             raise ValueError(
                 f"X has {width} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input."
+                f"{expected} features as input."
             )
+
+    def _for_blocks(self, method: str, X: Any) -> Callable[..., Any]:
+        """Check a Dask X against the fit, and return a method for its blocks."""
+        check_is_fitted(self)
+        self._require_width(len(X.columns) if hasattr(X, "columns") else X.shape[-1])
         # The copy keeps a later fit from changing predictions that are not yet computed.
         frozen = copy.copy(self)
         names, expected = column_names(X), frozen.__dict__.pop("feature_names_in_", None)
         if names is not None and expected is not None and (names != expected).any():
             raise ValueError("The feature names should match those that were passed during fit.")
-        given = {name: value for name, value in aligned.items() if value is not None}
-        call = functools.partial(_call_on_block, frozen, method, tuple(given))
-        return map_blocks(call, X, *given.values())
+        return functools.partial(_call_on_block, getattr(frozen, method))
+
+    def _lazily(self, method: str, X: Any, **aligned: Any) -> Any:
+        """Return a Dask array that calls a method on each block of X and its share of `aligned`."""
+        from fastprox.distributed.entry import map_blocks
+
+        return map_blocks(self._for_blocks(method, X), X, **aligned)
+
+    def _predictions_beside(self, X: Any, offset: Any, **companions: Any) -> list[Any]:
+        """Return the predictions and then the companions, in memory and row for row."""
+        if not is_dask(X):
+            return [self.predict(X, offset=offset), *in_memory(X, **companions)]
+        from fastprox.distributed.entry import predictions_beside
+
+        return predictions_beside(self._for_blocks("predict", X), X, offset, companions)
 
 
-def _call_on_block(
-    model: LinearModel, method: str, names: tuple[str, ...], X: Any, *aligned: Any
-) -> Any:
-    return getattr(model, method)(as_design(X), **dict(zip(names, aligned, strict=True)))
+def _call_on_block(method: Callable[..., Any], X: Any, **aligned: Any) -> Any:
+    return method(as_design(X), **aligned)

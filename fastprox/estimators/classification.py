@@ -13,8 +13,9 @@ from fastprox.checks import as_number, as_weights, require_finite, require_some_
 from fastprox.checks.arrays import require_unmasked
 from fastprox.checks.memory import require_memory
 from fastprox.estimators.base import LinearModel
-from fastprox.estimators.loading import load_data, require_target
+from fastprox.estimators.loading import in_memory, load_data, require_target
 from fastprox.jit import Indices, Vector
+from fastprox.kernels.status import CONVERGED, UNBOUNDED
 from fastprox.models.classes import JointClasses, log_probabilities
 from fastprox.models.datasets import Dataset
 from fastprox.models.prediction import check_offset
@@ -22,6 +23,9 @@ from fastprox.models.solving import Stopping
 from fastprox.models.tables import as_training_design, is_dask
 from fastprox.penalties.elastic import ElasticPenalty
 from fastprox.solvers.glm.problem import Fits
+
+# A loss below this is that of predicting the only class with weight, for certain.
+_CERTAIN_LOSS = 1e-10
 
 
 def fits_classes_jointly(penalty: Any, B: Any, b: Any) -> bool:
@@ -32,7 +36,7 @@ def fits_classes_jointly(penalty: Any, B: Any, b: Any) -> bool:
 def _require_two_classes(classes: NDArray[Any]) -> None:
     if len(classes) < 2:
         found = f"one class: {classes.tolist()[0]!r}" if len(classes) else "none"
-        raise ValueError(f"y must have at least 2 classes with some weight, but has {found}")
+        raise ValueError(f"y must have at least 2 classes, but has {found}")
 
 
 def _class_weights(class_weight: Any, classes: NDArray[Any], totals: NDArray[Any]) -> Vector:
@@ -75,7 +79,7 @@ def _load_remote_labels(X: Any, y: Any, **rows: Any) -> tuple[NDArray[Any], Data
     _require_two_classes(classes)
     if len(classes) > 2:
         raise ValueError(f"With Dask input y must have 2 classes, got {len(classes)}")
-    labels = y if is_dask(y) else np.asarray(y)
+    labels = y if is_dask(y) or hasattr(y, "iloc") else np.asarray(y)
     return classes, load_data(X, labels == classes[1], family="binomial", **rows)
 
 
@@ -95,6 +99,7 @@ def load_labels(
             raise ValueError("With Dask input, give sample_weight in place of class_weight")
         return _load_remote_labels(X, y, sample_weight=sample_weight, offset=offset)
     matrix = as_training_design(X)
+    y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
     classes, codes = encode_labels(y)
     if len(codes) != matrix.shape[0]:
         raise ValueError(f"y must have {matrix.shape[0]} entries, got {len(codes)}")
@@ -104,7 +109,7 @@ def load_labels(
             weights * _class_weights(class_weight, classes, np.bincount(codes, weights))[codes]
         )
     require_some_weight(weights)
-    _require_two_classes(classes[np.bincount(codes, weights) > 0])
+    _require_two_classes(classes)
     if len(classes) > 2:
         work, size = f"A fit of {len(classes)} classes", len(classes) * sum(matrix.shape)
         require_memory(work, 3 * size, "merge some classes, or use a regressor if y is a quantity")
@@ -134,6 +139,13 @@ class Classification(ClassifierMixin, LinearModel):
         power = max(self._tol_power, 1.5 if isinstance(data, JointClasses) else 1.0)
         return Stopping(self.tol, self.max_iter, power)
 
+    def _report(self, fits: Fits) -> None:
+        # A class without weight is never predicted. As in scikit-learn, that is no failure.
+        featureless = ~fits.coefs.reshape(*fits.losses.shape, -1).any(axis=-1)
+        certain = (fits.statuses == UNBOUNDED) & featureless & (fits.losses < _CERTAIN_LOSS)
+        fits.statuses[certain] = CONVERGED
+        super()._report(fits)
+
     def _store(self, data: Dataset, fits: Fits, index: int) -> None:
         super()._store(data, fits, index)
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
@@ -148,14 +160,16 @@ class Classification(ClassifierMixin, LinearModel):
         if is_dask(X):
             return self._lazily("decision_function", X, offset=offset)
         scores = self._linear_predictor(X, offset)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return scores[:, 0] if scores.shape[1:] == (1,) else scores
 
     def predict_log_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Any:
         """Return the log of each class's probability, of shape (n_samples, n_classes)."""
         if is_dask(X):
             return self._lazily("predict_log_proba", X, offset=offset)
         scores = self.decision_function(X, offset=offset)
-        return log_probabilities(self.family_, scores)
+        # Coefficients that were set by hand come without a `family_`.
+        many = "one_vs_rest" if getattr(self, "family_", None) == "one_vs_rest" else "multinomial"
+        return log_probabilities("binomial" if scores.ndim == 1 else many, scores)
 
     def predict_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Any:
         """Return each class's probability, of shape (n_samples, n_classes)."""
@@ -166,7 +180,7 @@ class Classification(ClassifierMixin, LinearModel):
         if is_dask(X):
             return self._lazily("predict", X, offset=offset)
         scores = self.decision_function(X, offset=offset)
-        return self.classes_[
+        return np.asarray(self.classes_)[
             (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         ]
 
@@ -181,7 +195,9 @@ class Classification(ClassifierMixin, LinearModel):
         """Return the weighted share of rows whose class is predicted correctly."""
         from sklearn.metrics import accuracy_score
 
-        predicted = np.asarray(self.predict(X, offset=offset))
+        predicted, y, sample_weight = self._predictions_beside(
+            X, offset, y=y, sample_weight=sample_weight
+        )
         weights = as_weights("sample_weight", sample_weight, len(predicted))
         require_some_weight(weights)
         labels = _as_labels(y, warn=False)

@@ -17,6 +17,15 @@ def require_target(y: Any) -> None:
         raise ValueError("This fit requires y to be passed, but the target y is None.")
 
 
+def in_memory(X: Any, **companions: Any) -> list[Any]:
+    """Return the companions of an X in memory, with any Dask ones computed and paired with it."""
+    if lazy := {name: value for name, value in companions.items() if is_dask(value)}:
+        from fastprox.distributed.entry import fetch
+
+        companions |= zip(lazy, fetch(X, lazy), strict=True)
+    return list(companions.values())
+
+
 def load_data(
     X: Any,
     y: Any,
@@ -36,8 +45,11 @@ def load_data(
             X, y, family=family, sample_weight=sample_weight, offset=offset, trials=trials
         )
         return remote
-    matrix, targets = as_training_design(X), as_real("y", y)
-    size = matrix.shape[0]
+    matrix = as_training_design(X)
+    y, sample_weight, offset, trials = in_memory(
+        X, y=y, sample_weight=sample_weight, offset=offset, trials=trials
+    )
+    targets, size = as_real("y", y), matrix.shape[0]
 
     def output(values: Any, shift: Any) -> SingleOutput:
         response = check_response(

@@ -1,15 +1,18 @@
 """Predictions and scores of a regression in any family."""
 
+import math
+import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import kl_div
 from sklearn.base import RegressorMixin
+from sklearn.exceptions import UndefinedMetricWarning
 
 from fastprox.checks.arrays import as_real
 from fastprox.estimators.base import LinearModel
-from fastprox.estimators.loading import load_data
+from fastprox.estimators.loading import in_memory, load_data
 from fastprox.losses.response import Response, check_response
 from fastprox.models.prediction import predict_mean
 from fastprox.models.tables import is_dask
@@ -57,7 +60,8 @@ class Regression(RegressorMixin, LinearModel):
         """
         if is_dask(X):
             return self._lazily("predict", X, offset=offset, trials=trials)
-        return predict_mean(self.family, self._linear_predictor(X, offset), trials)
+        eta = self._linear_predictor(X, offset)
+        return predict_mean(self.family, eta, *in_memory(X, trials=trials))
 
     def score(
         self,
@@ -71,8 +75,11 @@ class Regression(RegressorMixin, LinearModel):
         """Return ``1 - deviance / (deviance of the mean of y)``, which is R^2 if Gaussian.
 
         The arguments are those of `fit`. Several targets give the mean of their scores.
+        A constant `y` scores 1 if it is predicted exactly and 0 if not. One row gives NaN.
         """
-        means = np.asarray(self.predict(X, offset=offset))
+        means, y, sample_weight, trials = self._predictions_beside(
+            X, offset, y=y, sample_weight=sample_weight, trials=trials
+        )
         means = means.reshape(len(means), -1)
         targets = as_real("y", y).T if means.shape[1] > 1 else [y]
         if len(targets) != means.shape[1]:
@@ -82,6 +89,10 @@ class Regression(RegressorMixin, LinearModel):
             _deviance_explained(check_response(self.family, target, len(mean), **options), mean)
             for target, mean in zip(targets, means.T, strict=True)
         ]
+        if len(means) < 2:
+            message = "The D^2 or R^2 score is not well-defined with less than two samples."
+            warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
+            return math.nan
         return float(np.mean(scores))
 
     def __sklearn_tags__(self) -> Any:

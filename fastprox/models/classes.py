@@ -9,6 +9,7 @@ from scipy.special import log_expit, log_softmax
 
 from fastprox.checks import AnyMatrix
 from fastprox.jit import Indices, Matrix, Vector
+from fastprox.models.rounding import rough_predictor
 from fastprox.solvers.glm.problem import Fitter, Specification
 
 MULTICLASS_FAMILIES = ("multinomial", "one_vs_rest")
@@ -50,6 +51,11 @@ class JointClasses:
 
         data = MultinomialData(self.X, self.codes, self.weights, self.n_classes, self.offset)
         return cast(Fitter, MultinomialFitter(data, specification))
+
+    def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
+        # A row's curvature is the variance of its scores' moves, so at most the largest square.
+        squares = np.square(rough_predictor(self.X, steps)).max(axis=-1)
+        return np.asarray(np.average(squares, axis=0, weights=self.weights / self.weights.max()))
 
     def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
         weights = self.weights[rows] * multiplicity

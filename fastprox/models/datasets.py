@@ -13,6 +13,7 @@ from fastprox.checks.memory import require_memory
 from fastprox.jit import Vector
 from fastprox.losses.response import Response
 from fastprox.models.prediction import mean_deviance
+from fastprox.models.rounding import curvature_along
 from fastprox.solvers.glm.dispatch import make_fitter
 from fastprox.solvers.glm.problem import Fits, Fitter, GlmData, Specification
 
@@ -30,6 +31,9 @@ class Dataset(Protocol):
 
     def fitter(self, specification: Specification) -> Fitter:
         """Bind a model to the data."""
+
+    def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
+        """Return a bound on the mean loss's second derivative along a step from each fit."""
 
 
 class LocalDataset(Dataset, Protocol):
@@ -67,7 +71,7 @@ def require_room_for_path(data: Dataset, n_alphas: int) -> None:
 
 
 def precision(data: Dataset) -> np.dtype[Any]:
-    """Return the dtype of X, in which an estimator stores its coefficients."""
+    """Return the dtype of X."""
     return np.dtype(getattr(data, "dtype", np.float64))
 
 
@@ -96,6 +100,9 @@ class SingleOutput:
 
     def fitter(self, specification: Specification) -> Fitter:
         return make_fitter(GlmData(self.X, self.response), specification)
+
+    def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
+        return curvature_along(self.X, self.response.normalized(), points, steps)
 
     def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
         response = self.response.subset(rows)
@@ -137,6 +144,10 @@ class SeparateOutputs:
 
     def fitter(self, specification: Specification) -> Fitter:
         return _SeparateFitters(self.parts, specification)
+
+    def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
+        each = zip(self.parts, points.swapaxes(0, 1), steps.swapaxes(0, 1), strict=True)
+        return np.column_stack([part.mean_curvature(*own) for part, *own in each])
 
     def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
         return type(self)([part.select(X, rows, multiplicity) for part in self.parts])

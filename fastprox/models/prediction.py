@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import entr
 
@@ -12,15 +13,19 @@ from fastprox.checks import AnyMatrix, as_array, as_weights
 from fastprox.losses.response import Response, inverse_link
 from fastprox.models.classes import MULTICLASS_FAMILIES, log_probabilities
 
-_MOST_BLOCKS = 32
-_LEAST_BLOCK_SIZE = 100_000
+# Entries of a block that is widened: few enough to stay in the cache.
+_BLOCK_SIZE = 100_000
+# Each slice of a CSC matrix reads all of it.
+_MOST_SPARSE_BLOCKS = 32
 
 
 def _multiply(X: AnyMatrix, columns: NDArray[Any]) -> NDArray[Any]:
-    if np.result_type(X.dtype, columns.dtype) == X.dtype or X.size <= _LEAST_BLOCK_SIZE:
+    """Multiply in double precision, since terms may cancel each other or the intercept."""
+    columns, blocks = columns.astype(np.float64, copy=False), X.size // _BLOCK_SIZE
+    if X.dtype == np.float64 or blocks < 2:
         return np.asarray(X @ columns)
     # The product would widen a copy of the whole of X, so it sees a block of rows at a time.
-    blocks = min(_MOST_BLOCKS, X.size // _LEAST_BLOCK_SIZE)
+    blocks = min(blocks, _MOST_SPARSE_BLOCKS if scipy.sparse.issparse(X) else X.shape[0])
     cuts = np.linspace(0, X.shape[0], blocks + 1).astype(int)
     return np.concatenate([X[start:stop] @ columns for start, stop in itertools.pairwise(cuts)])
 
