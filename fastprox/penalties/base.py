@@ -137,6 +137,17 @@ class Penalty(Parameterized):
         """Whether g is known to be so, which makes its conjugate coercive."""
         return False
 
+    @property
+    def _box(self) -> tuple[Any, Any] | None:
+        """The lower and upper bounds, if g is the indicator of a box."""
+        return None
+
+    def _slope_along(self, direction: Vector) -> float:
+        """Return how fast g rises from zero along a direction, or 0 if it has no corner there."""
+        base = self(0 * direction)
+        outer, inner = ((self(step * direction) - base) / step for step in (1e-30, 1e-40))
+        return inner if inner > 0.9 * outer else 0.0
+
     def check_size(self, size: int) -> None:
         """Raise a ValueError unless g takes vectors of this length."""
 

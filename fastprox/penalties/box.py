@@ -64,6 +64,10 @@ class Box(Penalty):
         return bool(np.all(np.isfinite(self.lo) & np.isfinite(self.hi)))
 
     @property
+    def _box(self) -> tuple[Any, Any]:
+        return self.lo, self.hi
+
+    @property
     def _coercive(self) -> bool:
         return self.compact
 

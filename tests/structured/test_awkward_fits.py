@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from fastprox import penalties
 from fastprox.kernels import status
 from fastprox.linear import Difference, Grid
-from fastprox.solvers.glm.structured import newton
+from fastprox.solvers.glm.structured import factorizations
 from tests.support.glm import FAMILIES, simulate
 from tests.support.structured import Case
 
@@ -148,7 +148,7 @@ def test_contradictory_constraints_are_refused():
 
 
 def test_a_problem_too_large_to_factor_is_never_made_dense(monkeypatch):
-    monkeypatch.setattr(newton, "LARGEST_ARRAY", 10_000)
+    monkeypatch.setattr(factorizations, "LARGEST_ARRAY", 10_000)
     rng = np.random.default_rng(0)
     X = sp.random_array((1500, 1500), density=0.004, rng=rng, format="csr")
     case = Case(

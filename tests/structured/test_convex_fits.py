@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from fastprox import penalties
 from fastprox.kernels import status
 from fastprox.linear import Difference, Graph, Grid
-from fastprox.solvers.glm.structured import convex, find_knots, newton
+from fastprox.solvers.glm.structured import factorizations, find_knots
 from tests.support.data import design_and_response, table
 from tests.support.glm import FAMILIES, simulate
 from tests.support.structured import Case
@@ -66,11 +66,13 @@ def test_each_structure_in_each_family(name, family):
     check(Case(X, y, family, *STRUCTURES[name], weights, offset), 0.03)
 
 
-@pytest.mark.parametrize("route", [newton.LOW_RANK, newton.SPARSE, newton.MATRIX_FREE])
+@pytest.mark.parametrize(
+    "route", [factorizations.LOW_RANK, factorizations.SPARSE, factorizations.MATRIX_FREE]
+)
 @pytest.mark.parametrize("name", ["order 2", "uneven bounds", "groups of rows"])
 def test_each_way_of_solving_the_newton_system(name, route, monkeypatch):
-    monkeypatch.setattr(convex, "choose_route", lambda problem: route)
-    monkeypatch.setattr(convex, "_DENSE_RETRY", 0)
+    monkeypatch.setattr(factorizations, "choose_route", lambda design, form: route)
+    monkeypatch.setattr(factorizations, "_DENSE_RETRY", 0)
     X, y = simulate("poisson", 40, P)
     check(Case(sp.csc_array(X * (X > 0)), y, "poisson", *STRUCTURES[name]), 0.03)
 

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
-from fastprox.solvers.glm.structured.faces import free_directions
-from fastprox.solvers.glm.structured.newton import scale_rows
-from fastprox.solvers.glm.structured.problem import Problem, Solution
+from fastprox.kernels.structured.duality_gap import NEGLIGIBLE
+from fastprox.solvers.glm.structured.factorizations import sparse_parts
+from fastprox.solvers.glm.structured.method_choice import Solution, Solver
+from fastprox.solvers.glm.structured.row_form import Penalization, RowForm
 
-_INFEASIBLE = 2
+_INFEASIBLE = 2  # SciPy's status
 
 
 def _minimize_linear(cost: Any, matrix: Any, lower: Any, upper: Any) -> Any:
@@ -18,47 +20,60 @@ def _minimize_linear(cost: Any, matrix: Any, lower: Any, upper: Any) -> Any:
     return milp(cost, constraints=(matrix, lower, upper), bounds=(-np.inf, np.inf))
 
 
-def is_infeasible(problem: Problem) -> bool:
+def is_infeasible(form: RowForm, penalization: Penalization) -> bool:
     """Whether the bounds and the rows held at zero contradict each other."""
-    rows = problem.rows[np.arange(len(problem.rows)) >= problem.head]
-    hard = rows[np.isinf(rows.low) | np.isinf(rows.high)]
-    if not hard.shift.any():
+    below, above = np.isinf(penalization.low), np.isinf(penalization.high)
+    if not form.shift[below | above].any():
         return False
-    shift = hard.shift / np.abs(hard.shift).max()
-    lower = np.where(np.isinf(hard.low), shift, -np.inf)
-    upper = np.where(np.isinf(hard.high), shift, np.inf)
-    found = _minimize_linear(np.zeros(hard.matrix.shape[1]), hard.matrix, lower, upper)
+    shift = form.shift / np.abs(form.shift[below | above]).max()
+    lower, upper = np.where(below, shift, -np.inf), np.where(above, shift, np.inf)
+    found = _minimize_linear(np.zeros(form.matrix.shape[1]), form.matrix, lower, upper)
     return bool(found.status == _INFEASIBLE)
 
 
-def is_separated(problem: Problem, solution: Solution, tol: float) -> bool:
+def is_separated(
+    solver: Solver, penalization: Penalization, solution: Solution, tol: float
+) -> bool:
     """Whether the loss falls for ever along a direction that costs no penalty."""
-    regression, rows, response = problem.regression, problem.rows, problem.regression.response
-    if regression.is_quadratic:
+    form, design, response = solver.form, solver.problem.design, solver.problem.null.response
+    if not response.may_separate:
         return False
-    counted = response.weights > 0
-    wish = counted * (
-        ((response.y == 1) & (response.family == "binomial")) * 1.0 - (response.y == 0)
-    )
-    theta = regression.differentiate(regression.predict(solution.x))[1]
+    counted, best = response.weights > 0, response.best_predictors
+    signs = np.sign(best) * np.isinf(best) * counted
     # A separated row's whole loss is excess, so it is within the gap.
-    gap = tol * regression.scale if np.isnan(solution.gap) else solution.gap
-    if not (np.abs(theta[wish != 0]) <= 10 * max(gap, 1e-12 * regression.scale)).any():
+    gap = tol * solver.scale if np.isnan(solution.gap) else solution.gap
+    slopes = np.abs(solver.differentiate(solution.x)[1][signs != 0])
+    if not (slopes <= 10 * max(gap, NEGLIGIBLE * solver.scale)).any():
         return False
-    basis = free_directions(rows, (rows.low < 0) & (rows.high > 0))
+    falls, rises, head = (
+        penalization.low < 0,
+        penalization.high > 0,
+        slice(penalization.n_term_rows),
+    )
+    falls[head] = rises[head] = (form.factors > 0)[form.labels[head]]
+    # Only clusters that are tied together, and not to a pinned unknown, can move.
+    links, size = form.magnitudes[falls & rises & (form.ties | (form.lengths == 1))], solver.size
+    labels = connected_components(links.T @ links)[1]
+    pinned = labels[links.indices[links.indptr[:-1][np.diff(links.indptr) == 1]]]
+    lengths = np.sqrt(solver.problem.null.total_curvature / np.bincount(labels, solver.metric))
+    basis = scipy.sparse.csr_array((lengths[labels], (np.arange(size), labels)))
+    basis = basis[:, np.setdiff1d(labels, pinned)]
     if not basis.shape[1]:
         return False
-    basis = basis @ scipy.sparse.diags_array(
-        np.sqrt(regression.null_curvature / (problem.diagonal @ basis))
+    if design.is_sparse:  # without centring the columns span the same, beside the intercept
+        predictors = sparse_parts(design, size)[0] @ basis
+    else:
+        columns = np.ascontiguousarray(basis.T.toarray()[:, : solver.width] / design.scales).T
+        predictors = scipy.sparse.csr_array(design.X @ columns - design.means @ columns)
+    predictors += (
+        scipy.sparse.csr_array(np.ones((len(signs), size - solver.width))) @ basis[solver.width :]
     )
-    predictors, moves = regression.restricted(basis)[counted], (rows.matrix @ basis).tocsr()
+    moves = form.matrix @ basis
     sizes = abs(moves).sum(axis=1)
-    moves = scale_rows(moves, 1 / np.where(sizes > 0, sizes, 1.0))
-    wish = wish[counted]
     found = _minimize_linear(
-        -(wish @ predictors),
-        scipy.sparse.vstack([predictors, moves]),
-        np.concatenate([np.minimum(wish, 0.0), np.where(rows.low < 0, 0.0, -np.inf)]),
-        np.concatenate([np.maximum(wish, 0.0), np.where(rows.high > 0, 0.0, np.inf)]),
+        -(signs @ predictors),
+        scipy.sparse.vstack([predictors[counted], moves / np.where(sizes, sizes, 1.0)[:, None]]),
+        np.concatenate([np.minimum(signs, 0.0)[counted], np.where(falls, 0.0, -np.inf)]),
+        np.concatenate([np.maximum(signs, 0.0)[counted], np.where(rises, 0.0, np.inf)]),
     )
     return bool(found.success and found.fun < -0.5)

@@ -1,53 +1,33 @@
 """The least alpha at which every penalised term is zero.
 
-The *flat* fit has them all zero. It is optimal at alpha exactly when no point x gains
-more to first order than alpha times its penalty's slope, so each x gives a lower bound,
-and the fit at a lower bound gives a better one (Dinkelbach 1967). Once that fit is on the
-path's first segment, the bound is the answer.
+The *flat* fit has them all zero. It is optimal at alpha exactly when no point x gains more to
+first order than alpha times its penalty's slope, so each x gives a lower bound, and the fit at a
+lower bound gives a better one (Dinkelbach 1967). Once that fit is on the path's first segment,
+the bound is the answer.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from fastprox.jit import Vector
-from fastprox.solvers.glm.structured.convex import solve_problem
-from fastprox.solvers.glm.structured.faces import minimize_on_face
-from fastprox.solvers.glm.structured.model import Model
-from fastprox.solvers.glm.structured.newton import MATRIX_FREE, choose_route, is_echelon
-from fastprox.solvers.glm.structured.problem import Problem
+from fastprox.kernels import status
+from fastprox.solvers.glm.structured.method_choice import Solution, Solver
+from fastprox.solvers.glm.structured.row_form import Penalization
 
-TOL, ITERATIONS = 1e-9, 500
 # Near the threshold the fits differ from the flat one by very little.
-_FINE_TOL = 1e-11
+_FINE_TOL, _GAIN_ROUNDING, _STILL = 1e-11, 1e-13, 1 + 1e-10
 _ROUNDS, _RETREATS = 60, 7
 # The bounds come from below, and a fit a rounding error below the threshold is not flat.
 _MARGIN = 1 + 1e-8
 
 
-def rough_threshold(model: Model, flat: Vector) -> float:
+def rough_threshold(solver: Solver, flat: Vector) -> float:
     """Return the alpha at which a unit weight on the rows balances the gradient's steepest pull."""
-    regression, terms = model.regression, model.terms
-    gradient = regression.adjoint(regression.differentiate(regression.predict(flat))[1])
-    weights = terms.spread(np.where(np.isinf(terms.factors), 0.0, terms.factors))
-    support = weights @ abs(terms.matrix)
-    return float((np.abs(gradient[support > 0]) / support[support > 0]).max(initial=0.0))
-
-
-def _from_multipliers(model: Model, flat: Vector) -> float | None:
-    """Read the lasso's threshold from the flat fit's multipliers, if they are unique."""
-    terms, problem = model.terms, model.at(np.inf)
-    zero = problem.residuals(flat) == 0
-    held, route = problem.rows.matrix[zero], choose_route(problem)
-    if route == MATRIX_FREE or not (np.diff(held.indptr).all() and is_echelon(held)):
-        return None
-    dual = minimize_on_face(problem, route, flat, np.zeros(len(zero)), zero)[1]
-    if dual is None:
-        return None
-    penalised, z = terms.spread(terms.factors > 0), np.zeros(len(terms.shift))
-    z[penalised] = dual.z[: penalised.sum()]
-    live = terms.factors > 0
-    return float((terms.sizes(z)[live] / terms.factors[live]).max(initial=0.0))
+    form = solver.form
+    support = form.finite_factors[form.labels] @ form.magnitudes[: form.count]
+    return float((np.abs(solver.gradient(flat)) / support).max(initial=0.0, where=support > 0))
 
 
 def raise_bound(
@@ -58,55 +38,50 @@ def raise_bound(
 ) -> float:
     """Return the fixed point of alpha = bound(fit(alpha)), from a first guess."""
     best = 0.0
-    for _ in range(_RETREATS):
-        x = fit(alpha, x)
-        best = bound(x)
-        if best > 0:
-            break
-        alpha /= 20
-    for _ in range(_ROUNDS if best > 0 else 0):
-        x = fit(best, x)
+    for count in range(_ROUNDS):
+        x = fit(best or alpha / 20**count, x)
         previous, best = best, max(best, bound(x))
-        if best <= previous * (1 + 1e-10):
+        if best <= previous * _STILL and (best or count >= _RETREATS):
             break
     return best * _MARGIN
 
 
 def convex_threshold(
-    model: Model, flat: Vector, at: Callable[[float], Problem], slope: Callable[[Vector], float]
+    solver: Solver,
+    flat: Vector,
+    at: Callable[[float], Penalization],
+    slope: Callable[[Vector], Any],
 ) -> float:
     """Return the threshold of convex problems whose penalty rises from zero at this `slope`."""
-    regression, rest = model.regression, model.at(0.0)
-    gradient = regression.adjoint(regression.differentiate(regression.predict(flat))[1])
-    base = rest.penalty(rest.residuals(flat))
+    form, rest, gradient = solver.form, solver.form.at(0.0), solver.gradient(flat)
+    base, has_gap = rest.value(solver.residuals(flat)), form.splits or form.function.has_conjugate
 
     def bound(x: Vector) -> float:
-        rise = slope(model.residuals(x))
-        gain = base - rest.penalty(rest.residuals(x)) - float(gradient @ (x - flat))
-        gain -= 1e-13 * (base + regression.scale)
+        t = solver.residuals(x)
+        rise, gain = slope(t[: form.count]), base - rest.value(t) - float(gradient @ (x - flat))
+        gain -= _GAIN_ROUNDING * (base + solver.scale)
         return gain / rise if 0 < rise < np.inf and gain > 0 else 0.0
 
     def fit(alpha: float, x: Vector) -> Vector:
-        return solve_problem(at(alpha), x, _FINE_TOL, ITERATIONS).x
+        return solver.solve(at(alpha), x, _FINE_TOL, has_gap=has_gap).x
 
-    guess = rough_threshold(model, flat) or model.terms.fixed.high.min(initial=np.inf)
-    if not 0 < guess < np.inf:
-        return 0.0
-    unit = slope(np.ones(len(model.terms.shift)))
-    weight = model.terms.factors[np.isfinite(model.terms.factors)].sum()
-    return raise_bound(fit, bound, guess * weight / unit if 0 < unit < np.inf else guess, flat)
+    guess = rough_threshold(solver, flat) or solver.problem.specification.sparsity
+    unit = slope(np.ones(form.count)) / form.finite_factors.sum()
+    return raise_bound(fit, bound, guess / unit if unit > 0 else guess, flat) if guess else 0.0
 
 
-def lasso_threshold(model: Model, flat: Vector) -> float:
+def lasso_threshold(solver: Solver, flat: Solution) -> float:
     """Return the threshold of the sum of the terms' sizes times their factors."""
-    terms = model.terms
-    exact = _from_multipliers(model, flat)
-    if exact is not None:
-        return exact
-    factors = np.where(np.isinf(terms.factors), 0.0, terms.factors)
+    form, held, factors = solver.form, solver.form.at(np.inf), solver.form.finite_factors
+    zero = (solver.residuals(flat.x) == 0) & (held.low < held.high)
+    if flat.status == status.CONVERGED and form.lengths[zero].all():
+        # Rows that each start in a column of their own are independent, with unique multipliers.
+        leads = form.matrix.indices[form.matrix.indptr[:-1][zero]]
+        if len(np.unique(leads)) == len(leads):
+            return float((form.sizes(flat.multipliers) / factors).max(initial=0, where=factors > 0))
     return convex_threshold(
-        model,
-        flat,
-        lambda alpha: model.lasso(terms.levels(alpha)),
-        lambda t: float(factors @ terms.sizes(t)),
+        solver,
+        flat.x,
+        lambda alpha: form.lasso(form.levels(alpha)),
+        lambda t: factors @ form.sizes(t),
     )
