@@ -15,6 +15,7 @@ from fastprox.checks import as_choice, as_count, as_flag, as_number, as_weights
 from fastprox.estimators.classification import Classification, load_labels
 from fastprox.estimators.constant_column import with_constant_column, with_constant_term
 from fastprox.estimators.docstrings import documented
+from fastprox.estimators.loading import in_memory
 from fastprox.estimators.poisson import GLM_SOLVERS
 from fastprox.models.classes import JointClasses, log_probabilities
 from fastprox.models.datasets import Dataset
@@ -231,6 +232,8 @@ class LogisticRegression(Classification):
         one_vs_rest = self._is_one_vs_rest()
         as_flag("dual", _given(self.dual, False))
         scaling = as_number("intercept_scaling", _given(self.intercept_scaling, 1.0), above=0)
+        if not is_dask(X):  # the copy with a constant column has no row labels to pair by
+            y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
         with self._all_or_nothing():
             design = with_constant_column(X, scaling) if self._penalizes_intercept else X
             data: Any

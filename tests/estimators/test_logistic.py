@@ -158,6 +158,28 @@ def test_liblinear_on_dask(form):
     assert_same_model(model, reference(**options).fit(X, y, weights), X)
 
 
+def test_liblinear_pairs_rows_by_label():
+    X, y = sample(2)
+    table = pd.DataFrame({"a": X[:, 2], "y": y}, index=np.random.default_rng(0).permutation(150))
+    theirs = reference(solver="liblinear").fit(table[["a"]], y)
+    remote = dd.from_pandas(table, npartitions=3)
+    shuffled = remote.assign(key=np.floor(remote["a"] * 100) % 20).set_index("key")
+    model = LogisticRegression(solver="liblinear").fit(shuffled[["a"]], shuffled["y"])
+    assert_same_model(model, theirs, table[["a"]])
+    for rows, labels in [(table, remote), (remote, table)]:
+        with pytest.raises(ValueError, match="row labels"):
+            model.fit(rows[["a"]], labels["y"])
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_liblinear_with_a_class_of_no_weight(classes):
+    X, y = sample(classes)
+    model = LogisticRegression(solver="liblinear").fit(X, y, y != 1)
+    row = classes - 2  # that of class 1
+    chances = scipy.special.expit(X @ model.coef_[row] + model.intercept_[row])
+    assert chances[y != 1].sum() == pytest.approx(-model.intercept_[row], abs=1e-3)
+
+
 def test_liblinear_neither_bounds_nor_frees_the_intercept():
     X, y = sample(2)
     X, options = X + 3, {"solver": "liblinear", "positive": True, "penalty_factor": np.zeros(8)}
