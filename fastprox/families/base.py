@@ -31,6 +31,8 @@ class Family(Parameterized):
     quadratic: ClassVar[bool] = False
     # Whether y may count successes out of `trials`.
     takes_trials: ClassVar[bool] = False
+    # Whether y is a label, with an output for each class.
+    has_classes: ClassVar[bool] = False
     # Whether the curvature is positive, and near enough to a secant's to be used as it is.
     _well_curved: ClassVar[bool] = False
 

@@ -19,7 +19,10 @@ def inverse_link(family: Any, eta: NDArray[Any]) -> NDArray[Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Response:
-    """Observations with trials folded in: binomial `y` is a proportion, weighted by its trials."""
+    """Observations with trials folded in: binomial `y` is a proportion, weighted by its trials.
+
+    With several outputs `offset` has a column for each, and a label is its class's number.
+    """
 
     family: Family
     y: Vector
@@ -43,6 +46,11 @@ class Response:
         return handle(self.terms, Likelihood)
 
     @property
+    def n_outputs(self) -> int:
+        """The number of linear predictors in each row."""
+        return 1 if self.offset.ndim == 1 else int(self.offset.shape[1])
+
+    @property
     def least_loss(self) -> float:
         """The saturated model's loss, which the likelihood takes off at some cost in digits."""
         return float(self.terms._least)
@@ -55,8 +63,8 @@ class Response:
     @property
     def may_separate(self) -> bool:
         """Whether some row's loss falls for ever, so that a fit may have no finite minimiser."""
-        if self.family.quadratic:
-            return False
+        if self.family.quadratic or self.family.has_classes:
+            return self.family.has_classes
         return bool(np.isinf(self.family._link(np.array([self.y.min(), self.y.max()]))).any())
 
     def subset(self, rows: NDArray[Any]) -> Self:

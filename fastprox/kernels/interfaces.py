@@ -38,6 +38,9 @@ class ScalarFunction(Interface):
     def prox_at(self, v: float, step: float) -> float:
         """Return argmin g(z) + (z - v)^2 / (2 step), for a finite step > 0."""
 
+    def _derivatives_at(self, z: float) -> tuple[float, float]:
+        """Return g'(z) and g''(z), for z other than 0."""
+
     def slope_range(self) -> tuple[float, float]:
         """Return the ends of the interval on which the conjugate is finite."""
 

@@ -1,16 +1,19 @@
 """More than two classes: their joint data, and probabilities from scores."""
 
 import dataclasses
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_expit, log_softmax
 
 from fastprox.checks import AnyMatrix
+from fastprox.families.multinomial import Multinomial
+from fastprox.families.response import Response
 from fastprox.jit import Indices, Matrix, Vector
 from fastprox.models.rounding import rough_predictor
-from fastprox.solvers.glm.problem import Fitter, Specification
+from fastprox.solvers.glm.driver import PathDriver
+from fastprox.solvers.glm.problem import Fitter, GlmData, Specification
 
 MULTICLASS_FAMILIES = ("multinomial", "one_vs_rest")
 
@@ -47,10 +50,8 @@ class JointClasses:
         return (self.n_classes,)
 
     def fitter(self, specification: Specification) -> Fitter:
-        from fastprox.solvers.glm.multinomial import MultinomialData, MultinomialFitter
-
-        data = MultinomialData(self.X, self.codes, self.weights, self.n_classes, self.offset)
-        return cast(Fitter, MultinomialFitter(data, specification))
+        response = Response(Multinomial(), self.codes.astype(float), self.weights, self.offset)
+        return PathDriver(GlmData(self.X, response), specification)
 
     def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
         # A row's curvature is the variance of its scores' moves, so at most the largest square.

@@ -20,6 +20,10 @@ from fastprox.penalties.parameters import Parameterized, unwritten
 Structure = Literal["separable", "grouped", "differences", "whole"]
 # A grid of sizes on which a penalty that does not say so shows whether it is concave.
 _SIZES = np.concatenate([[0.0], np.geomspace(1e-8, 1e8, 200)])
+# The relative step of the differences that give derivatives, and their relative rounding error.
+_DIFFERENCE_STEP, _DIFFERENCE_NOISE = 1e-3, 4e-15
+# Third differences this many times the other side's show a knot.
+_ROUGHER = 4.0
 
 
 def _keeping_labels(initialize: Callable[..., None]) -> Callable[..., None]:
@@ -238,6 +242,11 @@ class SeparablePenalty(Penalty):
             rising, slowing = slopes >= -noise, np.diff(slopes) <= noise[:-1] + noise[1:]
         return bool(rising.all() and slowing.all())
 
+    @functools.cached_property
+    def _resting_value(self) -> float:
+        """A point of the domain that is 0 if h is least there."""
+        return 0.0 if self.elastic_weights else float(self.prox(0.0))
+
     @property
     def domain(self) -> tuple[float, float]:
         """The ends of the interval on which h is finite."""
@@ -292,6 +301,24 @@ class SeparablePenalty(Penalty):
     def conjugate_at(self, u: float) -> float:
         """Return h*(u) for `u` within `slope_range`. Compiled."""
         return math.inf
+
+    def _from_one_side(self, z: float, step: float) -> tuple[float, float, float]:
+        """Return the first three differences that lead from z, and so avoid a knot behind it."""
+        a, b = self.value_at(z), self.value_at(z + step)
+        c, d = self.value_at(z + 2 * step), self.value_at(z + 3 * step)
+        return b - a, c - 2 * b + a, d - 3 * c + 3 * b - a
+
+    def _derivatives_at(self, z: float) -> tuple[float, float]:
+        """Return h'(z) and h''(z) by differences, taken on the smoother side near a knot."""
+        step, noise = _DIFFERENCE_STEP * z, _DIFFERENCE_NOISE * abs(self.value_at(z))
+        ahead, behind = self._from_one_side(z, step), self._from_one_side(z, -step)
+        slope = curvature = count = 0.0
+        for (first, second, third), other, side in ((ahead, behind, 1), (behind, ahead, -1)):
+            if abs(third) <= _ROUGHER * abs(other[2]) + noise or math.isnan(other[2]):
+                slope += side * (first - second / 2 + third / 3)
+                curvature, count = curvature + second - third, count + 1
+        curvature = 0.0 if abs(curvature) < noise else curvature
+        return slope / (count * step), curvature / (count * step * step)
 
     def evaluate(self, z: Vector) -> float:
         total = 0.0

@@ -41,6 +41,9 @@ class ElasticPenalty(EvenPenalty):
     def prox_at(self, v: float, step: float) -> float:
         return soft_threshold(v, step * self.l1) / (1 + step * self.l2)
 
+    def _derivatives_at(self, z: float) -> tuple[float, float]:
+        return math.copysign(self.l1, z) + self.l2 * z, self.l2
+
     def slope_range(self) -> tuple[float, float]:
         limit = math.inf if self.l2 > 0 else self.l1
         return -limit, limit

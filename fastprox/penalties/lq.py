@@ -57,6 +57,10 @@ class PowerLaw(EvenPenalty):
         size = lq_threshold(abs(v), t, self.exponent, self.constant)  # type: ignore[attr-defined]
         return 0.0 if size == 0 else math.copysign(size, v)
 
+    def _derivatives_at(self, z: float) -> tuple[float, float]:
+        slope = self.exponent * self.value_at(z) / z
+        return slope, (self.exponent - 1) * slope / z
+
     def slope_range(self) -> tuple[float, float]:
         if self.exponent < 1 or self.weight == 0:
             return 0.0, 0.0

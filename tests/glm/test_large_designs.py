@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import fastprox as fp
 from fastprox import penalties
-from fastprox.solvers.glm import assembly, plans, working_set
+from fastprox.solvers.glm.working_set import assembly, backend, plans
 from tests.support.glm import FAMILIES, mean_loss, mean_of, simulate
 
 
@@ -72,7 +72,7 @@ def test_a_sketch_forgets_an_abandoned_warm_start(monkeypatch):
 
 @pytest.mark.parametrize("order", "CF")
 def test_a_compressed_path_with_repeated_constant_and_far_columns(order, monkeypatch):
-    compressions = spy(monkeypatch, working_set, "compress")
+    compressions = spy(monkeypatch, backend, "compress")
     X, y = simulate("gaussian", 9001, 45)
     X[:, 10], X[:, 11], X[:, 12] = X[:, 0], 7.0, X[:, 12] + 1e3
     X, weights = np.asarray(X, order=order), np.arange(len(y)) % 3.0
@@ -95,17 +95,17 @@ def test_a_compressed_path_with_repeated_constant_and_far_columns(order, monkeyp
 def test_compression_changes_no_path(options, monkeypatch):
     X, y = simulate("gaussian", 9000, 40)
     X *= np.linspace(1, 3, 40)
-    compressions = spy(monkeypatch, working_set, "compress")
+    compressions = spy(monkeypatch, backend, "compress")
     compressed = fp.regularization_path(X, y, alphas=30, **options)
     assert compressions
-    monkeypatch.setattr(working_set, "is_worth_compressing", lambda *_: False)
+    monkeypatch.setattr(backend, "should_compress", lambda *_: False)
     plain = fp.regularization_path(X, y, alphas=30, **options)
     np.testing.assert_allclose(compressed.coefs, plain.coefs, atol=1e-5)
     np.testing.assert_allclose(compressed.intercepts, plain.intercepts, atol=1e-5)
 
 
 def test_a_fit_too_ill_conditioned_for_its_gram_matrix_is_finished_on_the_rows(monkeypatch):
-    compressions = spy(monkeypatch, working_set, "compress")
+    compressions = spy(monkeypatch, backend, "compress")
     X, y = simulate("gaussian", 9000, 20)
     signal = X[:, 0].copy()
     X[:, 0] = X[:, 7] + 1e-4 * signal

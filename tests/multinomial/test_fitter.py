@@ -8,10 +8,13 @@ from scipy.special import logsumexp, softmax
 from sklearn.datasets import load_iris, load_wine
 
 from fastprox.checks import as_matrix
+from fastprox.families import Multinomial
+from fastprox.families.response import Response
 from fastprox.kernels import status
 from fastprox.penalties.elastic import L1, ElasticNet, SquaredL2
-from fastprox.solvers.glm.multinomial import MultinomialData, MultinomialFitter
+from fastprox.solvers.glm.driver import PathDriver
 from fastprox.solvers.glm.options import specify
+from fastprox.solvers.glm.problem import GlmData
 
 PENALTIES = [L1(), SquaredL2(), ElasticNet(1.0, 0.7)]
 
@@ -27,8 +30,9 @@ def sample(seed=0, rows=60, columns=6, classes=4):
 
 def fitter(X, labels, penalty, weights=None, offset=None, **options):
     weights = np.ones(len(labels)) if weights is None else np.asarray(weights, float)
-    data = MultinomialData(as_matrix("X", X), labels, weights, labels.max() + 1, offset)
-    return MultinomialFitter(data, specify(X.shape[1], penalty, **options))
+    offset = np.zeros((len(labels), labels.max() + 1)) if offset is None else offset
+    data = GlmData(as_matrix("X", X), Response(Multinomial(), labels * 1.0, weights, offset))
+    return PathDriver(data, specify(X.shape[1], penalty, **options))
 
 
 def fit(X, labels, penalty, alpha, *, tol=1e-11, max_iter=200, start=None, **options):

@@ -119,12 +119,17 @@ class CachedColumns(ColumnStore):
                     self.fetch(self.prepared[position : position + max(self.budget, _BATCH)])
 
     stored_dot = DenseColumns.dot
+    stored_weighted_dot = DenseColumns.weighted_dot
     stored_add_to = DenseColumns.add_to
     stored_moments = DenseColumns.weighted_moments
 
     def dot(self, column: int, r: Vector) -> float:
         self.require(column)
         return self.stored_dot(column, r)
+
+    def weighted_dot(self, column: int, weights: Vector, r: Vector) -> float:
+        self.require(column)
+        return self.stored_weighted_dot(column, weights, r)
 
     def add_to(self, column: int, scale: float, weights: Vector, r: Vector) -> None:
         self.require(column)

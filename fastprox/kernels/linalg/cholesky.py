@@ -58,7 +58,7 @@ def append_columns(
 
 
 @kernel
-def factorise(factor: Matrix, diagonal: Vector, damping: float) -> bool:
+def factorize(factor: Matrix, diagonal: Vector, damping: float) -> bool:
     return append_columns(factor, diagonal, 0, len(diagonal), damping)
 
 

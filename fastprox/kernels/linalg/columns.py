@@ -42,6 +42,18 @@ class SingleColumns(Columns):
         """Return sum(weights z) and sum(weights z^2)."""
 
 
+class CoupledColumns(SingleColumns):
+    """What a sweep needs besides, where the loss couples several outputs."""
+
+    def weighted_dot(self, column: int, weights: Vector, r: Vector) -> float:
+        """Return sum(weights z r)."""
+
+
+@kernel
+def correlate_all(design: Columns, r: Vector, out: Vector) -> None:
+    design.multiply_transposed(r, out)
+
+
 @kernel
 def scan(matrix: Scannable, weights: Vector, r: Vector, moments: Matrix) -> None:
     matrix.scan(weights, r, moments)

@@ -144,6 +144,14 @@ class DenseColumns(Compiled):
             product += (entries[i] - center) * r[i]
         return product * self.multipliers[j]
 
+    @vectorized
+    def weighted_dot(self, column: int, weights: Vector, r: Vector) -> float:
+        j = self.line(column)
+        entries, center, product = self.values[j], self.centers[j], 0.0
+        for i in range(len(r)):
+            product += (entries[i] - center) * weights[i] * r[i]
+        return product * self.multipliers[j]
+
     def add_to(self, column: int, scale: float, weights: Vector, r: Vector) -> None:
         j = self.line(column)
         entries, center, coef = self.values[j], self.centers[j], scale * self.multipliers[j]

@@ -218,6 +218,13 @@ class _Compressed(Compiled):
         return _sparse_dot(rows, data, r) * self.multipliers[column]
 
     @vectorized
+    def weighted_dot(self, column: int, weights: Vector, r: Vector) -> float:
+        (rows, data), product = self.column(column), 0.0
+        for k in range(len(data)):
+            product += data[k] * weights[rows[k]] * r[rows[k]]
+        return product * self.multipliers[column]
+
+    @vectorized
     def add_to(self, column: int, scale: float, weights: Vector, r: Vector) -> None:
         rows, data = self.column(column)
         coef = scale * self.multipliers[column]

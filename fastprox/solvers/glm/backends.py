@@ -6,7 +6,7 @@ import numpy as np
 
 from fastprox.linear.operators import Difference
 from fastprox.solvers.glm.problem import Backend, Problem, Specification
-from fastprox.solvers.glm.working_set import WorkingSetBackend
+from fastprox.solvers.glm.working_set.backend import WorkingSetBackend
 
 # A chain is solved on running sums of columns, whose Gram matrix loses the smaller columns.
 _WIDEST_CHAINED_SPREAD = 1e4
@@ -61,4 +61,11 @@ _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] 
 
 def choose_backend(problem: Problem) -> Backend:
     """Return the fastest solver that suits a problem."""
+    if problem.null.response.n_outputs > 1 and not acts_on_columns(problem.specification):
+        raise ValueError(
+            f"The {problem.null.response.family.name} family cannot be fitted with "
+            f"{problem.specification.penalty!r} here: it takes a separable or a group penalty, "
+            "with no B, b or sparsity. A classifier can fit one class against the rest, with "
+            "multiclass='one_vs_rest' or in a OneVsRestClassifier."
+        )
     return next(build(problem) for takes, build in _BACKENDS if takes(problem))

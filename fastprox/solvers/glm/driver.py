@@ -5,6 +5,7 @@ only those coordinates. Starts go in, and fits come out, in the user's own.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from fastprox.linear.design import Design
 from fastprox.solvers.glm.backends import choose_backend, is_plain_chain
 from fastprox.solvers.glm.null_model import fit_null_model
 from fastprox.solvers.glm.problem import Fits, GlmData, Point, Problem, Specification
+
+# The intercept of a class without weight, whose best value is minus infinity.
+_ABSENT = -700.0
 
 
 class PathDriver:
@@ -29,7 +33,7 @@ class PathDriver:
             null.response.weights,
             center=center,
             standardize=specification.standardize,
-            probe=null.gradient,
+            probe=null.gradient if data.response.n_outputs == 1 else None,
         )
         self._given = specification
         lower, upper = specification.lower * design.scales, specification.upper * design.scales
@@ -49,31 +53,53 @@ class PathDriver:
         *,
         tol: float,
         max_iter: int,
-        start: tuple[Vector, float] | None = None,
+        start: tuple[Any, Any] | None = None,
     ) -> Fits:
         alphas, null = np.array(alphas, np.float64), self._null
         if null.unbounded or not len(alphas):
-            fits = Fits.empty(alphas, self._design.shape[1])
+            size = self._design.shape[1] * null.response.n_outputs
+            fits = Fits.empty(alphas, size, np.shape(null.intercept))
             fits.intercepts[:], fits.statuses[:] = null.intercept, status.UNBOUNDED
             fits.losses[:] = fits.gaps[:] = null.loss
         else:
             point = None if start is None else self._scaled(*start)
             fits = self._backend.solve(alphas, point, tol, max_iter)
-        self._unscale(fits)
-        return fits
+        return self._unscaled(fits)
 
-    def _scaled(self, coef: Vector, intercept: float) -> Point:
-        design = self._design
-        intercept += (design.means * coef).sum() - self._null.removed_mean
-        return Point(coef * design.scales, intercept if self._given.fit_intercept else 0.0)
+    def _scaled(self, coefs: Any, intercepts: Any) -> Point:
+        design, kept = self._design, self._null.kept_outputs
+        if len(kept) > 1:
+            if np.shape(coefs) != (shape := (len(kept), design.shape[1])):
+                raise ValueError(
+                    f"start must have coefficients of shape {shape}, got {coefs.shape}"
+                )
+            coefs, intercepts = coefs[kept], intercepts[kept]
+        level = intercepts + (design.means * coefs).sum(axis=-1) - self._null.removed_mean
+        return Point((coefs * design.scales).T.ravel(), level * self._given.fit_intercept)
 
-    def _unscale(self, fits: Fits) -> None:
-        design, coefs, lower, upper = self._design, fits.coefs, self._given.lower, self._given.upper
-        if (design.scales != 1).any() or self._null.unbounded:
+    def _by_output(self, fits: Fits) -> Fits:
+        """Give the coefficients an axis of outputs, with the classes that were left out."""
+        kept, count, width = self._null.kept_outputs, len(fits.alphas), self._design.shape[1]
+        coefs, intercepts = (
+            np.zeros((count, len(kept), width)),
+            np.full((count, len(kept)), _ABSENT),
+        )
+        coefs[:, kept] = fits.coefs.reshape(count, width, -1).swapaxes(1, 2)
+        intercepts[:, kept] = fits.intercepts
+        return dataclasses.replace(fits, coefs=coefs, intercepts=intercepts)
+
+    def _unscaled(self, fits: Fits) -> Fits:
+        null, design, lower, upper = self._null, self._design, self._given.lower, self._given.upper
+        fits = self._by_output(fits) if len(null.kept_outputs) > 1 else fits
+        coefs, intercepts = fits.coefs, fits.intercepts
+        if (design.scales != 1).any() or null.unbounded or not null.kept_outputs.all():
             # A coefficient on its bound must not be rounded off it.
             below, above = coefs <= lower * design.scales, coefs >= upper * design.scales
             coefs /= design.scales
             np.copyto(coefs, lower, where=below | (coefs < lower))
             np.copyto(coefs, upper, where=above | (coefs > upper))
         # Not a BLAS product, whose threads would go on spinning against the next solve's.
-        fits.intercepts[:] += self._null.removed_mean - np.einsum("ij,j->i", coefs, design.means)
+        intercepts += null.removed_mean - np.einsum("...j,j->...", coefs, design.means)
+        if null.response.family.has_classes:
+            intercepts -= intercepts.mean(axis=1, keepdims=True)
+        return fits

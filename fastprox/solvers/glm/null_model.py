@@ -1,14 +1,14 @@
 """The fit with no coefficients, from which every solve starts and by which `tol` is scaled."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastprox.families.response import Response
-from fastprox.jit import Vector
+from fastprox.jit import Flags, Vector
 from fastprox.kernels.calls import differentiate
 from fastprox.kernels.interfaces import Likelihood
 
@@ -36,13 +36,13 @@ class InterceptModel(NamedTuple):
 
 
 def minimize_intercepts(model_at: Callable[[Vector], InterceptModel], start: Vector) -> Vector:
-    """Run Newton's method in a trust region. Its last call of `model_at` is at the result."""
+    """Run Newton's method in a trust region."""
     level, here = start, model_at(start)
     length, reach = 1.0, _FIRST_REACH
     for _ in range(_MOST_NEWTON_STEPS):
         longest = np.abs(here.step).max()
         if not -(here.slope @ here.step) > _ROUNDING * here.rounding:
-            return level
+            break
         length = min(length, reach / longest)
         trial = level + length * here.step
         if np.array_equal(trial, level):
@@ -57,7 +57,6 @@ def minimize_intercepts(model_at: Callable[[Vector], InterceptModel], start: Vec
         creeping = there.step @ here.step > here.step @ here.step / 2
         reach, length = max(reach, 2 * length * longest), 2 * length if creeping else 1.0
         level, here = trial, there
-    model_at(level)
     return level
 
 
@@ -67,14 +66,22 @@ class NullModel:
 
     response: Response
     likelihood: Likelihood
-    removed_mean: Any
+    removed_mean: float
+    kept_outputs: Flags  # a class without weight is left out, since its intercept is -inf
     intercept: Any  # a number, or with several outputs an array
     unbounded: bool  # all of y is at one end of its range, so the best intercept is infinite
     loss: float
+    # By row, for each output in turn:
+    offset: Vector
     gradient: Vector
-    total_curvature: float
+    curvature: Vector
 
-    @property
+    @functools.cached_property
+    def total_curvature(self) -> float:
+        """The sum of the curvatures of an average output."""
+        return float(self.curvature[: len(self.gradient)].sum()) / self.response.n_outputs
+
+    @functools.cached_property
     def loss_scale(self) -> float:
         """The null loss, unless that is mere rounding error."""
         size = _size_of_terms(self.response, self.total_curvature)
@@ -92,8 +99,9 @@ def _weighted_mean(values: Vector, weights: Vector) -> float:
     return float(pivot + (weights * (values - pivot)).sum())
 
 
-def _require_consistent(null: NullModel, eta: Vector, curvature: Vector) -> None:
+def _require_consistent(null: NullModel) -> None:
     """Refuse a family whose derivative is not that of its value."""
+    eta, curvature = null.offset + null.intercept, null.curvature
     moving, scratch = (null.gradient != 0) & (curvature > 0), np.empty((2, len(eta)))
     if null.loss != null.loss_scale or not moving.any():
         return
@@ -110,42 +118,74 @@ def _require_consistent(null: NullModel, eta: Vector, curvature: Vector) -> None
         )
 
 
+def _newton_step(slope: Vector, curvature: Vector, n_rows: int) -> Vector:
+    """Return the intercepts' Newton step; see `coupled_models` for several outputs."""
+    by_output = curvature.reshape(-1, n_rows)
+    diagonal = by_output[: len(slope)].sum(axis=1)
+    if len(slope) == 1 or not diagonal.all():
+        return -slope / np.where(diagonal > 0, diagonal, 1.0)
+    roots = np.sqrt(diagonal)
+    coupling = by_output[len(slope) :] / roots[:, None]
+    hessian = -coupling @ coupling.T
+    np.fill_diagonal(hessian, 1 + _ROUNDING)
+    return -np.linalg.solve(hessian, slope / roots) / roots
+
+
+def _without_empty_classes(response: Response) -> tuple[Response, Flags, Vector]:
+    """Return the response, the classes that it keeps, and their intercepts without an offset."""
+    labels = response.y.astype(np.int64)
+    shares = np.bincount(labels, response.weights, response.n_outputs)
+    kept = (shares > 0) | (np.count_nonzero(shares) == 1)
+    labels = np.maximum(np.cumsum(kept) - 1.0, 0)[labels]
+    with np.errstate(divide="ignore"):
+        intercepts = np.log(shares[kept])
+    return (
+        Response(response.family, labels, response.weights, response.offset[:, kept]),
+        kept,
+        intercepts,
+    )
+
+
 def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
-    """Fit the intercept alone, or nothing at all."""
+    """Fit the intercepts alone, or nothing at all."""
     response, family = response.normalized(), response.family
-    weights, removed, level = response.weights, 0.0, 0.0
+    weights, removed = response.weights, 0.0
+    level, kept = np.zeros(response.n_outputs), np.ones(response.n_outputs, bool)
     if family.quadratic:
         y = response.y - response.offset
         removed = _weighted_mean(y, weights) if fit_intercept else 0.0
         response = Response(family, y - removed, weights, np.zeros(len(y)))
+    elif fit_intercept and family.has_classes:
+        response, kept, level = _without_empty_classes(response)
     elif fit_intercept:
-        level = float(family._link(np.array([_weighted_mean(response.y, weights)]))[0])
-    likelihood, offset = response.likelihood(), response.offset
-    gradient, curvature = np.empty((2, len(weights)))
-    unbounded, losses = math.isinf(level), []
+        level = family._link(np.array([_weighted_mean(response.y, weights)]))
+    likelihood, offset = response.likelihood(), np.ascontiguousarray(response.offset.T).ravel()
+    gradient, curvature = np.empty(len(offset)), np.empty(len(offset) * min(len(level), 2))
+    unbounded = bool(np.isinf(level).any())
+
+    def loss_at(intercepts: Vector) -> float:
+        eta = offset.reshape(len(level), -1) + intercepts[:, None]
+        return differentiate(likelihood, eta.ravel(), gradient, curvature)
 
     def model_at(intercepts: Vector) -> InterceptModel:
-        losses.append(differentiate(likelihood, offset + intercepts[0], gradient, curvature))
-        slope, total = gradient.sum(keepdims=True), float(curvature.sum())
-        rounding = _ROUNDING * (losses[-1] + _size_of_terms(response, total))
-        return InterceptModel(losses[-1], slope, -slope / (total or 1.0), rounding)
+        loss, slope = loss_at(intercepts), gradient.reshape(len(level), -1).sum(axis=1)
+        rounding = _ROUNDING * (loss + _size_of_terms(response, curvature[: len(offset)].sum()))
+        return InterceptModel(loss, slope, _newton_step(slope, curvature, len(weights)), rounding)
 
-    if family.quadratic or unbounded or not fit_intercept:
-        level = math.copysign(FAR, level) if unbounded else level
-        model_at(np.array([level]))
-    else:
-        if offset.any():
-            # The largest offset keeps an exponential from overflowing.
-            level -= offset[weights > 0].max()
+    if unbounded:
+        level = np.where(np.isinf(level), np.copysign(FAR, level), level)
+    elif fit_intercept and (offset.any() or not family._well_curved):
+        # Starting below the largest offset keeps an exponential from overflowing.
         with np.errstate(all="ignore"):
-            level = float(minimize_intercepts(model_at, np.array([level]))[0])
-    loss = losses[-1]
-    if not loss < _LARGEST_LOSS or (
-        family.quadratic and loss * _LARGEST_LOSS < 1 and gradient.any()
-    ):
+            level = minimize_intercepts(model_at, level - response.offset[weights > 0].max(axis=0))
+    loss = loss_at(level)
+    underflows = family.quadratic and loss * _LARGEST_LOSS < 1 and gradient.any()
+    if not loss < _LARGEST_LOSS or underflows:
         raise ValueError("y or offset is too large or too small for floating point; rescale it")
-    total = float(curvature.sum())
-    null = NullModel(response, likelihood, removed, level, unbounded, loss, gradient, total)
+    intercept = level if response.n_outputs > 1 else float(level[0])
+    null = NullModel(
+        response, likelihood, removed, kept, intercept, unbounded, loss, offset, gradient, curvature
+    )
     if not family._well_curved:
-        _require_consistent(null, offset + level, curvature)
+        _require_consistent(null)
     return null

@@ -64,13 +64,17 @@ class Fits:
     statuses: Indices  # see `fastprox.kernels.status`
 
     @classmethod
-    def empty(cls, alphas: Vector, n_features: int) -> Self:
+    def empty(cls, alphas: Vector, n_coefs: int, outputs: tuple[int, ...] = ()) -> Self:
         """Allocate the arrays for a fitter to fill."""
         count = len(alphas)
-        intercepts, losses, gaps = np.zeros((3, count))
-        n_iters, statuses = np.zeros((2, count), np.int64)
-        coefs = np.zeros((count, n_features))
+        (losses, gaps), (n_iters, statuses) = np.zeros((2, count)), np.zeros((2, count), np.int64)
+        coefs, intercepts = np.zeros((count, n_coefs)), np.zeros((count, *outputs))
         return cls(alphas, coefs, intercepts, losses, gaps, n_iters, statuses)
+
+    def put(self, rows: Any, other: Self) -> None:
+        """Overwrite the fits at some rows, and keep their alphas."""
+        for field in dataclasses.fields(self)[1:]:
+            getattr(self, field.name)[rows] = getattr(other, field.name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,7 +89,7 @@ class Problem:
 class Point(NamedTuple):
     """Coefficients and intercept in a `Problem`'s coordinates."""
 
-    coef: Vector
+    coef: Vector  # with several outputs, those of each feature lie together
     intercept: Any
 
 

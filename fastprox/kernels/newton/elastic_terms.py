@@ -3,8 +3,10 @@
 import math
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector
-from fastprox.kernels.glm.interfaces import COUPLING, CURVATURE, HIGH, LOW, SLOPE
+from fastprox.kernels.newton.interfaces import COUPLING, CURVATURE, HIGH, LOW, SLOPE
 from fastprox.kernels.prox.scalar import soft_threshold
+
+_ROUNDING = 1e-15
 
 
 class ElasticTerms(Compiled):
@@ -43,7 +45,7 @@ class ElasticTerms(Compiled):
             l1, l2 = self.weights(j)
             part = l1 * (abs(b) - abs(a)) + l2 * (b - a) * (b + a) / 2
             change, size = change + part, size + abs(part)
-        return change, 1e-15 * size
+        return change, _ROUNDING * size
 
     def score(self, gradient: Vector, level: float, margin: float, scores: Vector) -> None:
         strength = self.alpha * self.l1
@@ -77,7 +79,7 @@ class ElasticTerms(Compiled):
             l1, l2 = self.weights(j)
             # z attains the conjugate's supremum.
             z = 0.0
-            if abs(u) > (l1 + noise * self.norms[j]) * (1 + 1e-15):
+            if abs(u) > (l1 + noise * self.norms[j]) * (1 + _ROUNDING):
                 z = soft_threshold(u, l1) / l2
             elif abs(u) > l1:
                 u = math.copysign(l1, u)
@@ -85,13 +87,13 @@ class ElasticTerms(Compiled):
             gap += l1 * (abs(x[k]) - abs(z)) + (x[k] - z) * (l2 * (x[k] + z) / 2 - u)
         return gap
 
-    def describe_piece(self, columns: Indices, x: Vector, piece: Matrix) -> None:
+    def describe_face(self, columns: Indices, x: Vector, face: Matrix) -> None:
         for k in range(len(columns)):
             j = columns[k]
             l1, l2 = self.weights(j)
             low = max(self.lower[j], 0.0) if l1 > 0 and x[k] >= 0 else self.lower[j]
             high = min(self.upper[j], 0.0) if l1 > 0 and x[k] <= 0 else self.upper[j]
             inside = low < x[k] < high
-            piece[SLOPE, k] = math.copysign(l1, x[k]) + l2 * x[k]
-            piece[CURVATURE, k], piece[COUPLING, k] = l2, 0.0
-            piece[LOW, k], piece[HIGH, k] = (low, high) if inside else (x[k], x[k])
+            face[SLOPE, k] = math.copysign(l1, x[k]) + l2 * x[k]
+            face[CURVATURE, k], face[COUPLING, k] = l2, 0.0
+            face[LOW, k], face[HIGH, k] = (low, high) if inside else (x[k], x[k])

@@ -1,4 +1,8 @@
-"""The quadratic model held as a Gram matrix, for working sets small enough to have one."""
+"""The quadratic model held as a Gram matrix, for working sets small enough to have one.
+
+These are the covariance updates of Friedman, Hastie and Tibshirani (2010). Newton steps on the
+face come from a Cholesky factor, which is updated as the face changes.
+"""
 
 from typing import Any
 
@@ -6,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector, zero_matrix
-from fastprox.kernels.glm.interfaces import COUPLING, CURVATURE
 from fastprox.kernels.linalg.cholesky import (
     PADDING,
     append_columns,
@@ -15,16 +18,25 @@ from fastprox.kernels.linalg.cholesky import (
 )
 from fastprox.kernels.linalg.gram import GramColumns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total
+from fastprox.kernels.newton.interfaces import COUPLING, CURVATURE, Hessian
 
 _GONE = -1
 # Removing a row from the factor takes as long as appending this many.
 _REMOVAL_COST = 8
+# A factorisation reuses its operands, so its flops are this many times cheaper than a sweep's.
+_BLOCKED_SPEEDUP = 5
+# The solves and the test of a Newton step take this many sweeps' time.
+_STEP_OVERHEAD = 3
+# A matrix that must grow makes room for up to this many more rows.
+_SPARE_ROWS = 256
+_LINE_BYTES, _STRIP = 64, 16
 
 
 class GramModel(Compiled):
     builder: GramColumns
     damping: float  # above the rounding error of the products
-    fit_intercept: bool
+    hessian: Hessian
+    profiles_intercept: bool  # false if there is none, or if the builder has seen to it
     curvature: Vector  # by row, as it was at the last full rebuild
     # By slot:
     sums: Vector
@@ -59,8 +71,8 @@ class GramModel(Compiled):
 
     def enlarged(self, matrix: NDArray[Any], used: int, needed: int) -> NDArray[Any]:
         # An odd number of cache lines to a row keeps columns from colliding in the cache.
-        line = 64 // matrix.itemsize
-        capacity = (needed + min(needed, 256)) // 32 * 32 + PADDING + line
+        line = _LINE_BYTES // matrix.itemsize
+        capacity = (needed + min(needed, _SPARE_ROWS)) // PADDING * PADDING + PADDING + line
         larger = zero_matrix(capacity, capacity, matrix)
         for row in range(used):
             assign(larger[row, :used], matrix[row])
@@ -70,6 +82,7 @@ class GramModel(Compiled):
         size = self.size = len(columns)
         if kept == 0:
             assign(self.curvature, curvature)
+            self.hessian.factorize()
             self.factor_size = 0
         if kept == size:
             return
@@ -78,7 +91,7 @@ class GramModel(Compiled):
             vectors = zero_matrix(2, len(self.gram), self.sums)
             self.gradient, self.probed = vectors[0], vectors[1]
         products, gram = self.builder.new_columns(columns, self.curvature, kept), self.gram
-        share = 1 / total(self.curvature) if self.fit_intercept else 0.0
+        share = 1 / total(self.curvature) if self.profiles_intercept else 0.0
         assign(self.sums[kept:size], products[len(products) - 1])
         for row in range(size):
             start, weight = max(row, kept), share * self.sums[row]
@@ -89,9 +102,9 @@ class GramModel(Compiled):
             )
             for j in range(len(line)):
                 line[j] = raw[j] - weight * sums[j]
-        for top in range(kept, size, 16):
-            for j in range(min(top + 16, size)):
-                for i in range(max(top, j + 1), min(top + 16, size)):
+        for top in range(kept, size, _STRIP):  # mirrored in strips that stay in the cache
+            for j in range(min(top + _STRIP, size)):
+                for i in range(max(top, j + 1), min(top + _STRIP, size)):
                     gram[i, j] = gram[j, i]
 
     def start(self, theta: Vector, gradient: Vector) -> None:
@@ -112,18 +125,23 @@ class GramModel(Compiled):
     def move(self, slot: int, change: float) -> None:
         add_scaled(self.gradient[: self.size], change, self.gram[slot])
 
-    def probe(self, direction: Vector) -> tuple[float, float]:
-        probed = self.probed[: self.size]
-        fill(probed, 0.0)
+    def gradient_into(self, out: Vector) -> None:
+        assign(out, self.gradient)
+
+    def multiply(self, direction: Vector, out: Vector) -> None:
+        fill(out, 0.0)
         for slot in range(self.size):
             if direction[slot] != 0:
-                add_scaled(probed, direction[slot], self.gram[slot])
-        return dot(direction, self.gradient), dot(direction, probed)
+                add_scaled(out, direction[slot], self.gram[slot])
 
-    def advance(self, length: float) -> None:
-        add_scaled(self.gradient[: self.size], length, self.probed)
+    def probe(self, direction: Vector) -> float:
+        self.multiply(direction, self.probed[: self.size])
+        return dot(direction, self.gradient) + dot(direction, self.probed) / 2
 
-    def reusable_rows(self, slots: Indices, piece: Matrix) -> tuple[int, float]:
+    def advance(self) -> None:
+        add_scaled(self.gradient[: self.size], 1.0, self.probed)
+
+    def reusable_rows(self, slots: Indices, face: Matrix) -> tuple[int, float]:
         """Mark the factor's unwanted rows; return how many rows to start from, and the flops."""
         wanted, size = self.wanted, len(slots)
         for slot in range(self.size):
@@ -136,19 +154,21 @@ class GramModel(Compiled):
             if slot == _GONE or not wanted[slot]:
                 removals += _REMOVAL_COST * (self.factor_size - row) * self.factor_size / 2
                 continue
-            if piece[CURVATURE, slot] != self.factor_diagonal[row] or piece[COUPLING, slot] != 0:
+            if face[CURVATURE, slot] != self.factor_diagonal[row] or face[COUPLING, slot] != 0:
                 break
             kept += 1
             if removals + (size**3 - kept**3) / 6 <= least:
                 best, least = row + 1, removals + (size**3 - kept**3) / 6
         return best, least
 
-    def solve_cost(self, slots: Indices, piece: Matrix) -> float:
-        # The factorisation reuses its operands, so its flops are about five times cheaper.
-        return 3 + self.reusable_rows(slots, piece)[1] / (5 * len(slots) * self.size)
+    def solve_cost(self, slots: Indices, face: Matrix) -> float:
+        flops = self.reusable_rows(slots, face)[1]
+        return _STEP_OVERHEAD + flops / (_BLOCKED_SPEEDUP * len(slots) * self.size)
 
-    def solve(self, slots: Indices, groups: Indices, piece: Matrix, x: Vector) -> bool:
-        kept, _ = self.reusable_rows(slots, piece)
+    def solve(
+        self, slots: Indices, groups: Indices, face: Matrix, x: Vector, accuracy: float
+    ) -> bool:
+        kept, _ = self.reusable_rows(slots, face)
         order, size = self.factor_slots, len(slots)
         for row in range(kept - 1, -1, -1):
             if order[row] == _GONE or not self.wanted[order[row]]:
@@ -170,12 +190,12 @@ class GramModel(Compiled):
             line, source, others = self.factor[row, start:size], self.gram[slot], order[start:]
             for k in range(len(line)):
                 line[k] = source[np.uint64(others[k])]
-            for k in range(len(line) if piece[COUPLING, slot] != 0 else 0):
+            for k in range(len(line) if face[COUPLING, slot] != 0 else 0):
                 if groups[others[k]] == groups[slot]:
-                    line[k] -= piece[COUPLING, slot] * piece[COUPLING, others[k]]
+                    line[k] -= face[COUPLING, slot] * face[COUPLING, others[k]]
             if row >= kept:
-                self.factor_diagonal[row] = piece[CURVATURE, slot]
-                line[0] = diagonal[row] = line[0] + piece[CURVATURE, slot]
+                self.factor_diagonal[row] = face[CURVATURE, slot]
+                line[0] = diagonal[row] = line[0] + face[CURVATURE, slot]
         definite = append_columns(self.factor, diagonal, kept, size, self.damping)
         self.factor_size = size if definite else kept
         if definite:

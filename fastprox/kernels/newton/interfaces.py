@@ -1,15 +1,19 @@
-"""The parts of the working-set solver, from the inside out.
+"""The parts of the proximal Newton loop, from the inside out.
 
-The working set is a list of columns. A slot is a position in that list, and
-short vectors are indexed by slot. A group's columns sit in consecutive slots.
+The working set is a list of columns. A slot is a position in that list, and short vectors are
+indexed by slot. A group's columns sit in consecutive slots. With K outputs, column j * K + k is
+feature j in output k, and a vector by row holds the rows of each output in turn.
 """
 
 from fastprox.jit import Indices, Interface, Matrix, Vector
 
 # A status: this model does not suit the problem, and the caller should go on with another.
 UNSUITED = -1
-# The rows of the table that `Terms.describe_piece` fills.
+# The rows of the table that `Terms.describe_face` fills.
 SLOPE, CURVATURE, COUPLING, LOW, HIGH = range(5)
+FACE_ROWS = 5
+# A decrease below this share of the null loss may be rounding error.
+LEAST_DECREASE = 1e-14
 
 
 class Terms(Interface):
@@ -46,16 +50,35 @@ class Terms(Interface):
     ) -> float:
         """Return g(x) + g*(u) - u'x at u = -scale * gradient: the penalty's share of the gap."""
 
-    def describe_piece(self, columns: Indices, x: Vector, piece: Matrix) -> None:
-        """Describe the smooth piece of the penalty that holds x.
+    def describe_face(self, columns: Indices, x: Vector, face: Matrix) -> None:
+        """Describe the active face: the smooth piece of the penalty that holds x.
 
         It spans LOW to HIGH, which are equal for a coefficient that cannot move. Its Hessian
         is diag(CURVATURE), less the outer product of COUPLING within each group.
         """
 
 
+class Hessian(Interface):
+    """The loss's Hessian H in the predictor, with the intercepts profiled out.
+
+    It shares an array of curvatures with its owner. A shift is a change in an intercept.
+    """
+
+    def factorize(self) -> float:
+        """Take in new curvatures, and return their sum over the rows of an average output."""
+
+    def solve_intercepts(self, sums: Vector) -> None:
+        """Divide by the intercepts' own Hessian; without intercepts the result is zero."""
+
+    def balance(self, v: Vector, shifts: Vector) -> float:
+        """Add to v the H times shifts that makes it sum to zero; return shifts' H shifts."""
+
+    def multiply(self, v: Vector, out: Vector, shifts: Vector) -> None:
+        """Set out = H v, and balance it."""
+
+
 class QuadraticModel(Interface):
-    """The loss's second-order model on the working set, with the intercept at its optimum."""
+    """The loss's second-order model on the working set, with the intercepts at their optimum."""
 
     def retain(self, slots: Indices) -> None:
         """Forget all but these slots, which are ascending."""
@@ -75,47 +98,69 @@ class QuadraticModel(Interface):
     def move(self, slot: int, change: float) -> None:
         """Change one coefficient."""
 
-    def probe(self, direction: Vector) -> tuple[float, float]:
-        """Return the slope and the curvature along a direction, and remember it."""
+    def gradient_into(self, out: Vector) -> None:
+        """Write the model's whole gradient."""
 
-    def advance(self, length: float) -> None:
+    def multiply(self, direction: Vector, out: Vector) -> None:
+        """Set out to the model's Hessian times a direction."""
+
+    def probe(self, direction: Vector) -> float:
+        """Return the model's change along a direction, and remember the direction."""
+
+    def advance(self) -> None:
         """Move along the direction last probed."""
 
-    def solve_cost(self, slots: Indices, piece: Matrix) -> float:
+    def solve_cost(self, slots: Indices, face: Matrix) -> float:
         """Estimate what a Newton step on these slots costs, in sweeps of coordinate descent."""
 
-    def solve(self, slots: Indices, groups: Indices, piece: Matrix, x: Vector) -> bool:
-        """Divide x[slots] by the Hessian of model and piece; False means that it is indefinite."""
+    def solve(
+        self, slots: Indices, groups: Indices, face: Matrix, x: Vector, accuracy: float
+    ) -> bool:
+        """Divide x[slots] by the Hessian of model and face; False means that it is indefinite."""
 
 
-class SupportStep(Interface):
+class FaceStep(Interface):
     """A Newton step on the coefficients that are off their kinks and bounds."""
 
-    def attempt(self, columns: Indices, x: Vector, budget: float) -> tuple[float, float]:
+    def attempt(
+        self, columns: Indices, x: Vector, budget: float, accuracy: float
+    ) -> tuple[float, float]:
         """Step if that costs at most `budget` sweeps; return the cost and the decrease."""
 
 
-class ModelSolver(Interface):
+class InnerSolver(Interface):
     """A minimiser of the quadratic model plus the penalty."""
 
-    def minimize(self, columns: Indices, x: Vector, forcing: float, caution: float) -> bool:
-        """Move x until its error shrinks by `forcing`, with steps `caution` times shorter.
+    def minimize(self, columns: Indices, x: Vector, forcing: float, inflation: float) -> bool:
+        """Move x until its error shrinks by `forcing`, with steps `inflation` times shorter.
 
         False means that it gave up, for another model to take over.
         """
 
 
-class Iterate(Interface):
+class Predictor(Interface):
     """The current fit's linear predictor, and the loss's derivatives there."""
 
-    def restart(self, columns: Indices, x: Vector, intercept: float) -> None:
+    def restart(self, columns: Indices, x: Vector) -> None:
         """Compute the predictor afresh."""
 
-    def state(self) -> tuple[float, float, float]:
-        """Return the intercept, the loss and the sum of the curvatures."""
+    def state(self) -> tuple[float, float, float, bool]:
+        """Return the loss, the total curvature, the intercepts' squared Newton decrement, and
+        whether the last step looked like one along a direction of recession."""
 
-    def shortfall(self, columns: Indices, x: Vector, gradient: Vector) -> float:
+    def advance(self, columns: Indices, x: Vector, goal: Vector) -> tuple[float, float]:
+        """Move x towards `goal`; return the share of the way that it went, and the decrease."""
+
+
+class Optimality(Interface):
+    """How far the current fit is from a solution."""
+
+    def error(self, columns: Indices, x: Vector, gradient: Vector) -> float:
         """Return the duality gap over these columns or, without one, the fixed-point residual."""
+
+
+class Subproblem(Interface):
+    """The problem on the working set."""
 
     def refine(
         self,
@@ -126,15 +171,14 @@ class Iterate(Interface):
         target: float,
         final: bool,
     ) -> tuple[int, float]:
-        """Solve on the working set, roughly or if `final` to a shortfall of `target`.
+        """Solve roughly, or if `final` to an error of `target`. Return a status and the decrease.
 
-        The first slots are the last call's slots `kept`. Return a status and the decrease.
+        The first slots are the last call's slots `kept`; with none, the model starts afresh.
         """
 
 
 class JumpSearch(Interface):
     """A search for single coefficients that gain by a jump to or from zero."""
 
-    def improve(self, columns: Indices, coef: Vector) -> tuple[bool, float]:
-        """Make such jumps among these columns; return whether any was made, and the shift
-        of the intercept."""
+    def improve(self, columns: Indices, coef: Vector) -> bool:
+        """Make such jumps among these columns, and say whether there were any."""

@@ -1,4 +1,8 @@
-"""The outer loop: a pass over all columns certifies the fit or names the columns to add."""
+"""The working-set loop (Johnson and Guestrin, 2015), along a path of alphas.
+
+A pass over all columns either certifies the fit or names the columns to add. The problem on
+the chosen columns then goes to the proximal Newton steps.
+"""
 
 import math
 
@@ -15,37 +19,49 @@ from fastprox.jit import (
     report_progress,
 )
 from fastprox.kernels import status
-from fastprox.kernels.glm.interfaces import UNSUITED, Iterate, JumpSearch, Terms
-from fastprox.kernels.glm.working_set import Selection
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.sketch import Sketch
 from fastprox.kernels.linalg.vectors import assign
+from fastprox.kernels.newton.interfaces import (
+    LEAST_DECREASE,
+    UNSUITED,
+    JumpSearch,
+    Optimality,
+    Predictor,
+    Subproblem,
+    Terms,
+)
+from fastprox.kernels.newton.working_set import Selection
 
-_MOST_IDLE_ROUNDS = 4
+# A round is idle if the objective stays put and the error stays above this share of its least.
+_IDLE_SHARE, _MOST_IDLE_ROUNDS = 0.9, 4
 # Once a round gains less than this share of the null loss, the working set has settled.
 _SETTLED = 1e-5
+# It has also nearly settled if it grows by at most this many columns, and this share.
+_FEW_COLUMNS, _SMALL_GROWTH = 16, 1 / 6
+# A warm start within the tolerance is still worth one round, unless it is this far within.
+_EXACT_START = 1e-6
 # A jump is looked for wherever a loss this many times flatter would make one.
 _FLATTER = 16.0
 
 
 class Solver(Interface):
-    def restart(self, intercept: float, gradient_known: bool) -> float:
-        """Start from the coefficients in place, and return the loss."""
+    def restart(self, gradient_known: bool) -> float:
+        """Start from the coefficients and intercepts in place, and return the loss."""
 
     def visit(self, alpha: float, threshold: float) -> None:
         """Take one round at an alpha on the way to another, and certify nothing."""
 
-    def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float]:
-        """Fit one alpha; return the status, the iterations and the last shortfall."""
-
-    def state(self) -> tuple[float, float, float]:
-        """Return the intercept, the loss and the sum of the curvatures."""
+    def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float, float]:
+        """Fit one alpha; return the status, the iterations, the loss and the last error."""
 
 
 class WorkingSetSolver(Compiled):
     design: Columns
     terms: Terms
-    iterate: Iterate
+    predictor: Predictor
+    optimality: Optimality
+    subproblem: Subproblem
     selection: Selection
     jumps: JumpSearch
     sketch: Sketch
@@ -63,7 +79,8 @@ class WorkingSetSolver(Compiled):
     # After a rough round, the true gradient mostly shows what that round left undone, while
     # the model's shows which columns are missing. Only the true one can certify a fit.
     gradient_is_modelled: bool = False
-    mutable_fields = ("gradient_is_modelled",)
+    restarted: bool = True
+    mutable_fields = ("gradient_is_modelled", "restarted")
 
     def picked(self, values: Vector, columns: Indices) -> Vector:
         part = np.empty(len(columns))
@@ -77,20 +94,17 @@ class WorkingSetSolver(Compiled):
         else:
             self.design.multiply_transposed(r, self.gradient)
 
-    def restart(self, intercept: float, gradient_known: bool) -> float:
-        columns = self.selection.seed(self.coef)
+    def restart(self, gradient_known: bool) -> float:
+        columns, self.restarted = self.selection.seed(self.coef), True
         self.design.prepare(columns)
-        self.iterate.restart(columns, self.picked(self.coef, columns), intercept)
+        self.predictor.restart(columns, self.picked(self.coef, columns))
         if not gradient_known:
             self.renew_gradient(self.theta)
-        return self.iterate.state()[1]
-
-    def state(self) -> tuple[float, float, float]:
-        return self.iterate.state()
+        return self.predictor.state()[0]
 
     def survey(self) -> tuple[Indices, float]:
-        """Score all columns; return those that matter, and the shortfall that they leave."""
-        level = self.iterate.state()[2]
+        """Score all columns; return those that matter, and the error that they leave."""
+        level = self.predictor.state()[1]
         if self.sketched and not self.gradient_is_modelled:
             bounds = np.empty(len(self.gradient))
             self.sketch.bound(bounds)
@@ -101,13 +115,12 @@ class WorkingSetSolver(Compiled):
         if self.gradient_is_modelled:
             return listed, math.inf
         x, gradient = self.picked(self.coef, listed), self.picked(self.gradient, listed)
-        return listed, self.iterate.shortfall(listed, x, gradient)
+        return listed, self.optimality.error(listed, x, gradient)
 
     def jumped(self) -> bool:
-        intercept, _, level = self.iterate.state()
-        self.terms.score(self.gradient, level / _FLATTER, 0.0, self.scores)
-        found, shift = self.jumps.improve(self.selection.with_candidates(self.scores), self.coef)
-        self.restart(intercept + shift, not found)
+        self.terms.score(self.gradient, self.predictor.state()[1] / _FLATTER, 0.0, self.scores)
+        found = self.jumps.improve(self.selection.with_candidates(self.scores), self.coef)
+        self.restart(not found)
         return found
 
     def work(self, listed: Indices, target: float, settled: bool) -> tuple[int, float]:
@@ -120,8 +133,10 @@ class WorkingSetSolver(Compiled):
         if self.gradient_is_modelled:
             self.design.correlate(columns, self.theta, gradient)
         # While many columns are still coming in, an exact solve would be wasted.
-        final = settled or (complete and len(columns) - len(kept) <= 16 + len(kept) // 6)
-        outcome, decrease = self.iterate.refine(columns, kept, x, gradient, target, final)
+        few = len(columns) - len(kept) <= _FEW_COLUMNS + len(kept) * _SMALL_GROWTH
+        final = settled or (complete and few)
+        kept, self.restarted = kept[: 0 if self.restarted else len(kept)], False
+        outcome, decrease = self.subproblem.refine(columns, kept, x, gradient, target, final)
         for slot in range(len(columns)):
             self.coef[columns[slot]] = x[slot]
         rough = not final and outcome == status.CONVERGED
@@ -134,38 +149,33 @@ class WorkingSetSolver(Compiled):
         self.gradient_is_modelled = self.sketched
         self.work(self.survey()[0], threshold, True)
 
-    def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float]:
+    def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float, float]:
         self.terms.set_alpha(alpha)
-        best, idle_rounds, decrease, outcome = math.inf, 0, math.inf, status.CONVERGED
+        least, idle_rounds, decrease, outcome = math.inf, 0, math.inf, status.CONVERGED
         for iteration in range(max_iter + 1):
-            listed, shortfall = self.survey()
-            if not math.isfinite(self.iterate.state()[1]):
-                return status.NOT_FINITE, iteration, shortfall
-            if outcome != status.CONVERGED:
-                return outcome, iteration, shortfall
-            # A warm start within the tolerance is still worth one round, unless it is exact.
-            bar = threshold if iteration else threshold * 1e-6
-            if shortfall <= bar:
+            (listed, error), loss = self.survey(), self.predictor.state()[0]
+            if outcome != status.CONVERGED or not math.isfinite(loss):
+                return outcome if math.isfinite(loss) else status.NOT_FINITE, iteration, loss, error
+            if error <= (threshold if iteration else threshold * _EXACT_START):
                 if not (self.looks_for_jumps and self.jumped()):
-                    return status.CONVERGED, iteration, shortfall
-                listed, shortfall = self.survey()
-                best = math.inf
-            headway = shortfall < 0.9 * best or decrease > 1e-14 * self.null_loss
-            idle_rounds, best = 0 if headway else idle_rounds + 1, min(best, shortfall)
+                    return status.CONVERGED, iteration, loss, error
+                (listed, error), loss, least = self.survey(), self.predictor.state()[0], math.inf
+            gaining = error < _IDLE_SHARE * least or decrease > LEAST_DECREASE * self.null_loss
+            idle_rounds, least = 0 if gaining else idle_rounds + 1, min(least, error)
             if idle_rounds == _MOST_IDLE_ROUNDS:
-                return status.STALLED, iteration, shortfall
+                return status.STALLED, iteration, loss, error
             if iteration == max_iter:
                 break
             settled = decrease < _SETTLED * self.null_loss or iteration == max_iter - 1
             outcome, decrease = self.work(listed, threshold / 2, settled)
             if outcome == UNSUITED or interrupted():
-                return outcome, iteration, shortfall
-        return status.ITERATION_LIMIT, max_iter, shortfall
+                return outcome, iteration, loss, error
+        return status.ITERATION_LIMIT, max_iter, loss, error
 
 
 @kernel
-def restart(solver: Solver, intercept: float, gradient_known: bool) -> float:
-    return solver.restart(intercept, gradient_known)
+def restart(solver: Solver, gradient_known: bool) -> float:
+    return solver.restart(gradient_known)
 
 
 @kernel
@@ -186,24 +196,25 @@ def would_move(terms: Terms, alpha: float, gradient: Vector, level: float, score
 def solve_path(
     solver: Solver,
     coef: Vector,
-    alphas: Vector,
+    intercept: Vector,
     first: int,
     threshold: float,
     max_iter: int,
-    coefs: Matrix,
-    figures: Matrix,
+    fits: tuple[Vector, Matrix, Matrix, Vector, Vector, Indices, Indices],
 ) -> int:
     """Fit the alphas from `first` on, and return how many of all are done.
 
-    A row of `figures` gets the intercept, loss, shortfall, iterations and status.
+    `coef` and `intercept` are the solver's own, and `fits` holds the arrays of a `Fits`.
     """
-    for index in range(first, len(alphas)):
-        outcome, iterations, shortfall = solver.solve(alphas[index], threshold, max_iter)
-        row = figures[index]
-        row[0], row[1], _ = solver.state()
-        row[2], row[3], row[4] = shortfall, row[3] + iterations, outcome
-        assign(coefs[index], coef)
-        if outcome == UNSUITED or interrupted():
-            return index
-        report_progress(index + 1)
+    alphas, coefs, intercepts, losses, errors, n_iters, statuses = fits
+    for row in range(first, len(alphas)):
+        statuses[row], count, losses[row], errors[row] = solver.solve(
+            alphas[row], threshold, max_iter
+        )
+        n_iters[row] += count
+        assign(coefs[row], coef)
+        assign(intercepts[row], intercept)
+        if statuses[row] == UNSUITED or interrupted():
+            return row
+        report_progress(row + 1)
     return len(alphas)

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from fastprox.jit import Compiled, Indices, Vector, interrupted
-from fastprox.kernels.glm.interfaces import SLOPE, Terms
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, total, zeros
+from fastprox.kernels.newton.interfaces import FACE_ROWS, SLOPE, Terms
 
 _NEWTON_STEPS = 20
 # A jump from zero is tried wherever a loss this many times flatter would make one.
@@ -27,12 +27,13 @@ class ExactJumps(Compiled):
     lower: Vector
     upper: Vector
     eta: Vector
+    intercepts: Vector
     # Scratch, by row:
     column: Vector
     trial: Vector
     theta: Vector
     curvature: Vector
-    fit_intercept: bool
+    intercept_follows: bool  # several intercepts stay as they are
     least_gain: float
 
     def loss_after(self, change: float, shift: float) -> float:
@@ -42,18 +43,18 @@ class ExactJumps(Compiled):
 
     def local_model(self) -> tuple[float, float, float, float]:
         """Return the column's slope and curvature, and the intercept's step and response to it."""
-        share = 1 / total(self.curvature) if self.fit_intercept else 0.0
-        mean, bend = share * dot(self.curvature, self.column), 0.0
+        share = 1 / total(self.curvature) if self.intercept_follows else 0.0
+        mean, curvature = share * dot(self.column, self.curvature), 0.0
         for i in range(len(self.eta)):
-            bend += self.curvature[i] * (self.column[i] - mean) ** 2
+            curvature += self.curvature[i] * (self.column[i] - mean) ** 2
         pull = total(self.theta)
-        return dot(self.theta, self.column) - mean * pull, bend, -share * pull, -mean
+        return dot(self.theta, self.column) - mean * pull, curvature, -share * pull, -mean
 
     def descend(
         self, one: Indices, old: float, value: float, shift: float
     ) -> tuple[float, float, float]:
         """Go downhill from `value` on its side of zero; return objective, value and shift."""
-        before, point, piece = zeros(1), zeros(1), np.empty((5, 1))
+        before, point, face = zeros(1), zeros(1), np.empty((FACE_ROWS, 1))
         before[0], best = old, (math.inf, value, shift)
         for _ in range(_NEWTON_STEPS):
             point[0] = value = min(max(value, self.lower[one[0]]), self.upper[one[0]])
@@ -66,40 +67,41 @@ class ExactJumps(Compiled):
                 value, shift = (value + best[1]) / 2, (shift + best[2]) / 2
                 continue
             best = objective, value, shift
-            slope, bend, step, response = self.local_model()
-            self.terms.describe_piece(one, point, piece)
-            change = -(slope + piece[SLOPE, 0]) / bend if value != 0 else 0.0
+            slope, curvature, step, response = self.local_model()
+            self.terms.describe_face(one, point, face)
+            change = -(slope + face[SLOPE, 0]) / curvature if value != 0 else 0.0
             if value * (value + change) < 0:
                 change = -value / 2
             value, shift = value + change, shift + step + response * change
         return best
 
-    def improve(self, columns: Indices, coef: Vector) -> tuple[bool, float]:
+    def improve(self, columns: Indices, coef: Vector) -> bool:
         self.design.prepare(columns)
-        unit, found, total_shift = zeros(1), False, 0.0
+        unit, found = zeros(1), False
         unit[0], loss = 1.0, self.loss_after(0.0, 0.0)
-        theta, curvature = self.theta.copy(), self.curvature.copy()
+        theta, curvatures = self.theta.copy(), self.curvature.copy()
         for slot in range(len(columns)):
             one, j = columns[slot : slot + 1], columns[slot]
             if self.widths[j] != 1 or interrupted():
                 continue
             self.design.combine(one, unit, self.column)
-            slope, bend, _, response = self.local_model()
+            slope, curvature, _, response = self.local_model()
             old, start = coef[j], 0.0
             if old == 0:
-                step = _FLATTER / bend
-                if not bend > 0 or self.terms.prox_one(j, -step * slope, step) == 0:
+                step = _FLATTER / curvature
+                if not curvature > 0 or self.terms.prox_one(j, -step * slope, step) == 0:
                     continue
-                start = -slope / bend
+                start = -slope / curvature
             objective, value, shift = self.descend(one, old, start, response * (start - old))
             if objective < loss - self.least_gain:
                 add_scaled(self.eta, value - old, self.column)
                 for i in range(len(self.eta)):
                     self.eta[i] += shift
-                coef[j], found, total_shift = value, True, total_shift + shift
+                coef[j], found = value, True
+                self.intercepts[0] += shift
                 loss = self.loss_after(0.0, 0.0)
                 assign(theta, self.theta)
-                assign(curvature, self.curvature)
+                assign(curvatures, self.curvature)
             assign(self.theta, theta)
-            assign(self.curvature, curvature)
-        return found, total_shift
+            assign(self.curvature, curvatures)
+        return found

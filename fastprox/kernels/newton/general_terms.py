@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector, chunk_count, chunk_range, parallel
-from fastprox.kernels.glm.interfaces import COUPLING, CURVATURE, HIGH, LOW, SLOPE
 from fastprox.kernels.interfaces import ScalarFunction
+from fastprox.kernels.newton.interfaces import COUPLING, CURVATURE, HIGH, LOW, SLOPE
 from fastprox.kernels.prox.scalar import soft_threshold
 
 _BISECTIONS = 60
-# The relative step of the differences that give slopes; their error is then about 1e-13.
-_DIFFERENCE_STEP = 1e-3
+_ROUNDING = 1e-15
+_MOST_CHUNKS = 16
 # A prox takes about as long as reading this many numbers.
 _READS_PER_PROX = 50
 
@@ -72,14 +72,12 @@ class GeneralTerms(Compiled):
 
     def derivatives(self, column: int, size: float) -> tuple[float, float]:
         """Return the slope and curvature of `height`; both count as 0 at its kink."""
-        if size == 0:
+        strength = self.alpha * self.factors[column]
+        if size == 0 or strength == 0:
             return 0.0, 0.0
-        h = _DIFFERENCE_STEP * size
-        before, after = self.height(column, size - h), self.height(column, size + h)
-        wide = self.height(column, size + 2 * h) - self.height(column, size - 2 * h)
-        bend = before + after - 2 * self.height(column, size)
-        bend = 0.0 if abs(bend) < 1e-15 * abs(after) else bend
-        return (8 * (after - before) - wide) / (12 * h), bend / (h * h)
+        width = strength if self.scales_threshold else 1.0
+        slope, curvature = self.function._derivatives_at(size / width)
+        return strength * slope, strength / width * curvature
 
     def clip(self, column: int, value: float) -> float:
         return min(max(value, self.lower[column]), self.upper[column])
@@ -115,7 +113,7 @@ class GeneralTerms(Compiled):
             member = self.next_member[member]
         norm = self.size(v)
         scale = self.shrink(column, norm, step) / norm if norm > 0 else 0.0
-        if self.clipped_norm(column, v, scale) < scale * norm * (1 - 1e-14):
+        if self.clipped_norm(column, v, scale) < scale * norm * (1 - 10 * _ROUNDING):
             # The answer is v, scaled and then clipped; the scale solves one equation.
             low, high = 0.0, 1.0
             for _ in range(_BISECTIONS):
@@ -143,11 +141,16 @@ class GeneralTerms(Compiled):
                     change + (height - self.height(j, before)),
                     magnitude + abs(height),
                 )
-        return change, 1e-15 * magnitude
+        return change, _ROUNDING * magnitude
 
     def score(self, gradient: Vector, level: float, margin: float, scores: Vector) -> None:
         _score(
-            chunk_count(_READS_PER_PROX * len(scores), 16), self, gradient, level, margin, scores
+            chunk_count(_READS_PER_PROX * len(scores), _MOST_CHUNKS),
+            self,
+            gradient,
+            level,
+            margin,
+            scores,
         )
 
     def score_range(
@@ -215,7 +218,7 @@ class GeneralTerms(Compiled):
                 low, high = (
                     (scale, high) if lowest - slack <= size <= highest + slack else (low, scale)
                 )
-                scale = low if high - low < 4e-16 else (low + high) / 2
+                scale = low if high - low < _ROUNDING else (low + high) / 2
                 if scale == low:
                     break
         return scale, scale
@@ -239,23 +242,23 @@ class GeneralTerms(Compiled):
                 gap += abs(part)
         return gap
 
-    def describe_piece(self, columns: Indices, x: Vector, piece: Matrix) -> None:
-        l1, size, slope, bend, width, free = self.alpha * self.l1, 0.0, 0.0, 0.0, 1, False
+    def describe_face(self, columns: Indices, x: Vector, face: Matrix) -> None:
+        l1, size, slope, curvature, width, free = self.alpha * self.l1, 0.0, 0.0, 0.0, 1, False
         for slot in range(len(columns)):
             j, value = columns[slot], x[slot]
             if self.widths[j]:
                 width, free = self.widths[j], self.alpha * self.factors[j] == 0
                 size = self.size(x[slot : slot + width])
-                slope, bend = self.derivatives(j, size)
+                slope, curvature = self.derivatives(j, size)
             kinked = l1 > 0 or (width == 1 and not free)
             low = max(self.lower[j], 0.0) if kinked and value >= 0 else self.lower[j]
             high = min(self.upper[j], 0.0) if kinked and value <= 0 else self.upper[j]
-            piece[SLOPE, slot] = piece[CURVATURE, slot] = piece[COUPLING, slot] = 0.0
-            piece[LOW, slot] = piece[HIGH, slot] = value
-            if low < value < high and (size != 0 or free) and math.isfinite(slope + bend):
-                piece[LOW, slot], piece[HIGH, slot] = low, high
+            face[SLOPE, slot] = face[CURVATURE, slot] = face[COUPLING, slot] = 0.0
+            face[LOW, slot] = face[HIGH, slot] = value
+            if low < value < high and (size != 0 or free) and math.isfinite(slope + curvature):
+                face[LOW, slot], face[HIGH, slot] = low, high
                 share = value / size if size != 0 else 0.0
-                across = max(slope / size, bend) if width > 1 and size != 0 else bend
-                piece[SLOPE, slot] = slope * share + math.copysign(l1, value)
-                piece[CURVATURE, slot] = across
-                piece[COUPLING, slot] = math.sqrt(across - bend) * share
+                across = max(slope / size, curvature) if width > 1 and size != 0 else curvature
+                face[SLOPE, slot] = slope * share + math.copysign(l1, value)
+                face[CURVATURE, slot] = across
+                face[COUPLING, slot] = math.sqrt(across - curvature) * share

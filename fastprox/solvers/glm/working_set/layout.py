@@ -1,26 +1,17 @@
 """A specification's penalty, laid out by column for the working-set solver."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from fastprox.jit import Indices, Vector, handle
-from fastprox.kernels.glm.elastic_terms import ElasticTerms
-from fastprox.kernels.glm.general_terms import GeneralTerms
-from fastprox.kernels.glm.interfaces import Terms
+from fastprox.jit import Flags, Indices, Vector, handle
 from fastprox.kernels.interfaces import ScalarFunction
-from fastprox.penalties.base import Penalty, SeparablePenalty
-from fastprox.penalties.elastic import L1, ElasticPenalty, SquaredL2
-from fastprox.penalties.groups import GroupedPenalty
-from fastprox.penalties.lq import Lq
-
-
-def simplified(penalty: Penalty) -> Penalty:
-    """Return the lasso or ridge that an Lq penalty amounts to, if it does."""
-    if type(penalty) is Lq and penalty.q in (1, 2):
-        return (L1 if penalty.q == 1 else SquaredL2)(penalty.weight)
-    return penalty
+from fastprox.kernels.newton.elastic_terms import ElasticTerms
+from fastprox.kernels.newton.general_terms import GeneralTerms
+from fastprox.kernels.newton.interfaces import Terms
+from fastprox.penalties.base import SeparablePenalty
+from fastprox.penalties.elastic import L1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,18 +20,32 @@ class Layout:
 
     function: SeparablePenalty
     l1: float  # a sparse-group penalty's weight on single coefficients
-    widths: Indices
-    next_member: Indices
+    widths: Indices  # the size of the term that each column leads, else 0
+    next_member: Indices  # the next column in its group
     factors: Vector
     lower: Vector
     upper: Vector
 
     @property
-    def is_elastic(self) -> bool:
-        return isinstance(self.function, ElasticPenalty) and not self.l1 and bool(self.widths.all())
+    def elastic_weights(self) -> tuple[float, float] | None:
+        """The function's, if it acts on single coefficients."""
+        return self.function.elastic_weights if not self.l1 and self.widths.all() else None
 
     @property
-    def penalised(self) -> np.typing.NDArray[np.bool_]:
+    def has_gap(self) -> bool:
+        return self.function.elastic_weights is not None or self.function.has_conjugate
+
+    @property
+    def is_ridge(self) -> bool:
+        """Whether no coefficient is held at zero, so that a working set has no use."""
+        return self.elastic_weights is not None and self.elastic_weights[0] == 0
+
+    @property
+    def unbounded(self) -> Flags:
+        return (self.lower == -np.inf) & (self.upper == np.inf)
+
+    @property
+    def penalized(self) -> Flags:
         """Which columns alpha acts on."""
         return ((self.factors > 0) | (self.l1 > 0)) & (self.lower < self.upper)
 
@@ -49,7 +54,7 @@ class Layout:
         """Whether a coefficient at zero is as free to rise as to fall."""
         return bool(self.function.even and (self.lower == -self.upper).all())
 
-    def pinned(self, columns: np.typing.NDArray[np.bool_]) -> Self:
+    def pinned(self, columns: Flags) -> Self:
         """Return the layout with some columns held as near zero as their bounds allow."""
         rest = np.clip(0.0, self.lower, self.upper)
         return dataclasses.replace(
@@ -63,19 +68,19 @@ class Layout:
         """Return the layout in which only unpenalised columns may move."""
         singles = np.ones(len(self.widths), np.int64)
         return dataclasses.replace(
-            self.pinned(self.penalised), widths=singles, function=L1(), l1=0.0
+            self.pinned(self.penalized), widths=singles, function=L1(), l1=0.0
         )
 
     def resting_point(self) -> Vector:
         """Return the coefficients of a cold start, which lie in the penalty's domain."""
-        inside = 0.0 if self.is_elastic else self.function.prox(0.0)
+        inside = self.function._resting_value
         return np.clip(np.where(self.factors > 0, inside, 0.0), self.lower, self.upper)
 
     def terms(self, norms: Vector) -> Terms:
         """Return a handle to the penalty."""
         function, shared = self.function, (self.factors, self.lower, self.upper, norms)
-        if self.is_elastic and isinstance(function, ElasticPenalty):
-            return handle(ElasticTerms(*shared, function.l1, function.l2), Terms)
+        if weights := self.elastic_weights:
+            return handle(ElasticTerms(*shared, *weights), Terms)
         general = GeneralTerms(
             handle(function, ScalarFunction),
             self.widths,
@@ -84,23 +89,29 @@ class Layout:
             self.l1,
             bool(function.convex),
             bool(function.alpha_scales_threshold),
-            bool(function.prox(0.0) == 0),
+            bool(function._resting_value == 0),
         )
         return handle(general, Terms)
 
 
-def lay_out(penalty: Penalty, factors: Vector, lower: Vector, upper: Vector) -> Layout:
-    """Describe a separable or grouped penalty column by column."""
-    size, l1 = len(lower), 0.0
+def lay_out(penalty: Any, factors: Vector, lower: Vector, upper: Vector, n_outputs: int) -> Layout:
+    """Describe a separable or grouped penalty, with a column for each feature in each output."""
+    size, l1 = len(lower) * n_outputs, 0.0
     widths, next_member = np.ones(size, np.int64), np.zeros(size, np.int64)
-    if isinstance(penalty, GroupedPenalty):
-        members, starts = penalty.partition(size)
+    if penalty.structure == "grouped":
+        features, starts = penalty.partition(len(lower))
+        members, starts = (
+            (features[:, None] * n_outputs + range(n_outputs)).ravel(),
+            starts * n_outputs,
+        )
         sizes, by_column = np.diff(starts), np.empty(size)
         by_column[members], factors = np.repeat(factors, sizes), by_column
         widths[:] = 0
         widths[members[starts[:-1]]], next_member[members[:-1]] = sizes, members[1:]
         l1, penalty = penalty.l1, penalty.radial
-    function = simplified(penalty)
-    assert isinstance(function, SeparablePenalty)
-    layout = Layout(function, l1, widths, next_member, factors, lower, upper)
+    elif n_outputs > 1:
+        factors = factors.repeat(n_outputs)
+    if n_outputs > 1:
+        lower, upper = lower.repeat(n_outputs), upper.repeat(n_outputs)
+    layout = Layout(penalty, l1, widths, next_member, factors, lower, upper)
     return layout.pinned(np.isinf(factors)) if np.isinf(factors.max()) else layout

@@ -1,8 +1,14 @@
-"""Which columns the solver works on."""
+"""Which columns the solver works on: the support, and the worst violators of optimality.
+
+The set grows geometrically, as in Massias, Gramfort and Salmon (2018).
+"""
 
 import numpy as np
 
 from fastprox.jit import Compiled, Flags, Indices, Interface, Vector, routine
+
+# Idle columns are dropped once they are this share of the set, as that reshuffles the model.
+_MOST_IDLE = 1 / 8
 
 
 @routine
@@ -110,7 +116,7 @@ class WorkingSet(Compiled):
         cutoff = _value_of_rank(ranked[:count], quota - 1) if count > quota else 0.0
 
         kept, size, keep = np.empty(self.size, np.int64), 0, True
-        prune = 8 * idle > self.size
+        prune = idle > _MOST_IDLE * self.size
         for slot in range(self.size):
             j = self.columns[slot]
             if self.widths[j]:

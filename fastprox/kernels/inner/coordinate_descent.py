@@ -1,34 +1,50 @@
-"""Cyclic coordinate descent on the quadratic model, with Anderson extrapolation."""
+"""Cyclic coordinate descent on the quadratic model (Friedman, Hastie and Tibshirani, 2010).
+
+Anderson extrapolation speeds it up (Bertrand and Massias, 2021), and Newton steps on the
+active face finish it.
+"""
 
 import math
 
 import numpy as np
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted
-from fastprox.kernels.glm.interfaces import QuadraticModel, SupportStep, Terms
-from fastprox.kernels.glm.support_newton import try_point
+from fastprox.kernels.inner.face_newton import try_point
 from fastprox.kernels.linalg.cholesky import solve_in_place
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total, zeros
+from fastprox.kernels.newton.interfaces import FaceStep, QuadraticModel, Terms
 
 _MOST_SWEEPS = 1000
 _ANDERSON_MEMORY = 5
+# Successive changes are nearly parallel, so the diagonal of their Gram matrix grows by this.
+_ANDERSON_DAMPING = 1e-10
+# A Gram matrix costs about this many sweeps, and this many more for each of its columns.
 _GRAM_SWEEPS, _GRAM_SWEEPS_PER_COLUMN = 6, 1 / 40
+# A budget that Newton steps leave unspent is capped at this many of them.
+_MOST_STEPS_SAVED = 10
+# Conjugate gradients solve a Newton step this well, which tells reliably what reaches a kink.
+_NEWTON_ACCURACY = 1e-3
+_ROUNDING = 1e-15
+_SLOTS_BETWEEN_POLLS = 256
 # The step on a column that the loss ignores: long enough to minimise the penalty alone.
 _FLAT_STEP = 1e100
 
 
 class CoordinateDescent(Compiled):
-    """Sweeps earn credit that pays for Newton steps, so neither can take most of the time."""
+    """An `InnerSolver`. Each sweep adds to a budget, from which Newton steps are paid.
+
+    So easy problems never pay for a factorisation, and hard ones are not left to the sweeps.
+    """
 
     model: QuadraticModel
     terms: Terms
-    newton: SupportStep
+    newton: FaceStep
     widths: Indices
-    credit_per_sweep: float
-    rows_per_sweep: float  # turns the caller's passes over the rows into credit
+    budget_per_sweep: float
+    rows_per_sweep: float  # the caller's own work on the rows, which adds to the budget too
     on_trial: bool  # a Gram matrix should take over if sweeps cost more than it would
-    credit: float = 0.0
-    mutable_fields = ("credit",)
+    budget: float = 0.0
+    mutable_fields = ("budget",)
 
     def sweep(self, columns: Indices, x: Vector, steps: Vector, scratch: Vector) -> float:
         """Update each term once, and return a lower bound on the decrease."""
@@ -49,7 +65,7 @@ class CoordinateDescent(Compiled):
                     x[slot + k] = scratch[k]
                     model.move(slot + k, change)
                     decrease += change * change / (2 * step)
-            if slot % 256 == 255 and interrupted():
+            if (slot + 1) % _SLOTS_BETWEEN_POLLS == 0 and interrupted():
                 break
         return decrease
 
@@ -61,7 +77,7 @@ class CoordinateDescent(Compiled):
             for slot in range(len(x)):
                 weighted[slot] = changes[a, slot] / steps[slot]
             for b in range(a + 1):
-                rest = dot(weighted, changes[b]) * (1 + 1e-10 * (a == b))
+                rest = dot(weighted, changes[b]) * (1 + _ANDERSON_DAMPING * (a == b))
                 for above in range(b):
                     rest -= factor[above, a] * factor[above, b]
                 factor[b, a] = rest / factor[b, b] if b < a else math.sqrt(max(rest, 0.0))
@@ -75,7 +91,7 @@ class CoordinateDescent(Compiled):
             trial[slot] = value if value * x[slot] > 0 else 0.0
         return max(try_point(self.model, self.terms, columns, x, trial, False), 0.0)
 
-    def minimize(self, columns: Indices, x: Vector, forcing: float, caution: float) -> bool:
+    def minimize(self, columns: Indices, x: Vector, forcing: float, inflation: float) -> bool:
         size = len(columns)
         steps, scratch = np.empty(size), np.empty(size)
         for slot in range(size):
@@ -84,10 +100,10 @@ class CoordinateDescent(Compiled):
                 curvature = self.model.step_curvature(slot, width)
                 fill(
                     steps[slot : slot + width],
-                    1 / (caution * curvature) if curvature > 0 else _FLAT_STEP,
+                    1 / (inflation * curvature) if curvature > 0 else _FLAT_STEP,
                 )
         changes, remembered, progress = np.empty((_ANDERSON_MEMORY, size)), 0, 0.0
-        self.credit += self.rows_per_sweep / size
+        self.budget += self.rows_per_sweep / size
         for sweep in range(_MOST_SWEEPS):
             change = changes[remembered]
             assign(change, x)
@@ -96,17 +112,17 @@ class CoordinateDescent(Compiled):
             moved = 0.0
             for slot in range(size):
                 change[slot] = x[slot] - change[slot]
-                moved = max(moved, abs(change[slot]) - 1e-15 * abs(x[slot]))
-            settled = sweep > 0 and decrease * caution <= forcing * forcing * progress
+                moved = max(moved, abs(change[slot]) - _ROUNDING * abs(x[slot]))
+            settled = sweep > 0 and decrease * inflation <= forcing * forcing * progress
             if settled or not moved > 0 or interrupted():
                 break
             if self.on_trial and sweep > _GRAM_SWEEPS + size * _GRAM_SWEEPS_PER_COLUMN:
                 return False
-            self.credit += self.credit_per_sweep * caution
+            self.budget += self.budget_per_sweep * inflation
             remembered += 1
-            cost, decrease = self.newton.attempt(columns, x, self.credit)
+            cost, decrease = self.newton.attempt(columns, x, self.budget, _NEWTON_ACCURACY)
             if cost > 0:
-                self.credit, remembered = min(self.credit - cost, 10 * cost), 0
+                self.budget, remembered = min(self.budget - cost, _MOST_STEPS_SAVED * cost), 0
             elif remembered == _ANDERSON_MEMORY:
                 decrease, remembered = self.extrapolate(columns, x, changes, steps), 0
             progress += decrease

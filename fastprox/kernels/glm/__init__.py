@@ -1,1 +1,0 @@
-"""The working-set solver for penalised generalised linear models."""

@@ -1,0 +1,1 @@
+"""Quadratic models of the loss, and the inner solvers that minimise them."""

@@ -1,0 +1,1 @@
+"""The one proximal Newton loop, with its working set, line search and stopping rules."""
