@@ -87,7 +87,8 @@ path_ : RegularizationPath
 classes_ : ndarray of shape (n_classes,)
     The labels, sorted.
 coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-    In the precision of X. With two classes they favour ``classes_[1]``.
+    In the precision of X, unless rounding could harm the fit.
+    With two classes they favour ``classes_[1]``.
 intercept_ : ndarray of shape (1,) or (n_classes,)
 family_ : {"binomial", "multinomial", "one_vs_rest"}
     The model that was fitted.""",
@@ -97,7 +98,7 @@ progress : bool, optional
     a notebook.""",
     "fitted": """
 coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
-    In the precision of X.
+    In the precision of X, unless rounding could harm the fit.
 intercept_ : float or ndarray of shape (n_targets,)
     Zero without `fit_intercept`.""",
     "diagnostics": """

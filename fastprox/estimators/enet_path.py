@@ -21,10 +21,10 @@ from fastprox.models.datasets import (
     SeparateOutputs,
     SingleOutput,
     output_shape,
-    precision,
     require_room_for_path,
 )
 from fastprox.models.jobs import solve_with_progress
+from fastprox.models.rounding import in_precision_of_data
 from fastprox.models.solving import Stopping, alpha_grid, report_shortfalls
 from fastprox.solvers.glm.options import specify
 from fastprox.solvers.glm.problem import Fitter
@@ -147,8 +147,9 @@ def enet_path(
         X, target, family="gaussian", sample_weight=options["sample_weight"], multi_output=True
     )
     shape = (*np.shape(target)[1:], data.n_features)
+    specification = specify(shape[-1], penalty, fit_intercept=False, positive=positive)
     if not isinstance(data, SeparateOutputs):
-        fitter = data.fitter(specify(shape[-1], penalty, fit_intercept=False, positive=positive))
+        fitter = data.fitter(specification)
     elif positive:
         raise ValueError("positive=True is not allowed with more than one target")
     else:
@@ -163,7 +164,9 @@ def enet_path(
     fits = solve_with_progress(stopping, fitter, grid, True if verbose else None, start)
     fits = dataclasses.replace(fits, gaps=fits.gaps * np.prod(output_shape(data)))
     report_shortfalls(fits)
-    coefs = fits.coefs.astype(precision(data), copy=False).reshape(len(grid), *shape)
+    if not isinstance(data, SeparateOutputs):
+        fits = in_precision_of_data(fits, data, specification, fitter, stopping.tol)
+    coefs = fits.coefs.reshape(len(grid), *shape)
     results = (grid, np.moveaxis(coefs, 0, -1), fits.gaps)
     return (*results, fits.n_iters.tolist()) if return_n_iter else results
 

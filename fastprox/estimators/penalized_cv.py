@@ -21,6 +21,7 @@ from fastprox.models.datasets import LocalDataset, SingleOutput
 from fastprox.models.folds import Fold, screen_classes
 from fastprox.models.notices import warn
 from fastprox.models.path import RegularizationPath
+from fastprox.models.rounding import in_precision_of_data
 from fastprox.models.solving import TIGHT_TOL, extended, grid_for, report_shortfalls
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
@@ -114,7 +115,8 @@ class _PenalizedCV(CrossValidated):
         least, simplest = choose(self.cv_mean_, self.cv_standard_error_)
         index = least if rule == "min" else simplest
         self.alpha_, self.alpha_min_, self.alpha_1se_ = alphas[[index, least, simplest]].tolist()
-        self._store(data, fits[0], index)
+        chosen = Fits(*(values[[index]] for values in vars(fits[0]).values()))
+        self._store(data, in_precision_of_data(chosen, data, specification, fitter, self.tol), 0)
         self.path_ = RegularizationPath._from_fits(
             fits[0],
             fitter.null_loss,

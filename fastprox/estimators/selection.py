@@ -15,7 +15,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 
 from fastprox.checks.arrays import as_real, require_some_weight
 from fastprox.estimators.base import LinearModel
-from fastprox.estimators.loading import load_data, require_target
+from fastprox.estimators.loading import in_memory, load_data, require_target
 from fastprox.jit import Vector
 from fastprox.models.cross_validation import Measure, evaluate_fold
 from fastprox.models.datasets import LocalDataset, SingleOutput, require_room_for_path
@@ -56,7 +56,7 @@ class CrossValidated(LinearModel):
         """Return `y` as the splitter and the scorer should see it, and the checked data."""
         self._refuse_dask(X)
         require_target(y)
-        target = as_real("y", y)
+        target = as_real("y", *in_memory(X, y=y))
         data = load_data(X, target, family=self.family, **rows)
         if target.ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected."

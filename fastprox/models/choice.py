@@ -37,7 +37,7 @@ def summarize(errors: NDArray[np.float64]) -> tuple[Matrix, Matrix]:
     """
     kept = np.where(np.isnan(errors), np.inf, errors)[..., ~unscored_folds(errors)]
     if kept.size == 0:
-        raise ValueError("No fold could be scored: check cv, scoring and the weights")
+        raise ValueError("No fold could be scored: check cv, scoring, the classes and the weights")
     with np.errstate(invalid="ignore", over="ignore"):
         spread = kept.std(axis=-1) / math.sqrt(max(kept.shape[-1] - 1, 1))
     means = level_ties(kept.mean(axis=-1), np.abs(kept).mean(axis=-1))

@@ -70,11 +70,6 @@ def require_room_for_path(data: Dataset, n_alphas: int) -> None:
     require_memory(work, 2 * n_alphas * size, "use fewer alphas")
 
 
-def precision(data: Dataset) -> np.dtype[Any]:
-    """Return the dtype of X."""
-    return np.dtype(getattr(data, "dtype", np.float64))
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class SingleOutput:
     """One response in memory; a `LocalDataset`."""

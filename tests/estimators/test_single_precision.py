@@ -52,7 +52,7 @@ def test_the_gap_bounds_the_error_of_what_is_returned(case, form, centre):
     method = "predict_proba" if is_classifier(model) else "predict"
     predicted = getattr(found, method)(narrow)
     assert_allclose(predicted, getattr(best, method)(STEPS), rtol=1e-3, atol=1e-3)
-    if centre == 0 and case != "path":
+    if centre == 0:
         assert found.coef_.dtype == predicted.dtype == np.float32
 
 
