@@ -64,7 +64,7 @@ def choose_columns(
     used, wanted = (np.bincount(labels, marks) > 0 for marks in (x[1:] != 0, pulled))
     order = np.lexsort((-scores, ~wanted, ~used))
     sizes = np.cumsum(np.bincount(labels)[order])
-    needed = sizes[min(used.sum(), len(sizes) - 1)]
+    needed = sizes[min(int(used.sum()), len(sizes) - 1)]
     if needed > limit:
         raise TooManyColumnsError
     room = min(max(LEAST_COLUMNS, _GROWTH * needed), limit)

@@ -55,7 +55,7 @@ class LinearModel(BaseEstimator):
     @property
     def sparse_coef_(self) -> scipy.sparse.csr_matrix:
         """`coef_` as a sparse matrix, with a row for each output."""
-        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+        return scipy.sparse.csr_matrix(self.coef_)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -81,11 +81,12 @@ class LinearModel(BaseEstimator):
         elif not isinstance(X, np.ndarray):
             validate_data(self, X, skip_check_array=True)
         self.n_features_in_ = data.n_features
+        self._columns = list(X.columns) if hasattr(X, "columns") else None
 
     def _specify(self, penalty: Penalty | None, **structure: Any) -> Specification:
         """Check a penalty, with `B`, `b` or `sparsity`, and those shared options that are here."""
         options = {name: getattr(self, name) for name in _SHARED_OPTIONS if hasattr(self, name)}
-        names = getattr(self, "feature_names_in_", None)
+        names = self._columns
         return specify(self.n_features_in_, penalty, feature_names=names, **structure, **options)
 
     def _stopping(self, data: Dataset) -> Stopping:

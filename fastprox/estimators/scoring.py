@@ -29,11 +29,7 @@ def weights_for(scorer: Callable[..., float], weights: Vector) -> dict[str, Vect
     """Return the metadata that give a scorer the rows' weights, if they differ and it takes any."""
     if weights.min() == weights.max():
         return {}
-    if hasattr(scorer, "get_metadata_routing"):
-        accepted = scorer.get_metadata_routing().score.requests
-    else:
-        accepted = inspect.signature(scorer).parameters
-    if "sample_weight" in accepted:
+    if "sample_weight" in inspect.signature(getattr(scorer, "_score_func", scorer)).parameters:
         return {"sample_weight": weights}
     warn("The scorer takes no sample_weight, so the held-out rows count equally.")
     return {}

@@ -147,7 +147,7 @@ class Loss(Extensible):
             diagonal = np.array([bend(unit) for unit in np.eye(size)])
         else:
             diagonal = np.full(
-                size, bend(np.random.default_rng(0).choice([-1.0, 1.0], size)) / size
+                size, bend(np.random.default_rng(0).choice(np.array([-1.0, 1.0]), size)) / size
             )
         entries = sum(np.size(value) for value in self.compiled_fields().values())
         return Profile(diagonal, size - 1, entries, size)
