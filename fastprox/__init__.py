@@ -23,14 +23,14 @@ if TYPE_CHECKING:
         PenalizedRegressor,
     )
     from fastprox.estimators.warmup import precompile
-    from fastprox.models.denoise import denoise_tv
-    from fastprox.models.jobs import thread_limit
-    from fastprox.models.path import RegularizationPath
-    from fastprox.models.signal_fit import SignalFit
-    from fastprox.models.trend import trend_filter
-    from fastprox.solvers.constrained import augmented_lagrangian, basis_pursuit, dual_ascent
-    from fastprox.solvers.minimize import minimize
-    from fastprox.solvers.result import Result
+    from fastprox.fitting.jobs import thread_limit
+    from fastprox.fitting.path import RegularizationPath
+    from fastprox.signals.denoise import denoise_tv
+    from fastprox.signals.signal_fit import SignalFit
+    from fastprox.signals.trend import trend_filter
+    from fastprox.toolbox.constrained import augmented_lagrangian, basis_pursuit, dual_ascent
+    from fastprox.toolbox.minimize import minimize
+    from fastprox.toolbox.result import Result
 
 __version__ = "0.1.0"
 
@@ -53,16 +53,16 @@ _HOMES = {
     "enet_path": "estimators.enet_path",
     "regularization_path": "estimators.paths",
     "precompile": "estimators.warmup",
-    "thread_limit": "models.jobs",
-    "RegularizationPath": "models.path",
-    "denoise_tv": "models.denoise",
-    "trend_filter": "models.trend",
-    "SignalFit": "models.signal_fit",
-    "minimize": "solvers.minimize",
-    "Result": "solvers.result",
-    "dual_ascent": "solvers.constrained",
-    "augmented_lagrangian": "solvers.constrained",
-    "basis_pursuit": "solvers.constrained",
+    "thread_limit": "fitting.jobs",
+    "RegularizationPath": "fitting.path",
+    "denoise_tv": "signals.denoise",
+    "trend_filter": "signals.trend",
+    "SignalFit": "signals.signal_fit",
+    "minimize": "toolbox.minimize",
+    "Result": "toolbox.result",
+    "dual_ascent": "toolbox.constrained",
+    "augmented_lagrangian": "toolbox.constrained",
+    "basis_pursuit": "toolbox.constrained",
 }
 __all__ = sorted(_HOMES)
 

@@ -16,7 +16,7 @@ from sklearn.base import clone
 import fastprox as fp
 from fastprox import envelopes, linear, losses, penalties
 from fastprox.checks import memory
-from fastprox.models.solving import Stopping
+from fastprox.fitting.solving import Stopping
 from tests.support.forms import NUMPY_FORMS, freeze, untidy
 
 pytestmark = pytest.mark.filterwarnings(

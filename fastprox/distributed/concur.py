@@ -17,15 +17,15 @@ from fastprox.distributed.derivatives import Frame
 from fastprox.distributed.shards import Shards
 from fastprox.distributed.sketch import Sketch
 from fastprox.distributed.survey import Block
+from fastprox.fitting.options import specify
+from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
+from fastprox.fitting.structured import penalty_value
 from fastprox.jit import Vector
 from fastprox.kernels import status
 from fastprox.losses.base import Loss
 from fastprox.losses.glm import GeneralizedLinearLoss
 from fastprox.penalties.base import Penalty
-from fastprox.solvers.glm.options import specify
-from fastprox.solvers.glm.structured import penalty_value
-from fastprox.solvers.outcome import MESSAGES, warn_if_unconverged
-from fastprox.solvers.result import Result
+from fastprox.toolbox.result import Result
 
 
 @sizeof.register(Loss)

@@ -15,9 +15,9 @@ import numpy as np
 from fastprox.distributed import local
 from fastprox.distributed.quadratic import LeastSquares
 from fastprox.distributed.shards import Shards
+from fastprox.fitting.problem import Specification
 from fastprox.jit import Vector
 from fastprox.kernels import status
-from fastprox.solvers.glm.problem import Specification
 
 _ROUNDS_PER_CHECK = 10
 _ROUNDS_PER_ADAPTATION = 5

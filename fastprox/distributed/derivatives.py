@@ -12,9 +12,9 @@ import numpy as np
 from fastprox.distributed.shards import Sized
 from fastprox.distributed.survey import Block
 from fastprox.distributed.tiles import Tile, tiles
+from fastprox.families.response import Response
 from fastprox.jit import Indices, Vector
 from fastprox.kernels import calls
-from fastprox.losses.response import Response
 
 # A row whose curvature has all but vanished still pulls, and the Gram matrix must show it.
 _LEAST_CURVATURE_PER_GRADIENT = 1e-4

@@ -16,8 +16,8 @@ from fastprox.distributed.fitter import DistributedFitter
 from fastprox.distributed.rows import Rows
 from fastprox.distributed.shards import Shards
 from fastprox.distributed.survey import Block
-from fastprox.models.rounding import curvature_along
-from fastprox.solvers.glm.problem import Fitter, Specification
+from fastprox.fitting.problem import Fitter, Specification
+from fastprox.fitting.rounding import curvature_along
 
 # More distinct values than this are not class labels, and must not travel.
 _MOST_LABELS = 1000

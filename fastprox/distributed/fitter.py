@@ -11,9 +11,9 @@ from fastprox.distributed.newton import Newton
 from fastprox.distributed.problem import Problem, Solution
 from fastprox.distributed.rows import Rows
 from fastprox.distributed.sketch import Sketch
+from fastprox.fitting.problem import Fits, Specification
 from fastprox.jit import Vector
 from fastprox.kernels import status
-from fastprox.solvers.glm.problem import Fits, Specification
 
 MOST_GRAM_COLUMNS = 4096
 # How many Gram matrices a worker must have room for while it merges them.

@@ -16,10 +16,10 @@ from fastprox.distributed.derivatives import (
 )
 from fastprox.distributed.rows import Rows
 from fastprox.distributed.survey import divergence
+from fastprox.families.response import inverse_link
+from fastprox.fitting.problem import Specification
+from fastprox.fitting.structured import penalty_value
 from fastprox.jit import Indices, Matrix, Vector
-from fastprox.losses.response import inverse_link
-from fastprox.solvers.glm.problem import Specification
-from fastprox.solvers.glm.structured import penalty_value
 
 NO_COLUMNS: Indices = np.empty(0, np.int64)
 _MOST_NULL_PASSES = 100

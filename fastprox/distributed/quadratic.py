@@ -9,12 +9,12 @@ import scipy.linalg
 import scipy.sparse
 
 from fastprox.distributed.derivatives import Point
+from fastprox.families.response import Response
+from fastprox.fitting.driver import PathDriver
+from fastprox.fitting.problem import GlmData, Specification
 from fastprox.jit import Indices, Matrix, Vector
 from fastprox.kernels import status
-from fastprox.losses.response import Response
 from fastprox.penalties.groups import GroupedPenalty
-from fastprox.solvers.glm.dispatch import make_fitter
-from fastprox.solvers.glm.problem import GlmData, Specification
 
 _MOST_ITERATIONS = 2000
 # Each pass is dear and the small fit is cheap, so it is always solved well.
@@ -81,7 +81,7 @@ class LeastSquares:
         else:
             design = np.asfortranarray(R * (root / scales))
         response = Response("gaussian", root * target, np.ones(count), np.zeros(count))
-        self.fitter = make_fitter(GlmData(design, response), scaled)
+        self.fitter = PathDriver(GlmData(design, response), scaled)
 
     @classmethod
     def diagonal(

@@ -9,7 +9,7 @@ from fastprox.distributed import layout
 from fastprox.distributed.pairing import RowsDifferError
 from fastprox.distributed.shards import Shards, worker_memories
 from fastprox.distributed.survey import Survey, check_block, merge_surveys, survey
-from fastprox.losses.response import FAMILIES
+from fastprox.families.response import FAMILIES
 
 # Blocks are kept only if they leave this much room for their source, temporaries and the user.
 _KEPT_SHARE_OF_MEMORY = 0.25

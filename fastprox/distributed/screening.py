@@ -4,10 +4,10 @@ import numpy as np
 
 from fastprox.distributed.problem import Problem
 from fastprox.distributed.quadratic import LeastSquares, restrict, term_labels
+from fastprox.fitting.problem import Specification
 from fastprox.jit import Flags, Indices, Vector
 from fastprox.penalties.base import SeparablePenalty
 from fastprox.penalties.groups import GroupedPenalty
-from fastprox.solvers.glm.problem import Specification
 
 # A Gram matrix this small costs about as much as the round that a smaller one would risk.
 LEAST_COLUMNS = 256

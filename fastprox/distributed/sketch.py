@@ -16,9 +16,9 @@ from fastprox.distributed.quadratic import LeastSquares, Quadratic
 from fastprox.distributed.shards import Shards, Sized
 from fastprox.distributed.survey import Block
 from fastprox.distributed.tiles import Tile
+from fastprox.fitting.problem import Specification
+from fastprox.fitting.structured import penalty_value
 from fastprox.jit import Matrix, Vector
-from fastprox.solvers.glm.problem import Specification
-from fastprox.solvers.glm.structured import penalty_value
 
 MOST_DIRECTIONS = 64
 

@@ -10,8 +10,8 @@ from scipy.special import kl_div
 from fastprox.checks import as_matrix, require_finite
 from fastprox.distributed.shards import Sized
 from fastprox.distributed.tiles import tiles
+from fastprox.families.response import Response, check_response
 from fastprox.jit import Vector
-from fastprox.losses.response import Response, check_response
 
 _PILOT_ROWS = 15
 # The square of anything smaller is lost to underflow.

@@ -10,11 +10,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from fastprox.checks import as_number
 from fastprox.envelopes.base import Envelope, in_shape
+from fastprox.fitting.outcome import warn_if_unconverged
 from fastprox.jit import Vector
 from fastprox.kernels import status
 from fastprox.losses.base import Loss
 from fastprox.penalties.base import Penalty, require_penalty
-from fastprox.solvers.outcome import warn_if_unconverged
 
 # The envelopes keep the objective's minimisers only for steps strictly below 1 / L.
 _DEFAULT_STEP_SHARE = 0.95

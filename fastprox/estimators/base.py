@@ -14,15 +14,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastprox.checks import as_flag, as_number, require_finite
 from fastprox.estimators.loading import in_memory
-from fastprox.models.datasets import Dataset, output_shape
-from fastprox.models.prediction import check_offset, linear_predictor
-from fastprox.models.rounding import in_precision_of_data
-from fastprox.models.solving import Stopping, report_shortfalls
-from fastprox.models.tables import as_design, column_names, is_dask, require_finite_design
+from fastprox.fitting.datasets import Dataset, output_shape
+from fastprox.fitting.options import specify
+from fastprox.fitting.prediction import check_offset, linear_predictor
+from fastprox.fitting.problem import Fits, Specification
+from fastprox.fitting.rounding import in_precision_of_data
+from fastprox.fitting.solving import Stopping, report_shortfalls
+from fastprox.fitting.tables import as_design, column_names, is_dask, require_finite_design
 from fastprox.penalties.base import Penalty
 from fastprox.penalties.elastic import L1
-from fastprox.solvers.glm.options import specify
-from fastprox.solvers.glm.problem import Fits, Specification
 
 _SHARED_OPTIONS = ("fit_intercept", "penalty_factor", "standardize", "positive", "bounds")
 

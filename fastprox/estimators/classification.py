@@ -14,15 +14,15 @@ from fastprox.checks.arrays import require_unmasked
 from fastprox.checks.memory import require_memory
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import in_memory, load_data, require_target
+from fastprox.fitting.classes import JointClasses, log_probabilities
+from fastprox.fitting.datasets import Dataset
+from fastprox.fitting.prediction import check_offset
+from fastprox.fitting.problem import Fits
+from fastprox.fitting.solving import Stopping
+from fastprox.fitting.tables import as_training_design, is_dask
 from fastprox.jit import Indices, Vector
 from fastprox.kernels.status import CONVERGED, UNBOUNDED
-from fastprox.models.classes import JointClasses, log_probabilities
-from fastprox.models.datasets import Dataset
-from fastprox.models.prediction import check_offset
-from fastprox.models.solving import Stopping
-from fastprox.models.tables import as_training_design, is_dask
 from fastprox.penalties.elastic import ElasticPenalty
-from fastprox.solvers.glm.problem import Fits
 
 # A loss below this is that of predicting the only class with weight, for certain.
 _CERTAIN_LOSS = 1e-10

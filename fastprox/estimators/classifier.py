@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from fastprox.estimators.classification import Classification, fits_classes_jointly, load_labels
 from fastprox.estimators.docstrings import documented
-from fastprox.models.solving import TIGHT_TOL
+from fastprox.fitting.solving import TIGHT_TOL
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
 

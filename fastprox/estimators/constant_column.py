@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fastprox.models.tables import as_design, as_training_design, is_dask
-from fastprox.solvers.glm.problem import Specification
+from fastprox.fitting.problem import Specification
+from fastprox.fitting.tables import as_design, as_training_design, is_dask
 
 
 def _append_to_block(block: Any, value: float) -> Any:

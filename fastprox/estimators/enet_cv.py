@@ -18,12 +18,12 @@ from fastprox.estimators.enet_path import (
 )
 from fastprox.estimators.regression import Regression
 from fastprox.estimators.selection import CrossValidated
+from fastprox.fitting.cross_validation import held_out_deviances, summarize
+from fastprox.fitting.datasets import Dataset
+from fastprox.fitting.problem import Specification
+from fastprox.fitting.solving import report_shortfalls
 from fastprox.jit import Vector
-from fastprox.models.cross_validation import held_out_deviances, summarize
-from fastprox.models.datasets import Dataset
-from fastprox.models.solving import report_shortfalls
 from fastprox.naming import public
-from fastprox.solvers.glm.problem import Specification
 
 
 class _ElasticCV(Regression, CrossValidated):

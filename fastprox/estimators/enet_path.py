@@ -15,19 +15,19 @@ from fastprox.checks import as_array, as_choice, as_count, as_matrix
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.families import Gaussian
-from fastprox.jit import Vector
-from fastprox.losses.response import Response
-from fastprox.models.datasets import (
+from fastprox.families.response import Response
+from fastprox.fitting.datasets import (
     SeparateOutputs,
     SingleOutput,
     output_shape,
     require_room_for_path,
 )
-from fastprox.models.jobs import solve_with_progress
-from fastprox.models.rounding import in_precision_of_data
-from fastprox.models.solving import Stopping, alpha_grid, report_shortfalls
-from fastprox.solvers.glm.options import specify
-from fastprox.solvers.glm.problem import Fitter
+from fastprox.fitting.jobs import solve_with_progress
+from fastprox.fitting.options import specify
+from fastprox.fitting.problem import Fitter
+from fastprox.fitting.rounding import in_precision_of_data
+from fastprox.fitting.solving import Stopping, alpha_grid, report_shortfalls
+from fastprox.jit import Vector
 
 ENET_TOL_POWER = 2.0
 _DEFAULT_COUNT = 100

@@ -5,10 +5,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fastprox.checks.arrays import as_real
-from fastprox.losses.response import check_response
-from fastprox.models.datasets import Dataset, SeparateOutputs, SingleOutput
-from fastprox.models.prediction import check_offset
-from fastprox.models.tables import as_training_design, is_dask
+from fastprox.families.response import check_response
+from fastprox.fitting.datasets import Dataset, SeparateOutputs, SingleOutput
+from fastprox.fitting.prediction import check_offset
+from fastprox.fitting.tables import as_training_design, is_dask
 
 
 def require_target(y: Any) -> None:

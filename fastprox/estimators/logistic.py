@@ -17,10 +17,10 @@ from fastprox.estimators.constant_column import with_constant_column, with_const
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import in_memory
 from fastprox.estimators.poisson import GLM_SOLVERS
-from fastprox.models.classes import JointClasses, log_probabilities
-from fastprox.models.datasets import Dataset
-from fastprox.models.solving import Stopping
-from fastprox.models.tables import is_dask
+from fastprox.fitting.classes import JointClasses, log_probabilities
+from fastprox.fitting.datasets import Dataset
+from fastprox.fitting.solving import Stopping
+from fastprox.fitting.tables import is_dask
 from fastprox.naming import public
 from fastprox.penalties.elastic import ElasticNet
 

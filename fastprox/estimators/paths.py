@@ -6,18 +6,18 @@ from numpy.typing import ArrayLike
 
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
-from fastprox.models.datasets import require_room_for_path
-from fastprox.models.jobs import solve_with_progress
-from fastprox.models.path import RegularizationPath
-from fastprox.models.solving import (
+from fastprox.fitting.datasets import require_room_for_path
+from fastprox.fitting.jobs import solve_with_progress
+from fastprox.fitting.options import specify
+from fastprox.fitting.path import RegularizationPath
+from fastprox.fitting.solving import (
     TIGHT_TOL,
     Stopping,
     grid_for,
     report_shortfalls,
 )
-from fastprox.models.tables import column_names
+from fastprox.fitting.tables import column_names
 from fastprox.penalties.base import Penalty
-from fastprox.solvers.glm.options import specify
 
 
 @documented

@@ -15,17 +15,17 @@ from fastprox.estimators.docstrings import documented
 from fastprox.estimators.regression import Regression
 from fastprox.estimators.scoring import negated_scores, weights_for
 from fastprox.estimators.selection import CrossValidated, routing_is_enabled
-from fastprox.models.choice import choose, still_falling, summarize, unscored_folds
-from fastprox.models.cross_validation import Measure, held_out_deviances
-from fastprox.models.datasets import LocalDataset, SingleOutput
-from fastprox.models.folds import Fold, screen_classes
-from fastprox.models.notices import warn
-from fastprox.models.path import RegularizationPath
-from fastprox.models.rounding import in_precision_of_data
-from fastprox.models.solving import TIGHT_TOL, extended, grid_for, report_shortfalls
+from fastprox.fitting.choice import choose, still_falling, summarize, unscored_folds
+from fastprox.fitting.cross_validation import Measure, held_out_deviances
+from fastprox.fitting.datasets import LocalDataset, SingleOutput
+from fastprox.fitting.folds import Fold, screen_classes
+from fastprox.fitting.notices import warn
+from fastprox.fitting.path import RegularizationPath
+from fastprox.fitting.problem import Fits
+from fastprox.fitting.rounding import in_precision_of_data
+from fastprox.fitting.solving import TIGHT_TOL, extended, grid_for, report_shortfalls
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
-from fastprox.solvers.glm.problem import Fits
 
 _MOST_EXTENSIONS = 6
 # In standard errors. A longer grid costs only time, so it takes less evidence than a warning.

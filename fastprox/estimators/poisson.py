@@ -10,7 +10,7 @@ from fastprox.checks.arrays import as_real
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.estimators.regression import Regression
-from fastprox.models.tables import is_dask
+from fastprox.fitting.tables import is_dask
 from fastprox.naming import public
 from fastprox.penalties.elastic import ElasticNet
 

@@ -13,10 +13,10 @@ from sklearn.exceptions import UndefinedMetricWarning
 from fastprox.checks.arrays import as_real
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import in_memory, load_data
-from fastprox.losses.response import Response, check_response
-from fastprox.models.prediction import predict_mean
-from fastprox.models.tables import is_dask
-from fastprox.solvers.glm.problem import Specification
+from fastprox.families.response import Response, check_response
+from fastprox.fitting.prediction import predict_mean
+from fastprox.fitting.problem import Specification
+from fastprox.fitting.tables import is_dask
 
 
 def _deviance_explained(response: Response, means: Any) -> float:

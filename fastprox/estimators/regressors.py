@@ -10,13 +10,13 @@ from fastprox.checks import as_choice, as_count, as_number
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.enet_path import ENET_TOL_POWER, enet_path
 from fastprox.estimators.regression import FixedAlphaRegression
+from fastprox.fitting.datasets import Dataset
+from fastprox.fitting.problem import Fits, Specification
+from fastprox.fitting.solving import TIGHT_TOL
 from fastprox.linear.operators import Difference, DifferenceOperator, Graph
-from fastprox.models.datasets import Dataset
-from fastprox.models.knots import fitted_knots
-from fastprox.models.solving import TIGHT_TOL
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
-from fastprox.solvers.glm.problem import Fits, Specification
+from fastprox.signals.knots import fitted_knots
 
 
 def _bridge_penalty(q: float) -> Penalty:

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from sklearn import config_context, get_config
 
 from fastprox.estimators.base import LinearModel
+from fastprox.fitting.cross_validation import Measure
+from fastprox.fitting.datasets import LocalDataset
+from fastprox.fitting.notices import warn
+from fastprox.fitting.problem import Fits
 from fastprox.jit import Indices, Vector
-from fastprox.models.cross_validation import Measure
-from fastprox.models.datasets import LocalDataset
-from fastprox.models.notices import warn
-from fastprox.solvers.glm.problem import Fits
 
 # On rows of one class these have no meaning, though some return a number.
 _NEED_TWO_CLASSES = (

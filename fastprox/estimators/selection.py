@@ -16,14 +16,14 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from fastprox.checks.arrays import as_real, require_some_weight
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.loading import in_memory, load_data, require_target
+from fastprox.fitting.cross_validation import Measure, evaluate_fold
+from fastprox.fitting.datasets import LocalDataset, SingleOutput, require_room_for_path
+from fastprox.fitting.folds import Fold, as_rows, screen_events
+from fastprox.fitting.jobs import run_jobs, usable_cores
+from fastprox.fitting.problem import Fits, Specification
+from fastprox.fitting.progress import Progress
+from fastprox.fitting.tables import is_dask
 from fastprox.jit import Vector
-from fastprox.models.cross_validation import Measure, evaluate_fold
-from fastprox.models.datasets import LocalDataset, SingleOutput, require_room_for_path
-from fastprox.models.folds import Fold, as_rows, screen_events
-from fastprox.models.jobs import run_jobs, usable_cores
-from fastprox.models.progress import Progress
-from fastprox.models.tables import is_dask
-from fastprox.solvers.glm.problem import Fits, Specification
 
 
 def routing_is_enabled() -> bool:

@@ -8,8 +8,8 @@ import scipy.sparse
 from fastprox.estimators.logistic import LogisticRegression
 from fastprox.estimators.paths import regularization_path
 from fastprox.estimators.regressors import Bridge, FusedLasso, Lasso
-from fastprox.models.denoise import denoise_tv
-from fastprox.models.trend import trend_filter
+from fastprox.signals.denoise import denoise_tv
+from fastprox.signals.trend import trend_filter
 
 _LAYOUTS = np.array, np.asfortranarray, scipy.sparse.csr_array, scipy.sparse.csc_array
 

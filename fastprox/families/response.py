@@ -12,6 +12,8 @@ from fastprox.families.base import Family, as_family
 from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Likelihood
 
+FAMILIES = ("gaussian", "binomial", "poisson")
+
 
 def inverse_link(family: Any, eta: NDArray[Any]) -> NDArray[Any]:
     return as_family(family).mean(eta)

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from fastprox.checks import as_array, as_number, as_vector
 from fastprox.jit import Vector, handle
 from fastprox.kernels.linalg.vectors import dot
-from fastprox.kernels.loops import smooth
-from fastprox.kernels.loops.arithmetic import combine
-from fastprox.kernels.loops.interfaces import Differentiable, Smooth
-from fastprox.kernels.loops.subproblem import solve_prox
+from fastprox.kernels.methods import smooth
+from fastprox.kernels.methods.arithmetic import combine
+from fastprox.kernels.methods.interfaces import Differentiable, Smooth
+from fastprox.kernels.methods.subproblem import solve_prox
 from fastprox.losses.profile import Profile, newton_solver
 from fastprox.naming import exported_by
 from fastprox.penalties.extensible import Extensible

@@ -14,8 +14,8 @@ from fastprox.checks import as_choice, as_weights
 from fastprox.families.response import Response, check_response
 from fastprox.jit import Compiled, Vector, handle
 from fastprox.kernels.interfaces import Likelihood
-from fastprox.kernels.loops import rows, smooth
-from fastprox.kernels.loops.interfaces import Smooth
+from fastprox.kernels.methods import rows, smooth
+from fastprox.kernels.methods.interfaces import Smooth
 from fastprox.linear.design import Design
 from fastprox.losses.base import Loss
 from fastprox.losses.factors import LARGEST_SIDE, resolvent

@@ -10,7 +10,7 @@ import scipy.sparse
 from fastprox.checks import AnyMatrix, as_matrix
 from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Operator
-from fastprox.kernels.loops.arithmetic import Identity
+from fastprox.kernels.methods.arithmetic import Identity
 from fastprox.linear.design import Design
 
 _LARGEST_DENSE_EIGENPROBLEM = 64

@@ -12,10 +12,10 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastprox as fp
+from fastprox.fitting import progress
+from fastprox.fitting.datasets import SingleOutput
+from fastprox.fitting.jobs import run_jobs
 from fastprox.jit import available_threads, interrupted, kernel
-from fastprox.models import progress
-from fastprox.models.datasets import SingleOutput
-from fastprox.models.jobs import run_jobs
 from tests.support.regressions import simulate
 
 needs_two_cores = pytest.mark.skipif(available_threads() < 2, reason="folds need two cores")

@@ -10,8 +10,8 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 
 import fastprox as fp
 from fastprox import penalties
+from fastprox.fitting import cross_validation
 from fastprox.linear import Difference
-from fastprox.models import cross_validation
 from tests.support.regressions import FAMILIES, simulate, simulate_classes
 
 ALPHAS = [0.2, 0.05, 0.01]

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import fastprox as fp
 from fastprox import penalties
-from fastprox.solvers.glm.working_set import assembly, backend, plans
+from fastprox.fitting.working_set import assembly, backend, plans
 from tests.support.glm import FAMILIES, mean_loss, mean_of, simulate
 
 

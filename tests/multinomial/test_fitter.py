@@ -10,11 +10,11 @@ from sklearn.datasets import load_iris, load_wine
 from fastprox.checks import as_matrix
 from fastprox.families import Multinomial
 from fastprox.families.response import Response
+from fastprox.fitting.driver import PathDriver
+from fastprox.fitting.options import specify
+from fastprox.fitting.problem import GlmData
 from fastprox.kernels import status
 from fastprox.penalties.elastic import L1, ElasticNet, SquaredL2
-from fastprox.solvers.glm.driver import PathDriver
-from fastprox.solvers.glm.options import specify
-from fastprox.solvers.glm.problem import GlmData
 
 PENALTIES = [L1(), SquaredL2(), ElasticNet(1.0, 0.7)]
 

@@ -6,8 +6,8 @@ import pytest
 import fastprox as fp
 from fastprox import penalties
 from fastprox.linear import Difference
-from fastprox.solvers.problem import check_problem
-from fastprox.solvers.table import METHODS, suitable_methods
+from fastprox.toolbox.problem import check_problem
+from fastprox.toolbox.table import METHODS, suitable_methods
 from tests.support import toolbox
 
 

@@ -17,8 +17,8 @@ import fastprox as fp
 from fastprox import losses, penalties
 from fastprox.jit import watching
 from fastprox.linear import Difference, Grid
-from fastprox.solvers.problem import check_problem
-from fastprox.solvers.table import METHODS, suitable_methods
+from fastprox.toolbox.problem import check_problem
+from fastprox.toolbox.table import METHODS, suitable_methods
 from tests.support import data, toolbox
 
 PAGE = Path(__file__).parents[2] / "docs" / "choosing-a-method.md"

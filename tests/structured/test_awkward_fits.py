@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fastprox import penalties
+from fastprox.fitting.structured import factorizations
 from fastprox.kernels import status
 from fastprox.linear import Difference, Grid
-from fastprox.solvers.glm.structured import factorizations
 from tests.support.glm import FAMILIES, simulate
 from tests.support.structured import Case
 

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 from fastprox import penalties
+from fastprox.fitting.structured import factorizations, find_knots
 from fastprox.kernels import status
 from fastprox.linear import Difference, Graph, Grid
-from fastprox.solvers.glm.structured import factorizations, find_knots
 from tests.support.data import design_and_response, table
 from tests.support.glm import FAMILIES, simulate
 from tests.support.structured import Case

@@ -6,9 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 from fastprox import penalties
+from fastprox.fitting.structured import find_knots, penalty_value
 from fastprox.kernels import status
 from fastprox.linear import Difference, Grid
-from fastprox.solvers.glm.structured import find_knots, penalty_value
 from tests.support.data import design_and_response, table
 from tests.support.glm import FAMILIES, mean_of, simulate
 from tests.support.structured import Case

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from fastprox import penalties
 from fastprox.checks import as_matrix
-from fastprox.losses.response import check_response
-from fastprox.solvers.glm.driver import PathDriver
-from fastprox.solvers.glm.options import specify
-from fastprox.solvers.glm.problem import GlmData
-from fastprox.solvers.glm.structured import StructuredBackend
+from fastprox.families.response import check_response
+from fastprox.fitting.driver import PathDriver
+from fastprox.fitting.options import specify
+from fastprox.fitting.problem import GlmData
+from fastprox.fitting.structured import StructuredBackend
 from tests.support.glm import mean_loss
 
 
@@ -71,7 +71,7 @@ class Case:
 
     def fitter(self):
         response = check_response(self.family, self.y, weights=self.weights, offset=self.offset)
-        with mock.patch("fastprox.solvers.glm.driver.choose_backend", StructuredBackend):
+        with mock.patch("fastprox.fitting.driver.choose_backend", StructuredBackend):
             return PathDriver(GlmData(as_matrix("X", self.X), response), self.specification)
 
     def fit(self, alpha, tol=1e-8, max_iter=1000, **more):

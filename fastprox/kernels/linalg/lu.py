@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fastprox.jit import Compiled, Indices, Interface, Matrix, Vector, interrupted, routine
 from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, fill, zeros
-from fastprox.kernels.loops.band import _lapack
+from fastprox.kernels.methods.band import _lapack
 
 Pivots = NDArray[np.int32]
 

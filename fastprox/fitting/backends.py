@@ -1,0 +1,71 @@
+"""The table of back ends. A problem goes to the first that takes it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fastprox.fitting.problem import Backend, Problem, Specification
+from fastprox.fitting.working_set.backend import WorkingSetBackend
+from fastprox.linear.operators import Difference
+
+# A chain is solved on running sums of columns, whose Gram matrix loses the smaller columns.
+_WIDEST_CHAINED_SPREAD = 1e4
+
+
+def _has_one_penalty_at_zero(specification: Specification) -> bool:
+    return not specification.sparsity and (specification.b is None or not specification.b.any())
+
+
+def acts_on_columns(specification: Specification) -> bool:
+    """Say whether the penalty splits over coefficients or their groups, with its bounds."""
+    penalty = specification.penalty
+    if specification.B is not None or not _has_one_penalty_at_zero(specification):
+        return False
+    if penalty.structure == "separable" and penalty.convex:
+        return True
+    splits = penalty.structure in ("separable", "grouped")
+    return splits and bool(specification.lower.max() <= 0 <= specification.upper.min())
+
+
+def is_plain_chain(specification: Specification) -> bool:
+    """Say whether the model is the fused lasso of neighbouring coefficients, and no more."""
+    B, weights = specification.B, specification.penalty.elastic_weights
+    return (
+        isinstance(B, Difference)
+        and B.order == 0
+        and weights is not None
+        and weights[1] == 0
+        and _has_one_penalty_at_zero(specification)
+        and bool(np.isinf(specification.lower).all() and np.isinf(specification.upper).all())
+    )
+
+
+def _is_chain_of_like_columns(problem: Problem) -> bool:
+    norms = problem.design.norms
+    least = norms.min(initial=np.inf, where=norms > 0)
+    return is_plain_chain(problem.specification) and norms.max() <= _WIDEST_CHAINED_SPREAD * least
+
+
+def _structured(problem: Problem) -> Backend:
+    from fastprox.fitting.structured import StructuredBackend  # SciPy's graphs load slowly
+
+    return StructuredBackend(problem)
+
+
+_BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] = [
+    (lambda problem: acts_on_columns(problem.specification), WorkingSetBackend),
+    (_is_chain_of_like_columns, lambda problem: WorkingSetBackend(problem, chained=True)),
+    (lambda problem: True, _structured),
+]
+
+
+def choose_backend(problem: Problem) -> Backend:
+    """Return the fastest solver that suits a problem."""
+    if problem.null.response.n_outputs > 1 and not acts_on_columns(problem.specification):
+        raise ValueError(
+            f"The {problem.null.response.family.name} family cannot be fitted with "
+            f"{problem.specification.penalty!r} here: it takes a separable or a group penalty, "
+            "with no B, b or sparsity. A classifier can fit one class against the rest, with "
+            "multiclass='one_vs_rest' or in a OneVsRestClassifier."
+        )
+    return next(build(problem) for takes, build in _BACKENDS if takes(problem))

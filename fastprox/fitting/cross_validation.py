@@ -1,0 +1,63 @@
+"""Held-out errors along a path."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastprox.fitting.choice import summarize as summarize
+from fastprox.fitting.datasets import LocalDataset
+from fastprox.fitting.folds import Fold
+from fastprox.fitting.prediction import linear_predictor
+from fastprox.fitting.problem import Fits, Specification
+from fastprox.fitting.solving import Stopping
+from fastprox.jit import Indices, Vector
+from fastprox.kernels.status import CONVERGED
+
+# The error of each fit on the held-out data, given also the numbers of its rows.
+Measure = Callable[[LocalDataset, Fits, Indices], Vector]
+
+# Copying a fold's rows makes every later pass shorter, but is not worth this much memory.
+_MOST_BYTES_COPIED = 2**28
+_MOST_PREDICTIONS_AT_ONCE = 2**22
+
+
+def held_out_deviances(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
+    """The default `Measure`: the weighted mean deviance."""
+    used = np.flatnonzero(fits.coefs.reshape(-1, held_out.n_features).any(axis=0))
+    X, coefs, offset = held_out.X[:, used], fits.coefs[..., used], held_out.offset
+    size = len(rows) * fits.intercepts.size
+    batches = min(len(coefs), math.ceil(size / _MOST_PREDICTIONS_AT_ONCE))
+    return np.concatenate(
+        [
+            held_out.deviances(linear_predictor(X, coefs[batch], fits.intercepts[batch], offset))
+            for batch in np.array_split(np.arange(len(coefs)), batches)
+        ]
+    )
+
+
+def _training_part(data: LocalDataset, rows: Indices) -> LocalDataset:
+    if data.X.size * data.X.dtype.itemsize <= _MOST_BYTES_COPIED:
+        return data.select(data.X[rows], rows)
+    return data.select(data.X, slice(None), np.bincount(rows, minlength=len(data.weights)))
+
+
+def evaluate_fold(
+    data: LocalDataset,
+    specification: Specification,
+    alphas: Vector,
+    stopping: Stopping,
+    measure: Measure,
+    fold: Fold,
+) -> tuple[Vector, Fits]:
+    """Return a fold's errors, NaN if nothing is held out, and its fits less their coefficients."""
+    if not data.weights[fold.test].any():
+        return np.full(len(alphas), np.nan), Fits.empty(alphas[:0], 0)
+    if fold.multipliers is not None:
+        data = data.select(data.X, slice(None), fold.multipliers)
+    fits = stopping.solve(_training_part(data, fold.train).fitter(specification), alphas)
+    if fits.statuses.ndim > 1:  # against the rest, an absent class rightly has no finite fit
+        fits.statuses[:, list(fold.absent)] = CONVERGED
+    errors = measure(data.select(data.X[fold.test], fold.test), fits, fold.test)
+    return errors, dataclasses.replace(fits, coefs=np.empty((len(alphas), 0)))

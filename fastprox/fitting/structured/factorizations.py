@@ -1,0 +1,139 @@
+"""How a problem's Newton systems are factorised, chosen from its shape and sparsity."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from fastprox.fitting.structured.row_form import RowForm
+from fastprox.jit import Indices, Interface, Matrix, Vector, handle
+from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
+from fastprox.kernels.linalg.lu import Pivots, SparseLU, SparseSolver
+from fastprox.kernels.structured import cluster_gram, saddle_point
+from fastprox.kernels.structured.saddle_point import NewtonSystem
+from fastprox.linear.design import Design
+
+Handle = TypeVar("Handle", bound=Interface)
+
+# No array that a factorisation needs may have more entries than this (1 GiB).
+LARGEST_ARRAY = 2**27
+DENSE, LOW_RANK, SPARSE, MATRIX_FREE = range(4)
+# Up to these sizes a dense factorisation is the fastest, and a cheap second try.
+_SMALL, _DENSE_RETRY = 150, 1500
+# Woodbury's identity amplifies rounding by the reciprocal of the ridge, so it needs more.
+_RIDGES = {DENSE: 1e-13, LOW_RANK: 1e-10, SPARSE: 1e-11, MATRIX_FREE: 0.0}
+_SAFE_RIDGE = 1e-6
+# Eliminating a row of this scaled compliance costs four digits.
+_STIFF = 1e-4
+# Up to this mean width of its envelope, a band is as good as any ordering.
+_NARROW = 20
+_BLANKS: dict[Any, Any] = {Vector: np.empty(0), Matrix: np.empty((0, 0)), float: 0.0}
+_BLANKS |= {Indices: np.empty(0, np.int64), Pivots: np.empty(0, np.int32)}
+
+
+def build(cls: Any, interface: type[Handle], **given: Any) -> Handle:
+    """Return a handle to a compiled object. The fields that it assigns itself start blank."""
+    fields = [field for field in dataclasses.fields(cls) if field.name not in given]
+    return handle(cls(**given, **{field.name: _BLANKS[field.type] for field in fields}), interface)
+
+
+def csr_fields(matrix: Any) -> dict[str, Any]:
+    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+    return {"indptr": indptr, "indices": indices, "entries": matrix.data}
+
+
+def sparse_parts(design: Design, size: int) -> tuple[Any, Vector]:
+    """Return S and m with A = S - 1 m', for a sparse X."""
+    multipliers, means = (design.norms > 0) / design.scales, design.means
+    matrix = scipy.sparse.csr_array(design.X, dtype=float, copy=True)
+    # A full column is centred outright, at no cost in sparsity: its mean may dwarf its spread.
+    full = np.bincount(matrix.indices, minlength=len(means)) == design.shape[0]
+    matrix.data = (matrix.data - (means * full)[matrix.indices]) * multipliers[matrix.indices]
+    matrix.resize((design.shape[0], size))
+    return matrix, np.append(means * ~full * multipliers, -1.0)[:size]
+
+
+def make_gram(design: Design, size: int) -> cluster_gram.ClusterGram:
+    if design.is_sparse:
+        matrix, means = sparse_parts(design, size)
+        gram: Any = cluster_gram.SparseClusterGram(**csr_fields(matrix), means=means)
+    else:
+        clusters = np.zeros(size, np.int64), np.zeros(size + 2, np.int64)
+        sums = cluster_gram.ClusterColumns(design.uncached_columns(), design.shape[1], *clusters)
+        builder = GramBuilder(handle(sums, cluster_gram.Gatherable), np.empty((0, 0)))  # type: ignore[arg-type]
+        gram = cluster_gram.DenseClusterGram(handle(builder, GramColumns), *clusters)
+    return handle(gram, cluster_gram.ClusterGram)
+
+
+def _sparse_solver(rows: Any) -> SparseSolver | None:
+    """Order the matrix [0, rows'; rows, 0], unless its factors might not fit in memory."""
+    entries, total = rows.tocoo(), sum(rows.shape)
+    ends = np.array([entries.row + rows.shape[1], entries.col])
+    places = ends.ravel(), ends[::-1].ravel()
+    matrix = scipy.sparse.csr_array((np.tile(entries.data, 2), places), shape=(total, total))
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    positions, first = np.argsort(order)[ends], np.arange(total)
+    np.minimum.at(first, positions.max(axis=0), positions.min(axis=0))
+    envelope = (np.arange(total) - first).sum()
+    if envelope > LARGEST_ARRAY:
+        return None
+    if envelope > _NARROW * total:  # SuperLU's ordering bounds the fill for any choice of pivots
+        regular = matrix.sign() + total * scipy.sparse.eye_array(total)
+        order = np.argsort(splu(regular.tocsc()).perm_c)
+    starts, middles, steps = np.zeros((3, total + 1), np.int64)
+    fields = {"order": order.astype(np.int64), "starts": starts, "middles": middles, "steps": steps}
+    return build(SparseLU, SparseSolver, **csr_fields(matrix), **fields)
+
+
+def choose_route(design: Design, form: RowForm) -> int:
+    """Pick the cheapest way to solve the Newton systems that is likely to fit in memory."""
+    samples, (count, size) = design.shape[0], form.matrix.shape
+    if size > _SMALL and np.square(form.lengths, dtype=float).sum() <= size**2 / 2:
+        if design.is_sparse:
+            products = np.square(np.diff(design.X.tocsr().indptr), dtype=float).sum()
+            if products <= min(size / 20, 50) * size:
+                return SPARSE
+        # The update is as large as X made dense, which only a small sparse X may be.
+        work = samples * (size + count) * (32 if design.is_sparse else 1)
+        if 2 * samples <= size and work <= LARGEST_ARRAY:
+            return LOW_RANK
+    return DENSE
+
+
+def newton_systems(
+    design: Design, form: RowForm, shared: dict[str, Any]
+) -> Iterator[tuple[NewtonSystem, bool]]:
+    """Yield the systems to try in turn, and whether each is a true factorisation."""
+    route, (count, size), width = choose_route(design, form), form.matrix.shape, design.shape[1]
+
+    def system(cls: Any, total: int, **more: Any) -> NewtonSystem:
+        work = {"scales": np.zeros(total), "diagonal": np.zeros(total)}
+        return build(cls, NewtonSystem, **shared, **work, **more)
+
+    fits_dense, solver = 4 * size**2 <= LARGEST_ARRAY and route != MATRIX_FREE, None
+    if route in (LOW_RANK, SPARSE):
+        rows, more = form.matrix, {"stiff": np.inf, "coupling": np.zeros(width)}
+        if route == SPARSE:
+            matrix, more["means"] = sparse_parts(design, size)
+            rows = scipy.sparse.vstack([rows, matrix], format="csr")
+        else:
+            X = design.X.toarray() if design.is_sparse else design.X
+            columns = (X - design.means) * ((design.norms > 0) / design.scales)
+            more["transposed"] = np.ascontiguousarray(columns.T)
+        solver = _sparse_solver(rows)
+    if solver is not None:
+        # One dense factorisation survives conditioning that a low-rank update does not.
+        fits_dense = size <= _DENSE_RETRY
+        for ridge in [_RIDGES[route]] + [_SAFE_RIDGE] * (not fits_dense):
+            total = sum(rows.shape)
+            yield system(saddle_point.SparseSystem, total, solver=solver, ridge=ridge, **more), True
+    if fits_dense:
+        few = (form.lengths > 1).sum() <= min(3 * size + 500, LARGEST_ARRAY**0.5 - size)
+        more = {"gram": make_gram(design, size), "stiff": _STIFF * few, "ridge": _RIDGES[DENSE]}
+        yield system(saddle_point.DenseSystem, size + count, **more), True
+    elif solver is None:
+        yield system(saddle_point.DiagonalSystem, size + count), False

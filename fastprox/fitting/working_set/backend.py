@@ -1,0 +1,192 @@
+"""The working-set `Backend`: where a solve starts, which plans it tries, and when it stops."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastprox.fitting.problem import Fits, Point, Problem
+from fastprox.fitting.working_set.assembly import Assembly
+from fastprox.fitting.working_set.columns import SolverColumns
+from fastprox.fitting.working_set.compression import compress, loss_errors, should_compress
+from fastprox.fitting.working_set.largest_alpha import largest_alpha, least_true
+from fastprox.fitting.working_set.layout import Layout, lay_out
+from fastprox.fitting.working_set.plans import is_worth_sketching, plans_for
+from fastprox.jit import Vector
+from fastprox.kernels import status
+
+# A non-convex penalty is reached from the null model through alphas this far apart, each of
+# which is solved to this tolerance (Friedman, Hastie and Tibshirani's continuation).
+_CONTINUATION_RATIO, _MOST_CONTINUATION_STAGES, _CONTINUATION_TOL = 0.5, 40, 5e-4
+# Letting too many terms in and then driving some out usually ends in a lower local minimum.
+_DETOUR = 1.0, 1 / 3, 1.5
+# A warm start with this many times the null loss is abandoned.
+_WORST_START = 100
+# The first fixed-point residual counts as at least this share of the root of the null loss.
+_LEAST_FIRST_RESIDUAL = 1e-3
+# The unpenalised fit gives the largest alpha, so it is solved to rounding.
+_UNPENALIZED_TOL, _UNPENALIZED_ITERATIONS = 1e-12, 1000
+# Whether a fit leaves the null model shows in two rough rounds; the alpha is found this well.
+_TRIAL_TOL, _TRIAL_ITERATIONS, _TRIAL_PRECISION = 1e-8, 2, 1e-6
+
+
+class _Start(NamedTuple):
+    point: Point
+    gradient: Vector | None = None
+
+
+class WorkingSetBackend:
+    """With `chained`, it solves a fused lasso as a lasso on the jumps between coefficients."""
+
+    def __init__(self, problem: Problem, chained: bool = False) -> None:
+        self._problem, self._null, given = problem, problem.null, problem.specification
+        self._columns = columns = SolverColumns(problem, chained)
+        factors = np.concatenate([[0.0], given.factors]) if chained else given.factors
+        self._layout = lay_out(given.penalty, factors, given.lower, given.upper, columns.n_outputs)
+        self._quadratic = problem.null.response.family.quadratic
+
+    def _cold_start(self, layout: Layout) -> _Start:
+        coef = layout.resting_point()
+        gradient = None if coef.any() else self._columns.null_gradient
+        return _Start(Point(coef, self._null.intercept), gradient)
+
+    def _warm_start(self, start: Point) -> _Start:
+        layout, columns = self._layout, self._columns
+        coef = np.diff(start.coef, prepend=0.0) if columns.chained else start.coef
+        coef = coef * (columns.norms > 0)
+        if not (layout.elastic_weights or math.isfinite(layout.function(coef[layout.factors > 0]))):
+            return self._cold_start(layout)
+        return _Start(Point(np.clip(coef, layout.lower, layout.upper), start.intercept))
+
+    def _residual_threshold(self, tol: float) -> float:
+        columns, null = self._columns, self._null
+        slopes = columns.null_gradient / np.where(columns.norms > 0, columns.norms, np.inf)
+        first = float(np.abs(slopes).max()) / math.sqrt(null.total_curvature)
+        return tol * max(first, _LEAST_FIRST_RESIDUAL * math.sqrt(null.loss_scale))
+
+    def _run(
+        self,
+        layout: Layout,
+        start: _Start,
+        alphas: Vector,
+        tol: float,
+        max_iter: int,
+        stages: Vector | None = None,
+    ) -> tuple[Fits, _Start]:
+        """Return the fits, in the solver's own coefficients, and the point at which it ended."""
+        columns, null = self._columns, self._null
+        fits, done = Fits.empty(alphas, len(columns.norms), np.shape(null.intercept)), 0
+        # The unpenalised fit's gradient must be exact, since it gives the largest alpha.
+        sketched = layout is self._layout and is_worth_sketching(columns.design, len(alphas))
+        solver = Assembly(columns, layout, sketched)
+        threshold = tol * null.loss_scale if layout.has_gap else self._residual_threshold(tol)
+        plans = plans_for(columns, layout.is_ridge, self._quadratic or len(alphas) > 1)
+        for attempt, plan in enumerate(plans):
+            solver.adopt(plan)
+            if not solver.restart(*start) <= _WORST_START * null.loss_scale and not attempt:
+                # A sketch would go on from the residual of the abandoned start.
+                solver = Assembly(columns, layout, sketched)
+                solver.adopt(plan)
+                solver.restart(*self._cold_start(layout))
+            if not attempt and stages is not None and len(stages):
+                solver.visit(stages, self._residual_threshold(_CONTINUATION_TOL))
+            done = solver.solve(fits, done, threshold, max_iter)
+            start = _Start(Point(solver.coef, solver.intercepts))
+            if done == len(alphas):
+                break
+        if not layout.has_gap:
+            fits.gaps[:] = np.nan
+        return fits, start._replace(gradient=solver.gradient)
+
+    @functools.cached_property
+    def _unpenalized(self) -> tuple[Fits, _Start]:
+        layout, alphas = self._layout.at_infinite_alpha(), np.zeros(1)
+        start = self._cold_start(layout)
+        if start.gradient is None or (layout.lower < layout.upper).any():
+            return self._run(layout, start, alphas, _UNPENALIZED_TOL, _UNPENALIZED_ITERATIONS)
+        fits = Fits.empty(alphas, len(layout.lower), np.shape(self._null.intercept))
+        fits.intercepts[0], fits.losses[0] = self._null.intercept, self._null.loss
+        return fits, start
+
+    @functools.cached_property
+    def _modelled_alpha_max(self) -> float:
+        point, gradient = self._unpenalized[1]
+        assert gradient is not None
+        return largest_alpha(self._columns, self._layout, point.coef, gradient)
+
+    def alpha_max(self) -> float:
+        alpha, layout, start = self._modelled_alpha_max, self._layout, self._unpenalized[1]
+        if alpha == 0 or layout.function.convex or self._quadratic:
+            return alpha
+
+        def stays_null(alpha: float) -> bool:
+            fits = self._run(layout, start, np.array([alpha]), _TRIAL_TOL, _TRIAL_ITERATIONS)[0]
+            return not fits.coefs[0, layout.penalized].any()
+
+        return least_true(stays_null, alpha, _TRIAL_PRECISION)
+
+    def _continuation(self, alpha: float) -> Vector | None:
+        """Return the alphas through which a non-convex fit is reached from the null model."""
+        if self._layout.function.convex or not 0 < alpha < (top := self._modelled_alpha_max):
+            return None
+        count = math.ceil(math.log(alpha / top, _CONTINUATION_RATIO))
+        stages = np.geomspace(top, alpha, min(count, _MOST_CONTINUATION_STAGES) + 1)[1:-1]
+        # Other families could run into separation, and MCP and SCAD are defined by their path.
+        if self._quadratic and len(stages) and not self._layout.function.alpha_scales_threshold:
+            return np.append(stages, alpha * np.array(_DETOUR))
+        return stages
+
+    def _solve_directly(
+        self, alphas: Vector, start: Point | None, tol: float, max_iter: int
+    ) -> Fits:
+        layout = self._layout
+        if start is not None:
+            return self._run(layout, self._warm_start(start), alphas, tol, max_iter)[0]
+        alone = layout.function.convex and len(alphas) == 1 and "_unpenalized" not in vars(self)
+        cold = alone or layout.function._resting_value != 0
+        first = self._cold_start(layout) if cold else self._unpenalized[1]
+        return self._run(layout, first, alphas, tol, max_iter, self._continuation(alphas[0]))[0]
+
+    @functools.cached_property
+    def _compressed(self) -> "WorkingSetBackend | None":
+        problem = compress(self._problem)
+        return None if problem is None else WorkingSetBackend(problem, self._columns.chained)
+
+    def _solve_finite(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
+        if not should_compress(self._columns, self._layout, alphas) or self._compressed is None:
+            return self._solve_directly(alphas, start, tol, max_iter)
+        start = None if start is None else Point(start.coef, 0.0)
+        fits = self._compressed._solve_directly(alphas, start, tol / 2, max_iter)
+        coefs = fits.coefs.cumsum(axis=1) if self._columns.chained else fits.coefs
+        errors, threshold = loss_errors(self._problem, coefs), tol * self._null.loss_scale
+        fits.gaps[:] += errors
+        for row in np.flatnonzero(errors > threshold / 2):
+            # The rows themselves must certify this fit, or else finish it.
+            point, alpha = _Start(Point(fits.coefs[row], 0.0)), alphas[row : row + 1]
+            found = self._run(self._layout, point, alpha, tol, 0)[0]
+            if found.gaps[0] <= threshold:
+                found.n_iters[0], found.statuses[0] = fits.n_iters[row], status.CONVERGED
+            else:
+                found = self._run(self._layout, point, alpha, tol, max_iter)[0]
+            fits.put([row], found)
+        return fits
+
+    def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
+        finite, layout, columns = np.isfinite(alphas), self._layout, self._columns
+        if finite.all():
+            fits = self._solve_finite(alphas, start, tol, max_iter)
+        else:
+            fits = Fits.empty(alphas, len(layout.lower), np.shape(self._null.intercept))
+            fits.put(~finite, self._unpenalized[0])
+            if finite.any():
+                fits.put(finite, self._solve_finite(alphas[finite], start, tol, max_iter))
+        if columns.chained:
+            np.cumsum(fits.coefs, axis=1, out=fits.coefs)
+        if self._null.response.family.has_classes:
+            # Nothing else settles the common level of a free feature's classes.
+            free = layout.unbounded & ((alphas == 0)[:, None] | ~layout.penalized)
+            by_class = fits.coefs.reshape(-1, columns.n_outputs)
+            chosen = free.reshape(by_class.shape)[:, 0]
+            by_class[chosen] -= by_class[chosen].mean(axis=1, keepdims=True)
+        return fits

@@ -1,0 +1,47 @@
+"""The columns that the working-set solver sees: X's own, their tail sums, or a copy per output."""
+
+import functools
+
+import numpy as np
+
+from fastprox.fitting.problem import Problem
+from fastprox.jit import Vector, handle
+from fastprox.kernels.linalg.columns import Columns, correlate_all
+from fastprox.kernels.linalg.stacked_columns import StackedColumns, TiledColumns
+
+
+class SolverColumns:
+    """With `chained`, the solver's coefficients are w[0] and the jumps w[j] - w[j - 1]."""
+
+    def __init__(self, problem: Problem, chained: bool) -> None:
+        self.design, self.null, self.chained = problem.design, problem.null, chained
+        self.fit_intercept = problem.specification.fit_intercept
+        self.n_outputs, self.norms = self.null.response.n_outputs, self.design.norms
+        if chained:
+            self.norms = np.full(len(self.norms), self.norms.sum())
+        elif self.n_outputs > 1:
+            self.norms = self.norms.repeat(self.n_outputs)
+
+    def features(self, interface: type[Columns]) -> Columns:
+        """Return a handle to one output's columns."""
+        return (self.design.tail_sums if self.chained else self.design.columns)(interface)
+
+    def for_all_outputs(self, features: Columns, row_scales: Vector) -> Columns:
+        """Return a handle to the solver's columns, which shares the copies in `features`."""
+        source, (n_rows, n_features) = Columns(features.address, features), self.design.shape
+        if self.n_outputs == 1:
+            return source
+        fields = source, n_rows, self.n_outputs, row_scales, np.full(n_features, -1)
+        if self.design.is_sparse:
+            return handle(StackedColumns(*fields), Columns)
+        return handle(TiledColumns(*fields, self.design.uncached_columns()), Columns)
+
+    @functools.cached_property
+    def null_gradient(self) -> Vector:
+        """The loss's gradient at the null model."""
+        gradient = self.design.probe_products
+        if self.n_outputs > 1:
+            gradient = np.empty(len(self.norms))
+            columns = self.for_all_outputs(self.design.uncached_columns(), np.empty(0))
+            correlate_all(columns, self.null.gradient, gradient)
+        return np.cumsum(gradient[::-1])[::-1].copy() if self.chained else gradient

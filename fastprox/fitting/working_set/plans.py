@@ -1,0 +1,89 @@
+"""Which quadratic models suit a design, and how the working-set solver runs with each."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from fastprox.fitting.working_set.columns import SolverColumns
+from fastprox.linear.design import Design
+
+# A sparse design this small, or this full, is better served by a Gram matrix.
+_SMALL_SPARSE_CELLS, _FULL_SPARSE_SHARE = 1_000_000, 0.2
+# The Gram matrix and its factor may each take this many bytes, or this share of X.
+_LEAST_GRAM_BYTES, _GRAM_SHARE = 2**26, 1 / 20
+# With more columns for each row than this, a sweep over the columns themselves is the cheaper
+# one, unless the Gram matrix is small anyway.
+_GRAM_COLUMNS_PER_ROW, _SMALL_GRAM = 3, 500
+# Conjugate gradients beat the Gram matrix of more coefficients of a ridge with several outputs.
+_LARGEST_COUPLED_RIDGE_GRAM = 300
+# From this size on, the products in a Gram matrix take long enough to do in single precision,
+# provided that the columns' squares stay well within its range.
+_LARGE_CELLS, _LARGE_SIDE, _SINGLE_RANGE = 1_000_000, 200, 1e12
+# With more rows than this, a working set is too large for the cache, and its sweeps are slow.
+_MOST_ROWS_FOR_SWEEPS = 2000
+# A sketch pays once X outgrows the cache, and is not allowed more memory than this.
+_LEAST_SKETCHED_BYTES, _LEAST_SKETCHED_COLUMNS, _MOST_SKETCH_BYTES = 2**24, 1000, 2**25
+_PATH_LENGTH = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The gradient is always exact, so a plan affects only how fast a fit converges."""
+
+    precision: type | None  # of the Gram matrix, or None for a residual
+    damping: float = 0.0  # above the rounding error of the products
+    forcing: float = 0.1  # how much a solve of the model shrinks its error
+    rough_forcing: float = 0.1  # the same while columns are still coming in
+    budget_per_sweep: float = 0.5  # for Newton steps, in sweeps
+    on_trial: bool = False  # it hands over as soon as a Gram matrix would be cheaper
+
+
+RESIDUAL = Plan(None)
+DOUBLE_GRAM = Plan(
+    np.float64, damping=1e-12, forcing=1e-3, rough_forcing=0.03, budget_per_sweep=1.5
+)
+SINGLE_GRAM = dataclasses.replace(
+    DOUBLE_GRAM, precision=np.float32, damping=1e-6, budget_per_sweep=0.7
+)
+# Neighbouring tail sums are nearly alike, so sweeps achieve little there.
+_CHAIN_GRAM = dataclasses.replace(DOUBLE_GRAM, rough_forcing=1e-4, budget_per_sweep=1e3)
+_CHAIN_RESIDUAL = dataclasses.replace(_CHAIN_GRAM, precision=None, forcing=0.02)
+
+
+def largest_gram(columns: SolverColumns) -> int:
+    """Return the size of the largest working set that is worth a Gram matrix."""
+    design = columns.design
+    n_rows, n_features = design.shape
+    scattered = design.is_sparse and design.X.nnz < _FULL_SPARSE_SHARE * n_rows * n_features
+    if scattered and n_rows * len(columns.norms) > _SMALL_SPARSE_CELLS and not columns.chained:
+        return 0
+    affordable = math.isqrt(max(_LEAST_GRAM_BYTES, int(design.nbytes * _GRAM_SHARE)) // 8)
+    return min(affordable, max(_GRAM_COLUMNS_PER_ROW * n_rows * columns.n_outputs, _SMALL_GRAM))
+
+
+def plans_for(columns: SolverColumns, is_ridge: bool, gram_lasts: bool) -> list[Plan]:
+    """List the plans to try in turn. A Gram matrix lasts unless the Hessian keeps changing."""
+    if columns.chained:
+        return [_CHAIN_GRAM, _CHAIN_RESIDUAL]
+    n_rows, n_columns = columns.design.shape[0], len(columns.norms)
+    coupled_ridge = is_ridge and columns.n_outputs > 1
+    if not largest_gram(columns) or (coupled_ridge and n_columns > _LARGEST_COUPLED_RIDGE_GRAM):
+        return [RESIDUAL]
+    plans = [DOUBLE_GRAM, RESIDUAL]
+    if n_rows * n_columns >= _LARGE_CELLS and min(n_rows, n_columns) >= _LARGE_SIDE:
+        norms = columns.norms[columns.norms > 0]
+        if ((norms > 1 / _SINGLE_RANGE) & (norms < _SINGLE_RANGE)).all():
+            plans.insert(0, SINGLE_GRAM)
+        if not gram_lasts and n_rows <= min(n_columns, _MOST_ROWS_FOR_SWEEPS):
+            plans.insert(0, dataclasses.replace(RESIDUAL, on_trial=True))
+    return plans
+
+
+def is_worth_sketching(design: Design, n_alphas: int) -> bool:
+    """Say whether passes over X should read a `ByteSketch` instead."""
+    # It takes a quarter of a single-precision X, and only a path repays that.
+    if design.X.dtype == np.float32 and n_alphas < _PATH_LENGTH:
+        return False
+    large = design.nbytes >= _LEAST_SKETCHED_BYTES and design.shape[1] >= _LEAST_SKETCHED_COLUMNS
+    return large and not design.is_sparse and math.prod(design.shape) <= _MOST_SKETCH_BYTES

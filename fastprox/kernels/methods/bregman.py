@@ -1,0 +1,108 @@
+"""Gradient steps in the geometry of a weighted entropy or Burg kernel."""
+
+import math
+
+import numpy as np
+
+from fastprox.jit import Vector, routine
+from fastprox.kernels.linalg.vectors import assign, dot
+from fastprox.kernels.methods.iteration import Iteration
+
+SIMPLEX, ORTHANT, BURG = range(3)
+_NEWTON_STEPS = 100
+
+
+@routine
+def _kernel_divergence(geometry: int, x: float, new: float) -> float:
+    change = (new - x) / x
+    if abs(change) < 1e-5:
+        return change * change / 2 * (1.0 if geometry == BURG else x)
+    if geometry == BURG:
+        return change - math.log(new / x)
+    return new * math.log(new / x) - (new - x)
+
+
+class BregmanGradient(Iteration):
+    """The penalty is the simplex's indicator, or `slope` * sum(x) on x >= 0.
+
+    If `adaptive`, the kernel's weights are chosen at each point so that its curvature
+    is the loss's diagonal, plus what brings a coordinate to zero at a linear rate
+    (the affine scaling of Hager, Mair and Zhang 2009).
+    """
+
+    geometry: int
+    slope: float
+    diagonal: Vector
+    floor: Vector  # keeps the iterates inside the orthant
+    gradient: Vector
+    weights: Vector
+    trial: Vector
+    step: float
+    short_step: float
+    adaptive: bool
+    backtrack: bool
+    allowed: float = 0.0
+
+    mutable_fields = ("step", "allowed")
+
+    def normalize(self, step: float) -> None:
+        """Find the multiplier of sum(x) = 1, by Newton's method on the sum's logarithm."""
+        trial, level = self.trial, 0.0
+        for _ in range(_NEWTON_STEPS):
+            highest, mass, rate = -math.inf, 0.0, 0.0
+            for j in range(len(trial)):
+                trial[j] = math.log(self.x[j]) + step * (level - self.gradient[j]) / self.weights[j]
+                highest = max(highest, trial[j])
+            for j in range(len(trial)):
+                trial[j] = math.exp(trial[j] - highest)
+                mass += trial[j]
+                rate += trial[j] * step / self.weights[j]
+            for j in range(len(trial)):
+                trial[j] /= mass
+            excess = highest + math.log(mass)
+            if not abs(excess) > 1e-15:
+                break
+            level -= excess * mass / rate
+
+    def accepts(self, step: float) -> bool:
+        x, trial, distance = self.x, self.trial, 0.0
+        if self.geometry == SIMPLEX:
+            self.normalize(step)
+        for j in range(len(x)):
+            pull = step * self.gradient[j] / self.weights[j]
+            if self.geometry == ORTHANT:
+                trial[j] = x[j] * math.exp(-pull)
+            elif self.geometry == BURG:
+                trial[j] = x[j] / (1 + x[j] * pull)
+            if not 0 <= trial[j] < math.inf:
+                return False
+            trial[j] = max(trial[j], self.floor[j])
+            distance += self.weights[j] * _kernel_divergence(self.geometry, x[j], trial[j])
+        if not self.backtrack:
+            return True
+        divergence = self.loss.divergence(trial, x)
+        self.allowed = math.inf if divergence <= 0 else distance / divergence
+        return step <= self.allowed * (1 + 1e-7)
+
+    def advance(self) -> None:
+        x, gradient = self.x, self.gradient
+        self.loss.gradient_into(x, gradient)
+        level = -self.slope
+        if self.geometry == SIMPLEX:
+            # The mean that weights each coordinate by how freely it moves.
+            freedom = np.empty(len(x))
+            mass = 0.0
+            for j in range(len(x)):
+                freedom[j] = x[j] / self.weights[j]
+                mass += freedom[j]
+            level = dot(freedom, gradient) / mass
+        for j in range(len(x)):
+            gradient[j] -= level
+            if self.adaptive:
+                weight = x[j] * self.diagonal[j] + abs(gradient[j])
+                self.weights[j] = weight * x[j] if self.geometry == BURG else weight
+        step = self.search(self.step, 0.0)
+        if step > 0:
+            assign(x, self.trial)
+            self.step = min(self.allowed, 1e3 * step, 1e12) if self.adaptive else step
+        self.forward_backward(x, self.short_step)

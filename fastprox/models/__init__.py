@@ -1,1 +1,0 @@
-"""Fits, paths, cross-validation and the signal functions. Private."""

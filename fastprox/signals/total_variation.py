@@ -1,0 +1,170 @@
+"""Total variation on a graph, a grid and a chain."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+import scipy.sparse
+
+from fastprox.jit import Flags, Indices, Vector
+from fastprox.kernels.prox.graph import GraphProx, graph_prox, solve_graph
+from fastprox.kernels.signals.duals import find_chain_dual, measure_edges
+from fastprox.kernels.signals.long_chain import denoise_chain
+from fastprox.kernels.signals.sweeps import sweep_grid
+from fastprox.linear.operators import Graph, Grid
+from fastprox.signals.smoother import FOLDS, Effort, Smooth, Smoother
+
+_MOST_RATIO_STEPS = 100
+
+
+class GraphSmoother(Smoother):
+    """Minimum cuts. The state of a fit is its dual, and the values that go with it."""
+
+    def __init__(self, edges: Indices, strengths: Vector, size: int) -> None:
+        self.edges, self.strengths, self.size = edges, strengths, size
+
+    @functools.cached_property
+    def prox(self) -> GraphProx:
+        return graph_prox(self.edges, self.size)
+
+    def limits(self, alpha: float) -> Vector:
+        if alpha == math.inf:
+            return np.where(self.strengths > 0, math.inf, 0.0)
+        with np.errstate(over="ignore"):
+            return alpha * self.strengths
+
+    def solve(
+        self, y: Vector, mass: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
+    ) -> int:
+        """Improve a guess, all zeros if there is none, to the solution; return the iterations."""
+        solve_graph(self.prox, y, mass, self.limits(alpha), dual, out)
+        return 1
+
+    def smooth(
+        self, y: Vector, mass: Vector, alpha: float, effort: Effort, start: Smooth | None = None
+    ) -> Smooth:
+        dual, values = np.zeros(len(self.edges)), np.zeros(self.size)
+        if start is not None:
+            earlier, dual[:], values[:] = start.state
+            if 0 < earlier < math.inf and alpha < earlier:
+                dual *= alpha / earlier
+        if mass.min() == 0:  # what a part of the graph with no observation falls back on
+            y = np.where(mass > 0, y, np.average(y, weights=mass))
+        n_iter = self.solve(y, mass, alpha, dual, values, effort)
+        fit = Smooth(values, values, 0.0, 0.0, state=(alpha, dual, values), n_iter=n_iter)
+        return self.relink(fit, values, alpha)
+
+    def relink(self, fit: Smooth, eta: Vector, alpha: float) -> Smooth:
+        pull = np.empty(self.size)
+        ends, dual = self.edges.ravel(), fit.state[1]
+        penalty, slack = measure_edges(ends, self.limits(alpha), dual, eta, pull)
+        return dataclasses.replace(fit, values=eta, pull=pull, penalty=penalty, slack=slack)
+
+    def flattening_alpha(self, residual: Vector) -> float:
+        # The answer is the largest ratio residual'x / TV(x). Denoising the residual at
+        # one such ratio gives a larger one, until the fit is flat (Dinkelbach's method).
+        alpha, x, fit, mass = 0.0, residual, None, np.ones(self.size)
+        for _ in range(_MOST_RATIO_STEPS):
+            variation = (self.strengths * np.abs(x[self.edges[:, 1]] - x[self.edges[:, 0]])).sum()
+            ratio = (residual * (x / variation)).sum() if variation > 0 else 0.0
+            if ratio <= alpha * (1 + 1e-12):
+                break
+            alpha = float(ratio)
+            fit = self.smooth(residual, mass, alpha, Effort(0.0, 0.0, 1000), fit)
+            x = fit.values
+        return alpha
+
+    def segments(self, fit: Smooth) -> Indices:
+        from scipy.sparse.csgraph import connected_components
+
+        first, second = self.edges.T
+        fused = (fit.values[first] == fit.values[second]) & (self.strengths > 0)
+        links = (np.ones(fused.sum(), bool), (first[fused], second[fused]))
+        graph = scipy.sparse.coo_array(links, shape=(self.size, self.size))
+        labels: Indices = connected_components(graph, directed=False)[1].astype(np.int64)
+        return labels
+
+    def degrees_of_freedom(self, fit: Smooth, observed: Flags) -> int:
+        return int(np.count_nonzero(np.bincount(self.segments(fit), observed)))
+
+    def contrasts(self, mass: Vector) -> scipy.sparse.csr_array:
+        usable = (mass[self.edges] > 0).all(axis=1) & (self.edges[:, 0] != self.edges[:, 1])
+        return Graph(self.edges[usable & (self.strengths > 0)], self.size).to_sparse()
+
+    def folds(self) -> Indices:
+        return np.random.default_rng(0).permutation(self.size) % FOLDS
+
+
+class GridSmoother(GraphSmoother):
+    """Minimum cuts, started from sweeps of chain solves."""
+
+    def __init__(self, shape: tuple[int, ...], strengths: Vector) -> None:
+        grid = Grid(shape)
+        super().__init__(grid.edges, strengths, grid.size)
+        self.shape = np.array([length for length in shape if length > 1])
+
+    def solve(
+        self, y: Vector, mass: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
+    ) -> int:
+        limit, sweeps = alpha * float(self.strengths[0]), 1
+        if 0 < limit < math.inf and self.strengths.min() == self.strengths.max():
+            sweeps = sweep_grid(y, mass, limit, self.shape, effort.max_iter, dual, out)
+        super().solve(y, mass, alpha, dual, out, effort)
+        return sweeps
+
+    def folds(self) -> Indices:
+        cells = np.indices(tuple(self.shape), sparse=True)
+        lattice = sum((1 + axis % (FOLDS - 1)) * index for axis, index in enumerate(cells))
+        return np.ravel(lattice) % FOLDS
+
+
+class ChainSmoother(GraphSmoother):
+    """The direct solver."""
+
+    def __init__(self, strengths: Vector) -> None:
+        size = len(strengths) + 1
+        super().__init__(Grid(size).edges, strengths, size)
+
+    def solve(
+        self, y: Vector, mass: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
+    ) -> int:
+        limits = self.limits(alpha)
+        if mass.min() > 0:
+            denoise_chain(y, mass, limits, out)
+        else:
+            observed = np.flatnonzero(mass)
+            bridges, fitted = self._bridges(observed), np.empty(len(observed))
+            denoise_chain(y[observed], mass[observed], limits[bridges], fitted)
+            out[:] = np.repeat(fitted, np.diff(bridges, prepend=-1, append=self.size - 1))
+        find_chain_dual(y, mass, limits, out, dual)
+        return 1
+
+    def _bridges(self, observed: Indices) -> Indices:
+        """Return the edge to step at between each two observations: the middle weakest one."""
+        first, last = observed[0], observed[-1]
+        strengths, starts = self.strengths[first:last], observed[:-1] - first
+        weakest = np.repeat(np.minimum.reduceat(strengths, starts), np.diff(observed))
+        edges = first + np.flatnonzero(strengths == weakest)
+        bounds = np.searchsorted(edges, observed)
+        bridges: Indices = edges[(bounds[:-1] + bounds[1:]) // 2]
+        return bridges
+
+    def flattening_alpha(self, residual: Vector) -> float:
+        joined = self.strengths > 0
+        return float(
+            (np.abs(np.cumsum(residual)[:-1][joined]) / self.strengths[joined]).max(initial=0)
+        )
+
+    def segments(self, fit: Smooth) -> Indices:
+        return np.cumsum(np.append(False, (np.diff(fit.values) != 0) | (self.strengths == 0)))
+
+    def knots(self, fit: Smooth) -> Indices:
+        return np.flatnonzero(np.diff(fit.values)) + 1
+
+    def contrasts(self, mass: Vector) -> scipy.sparse.csr_array:
+        observed = np.flatnonzero(mass)
+        return Graph(np.column_stack([observed[:-1], observed[1:]]), self.size).to_sparse()
+
+    def folds(self) -> Indices:
+        return np.arange(self.size) % FOLDS

@@ -1,1 +1,0 @@
-"""The toolbox's solvers. Private; `fastprox` exports what is public."""

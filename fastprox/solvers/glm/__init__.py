@@ -1,1 +1,0 @@
-"""Solvers that exploit the form of a penalised generalised linear model."""

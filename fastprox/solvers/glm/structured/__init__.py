@@ -1,6 +1,0 @@
-"""Regressions with any penalty on B w - b. The methods are in `fastprox.kernels.structured`."""
-
-from fastprox.solvers.glm.structured.continuation import StructuredBackend
-from fastprox.solvers.glm.structured.row_form import find_knots, penalty_value
-
-__all__ = ["StructuredBackend", "find_knots", "penalty_value"]

@@ -1,0 +1,1 @@
+"""`minimize`, and the paper's methods for any loss and penalty."""

@@ -1,0 +1,185 @@
+"""Problems with a linear equality constraint."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastprox.checks import as_vector
+from fastprox.families.response import check_response
+from fastprox.fitting.driver import PathDriver
+from fastprox.fitting.options import specify
+from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
+from fastprox.fitting.problem import GlmData
+from fastprox.kernels import status
+from fastprox.losses.base import Loss
+from fastprox.losses.matrices import check_operator, gram_diagonal
+from fastprox.penalties.box import Box
+from fastprox.toolbox.driver import run
+from fastprox.toolbox.methods import splitting
+from fastprox.toolbox.problem import Problem, check_problem
+from fastprox.toolbox.result import Result
+from fastprox.toolbox.scaling import rescale_matrix
+from fastprox.toolbox.settings import DEFAULT_TOL, Settings
+from fastprox.toolbox.table import METHODS, Entry
+
+_INFEASIBLE = "A x = y may have no solution."
+# The lasso's weight, relative to the least one that gives x = 0: the first, and the smallest.
+_FIRST_WEIGHT, _LEAST_WEIGHT = 1e-2, 1e-9
+_LASSO_ITERATIONS = 1000
+
+
+def _constrain(loss: Any, A: Any, y: ArrayLike, x0: ArrayLike | None) -> Problem:
+    A = check_operator("A", A)
+    return check_problem(loss, Box(0.0, 0.0), A, as_vector("y", y, A.shape[0]), x0, ("A", "y"))
+
+
+def dual_ascent(
+    loss: Loss,
+    A: Any,
+    y: ArrayLike,
+    *,
+    step: float | None = None,
+    tol: float = DEFAULT_TOL,
+    max_iter: int | None = None,
+) -> Result:
+    """Minimise ``loss(x)`` subject to ``A x = y``, by gradient ascent on the dual.
+
+    Each iteration minimises ``loss(x) + z'Ax`` and adds ``step * (A x - y)`` to z.
+
+    Parameters
+    ----------
+    loss : Loss
+        Strongly convex; `augmented_lagrangian` takes any other, and is faster.
+    A : array, sparse matrix or operator of `fastprox.linear`
+    y : array
+    step : float, optional
+        Found from the dual's curvature by default, and halved if it proves too long.
+    tol, max_iter
+        As for `minimize`.
+
+    Returns
+    -------
+    Result
+        Its `dual` is z.
+    """
+    problem, settings = _constrain(loss, A, y, None), Settings(tol, max_iter, step)
+    if not problem.strictly_convex:
+        raise ValueError("dual_ascent needs a strongly convex loss; augmented_lagrangian does not")
+    entry = Entry(splitting.dual_ascent, ())
+    return run(problem, "dual_ascent", entry, settings, _INFEASIBLE)
+
+
+def augmented_lagrangian(
+    loss: Loss,
+    A: Any,
+    y: ArrayLike,
+    *,
+    rho: float | None = None,
+    x0: ArrayLike | None = None,
+    tol: float = DEFAULT_TOL,
+    max_iter: int = 10_000,
+) -> Result:
+    """Minimise ``loss(x)`` subject to ``A x = y``, by the method of multipliers.
+
+    Each iteration minimises ``loss(x) + z'Ax + rho |A x - y|^2 / 2`` and adds
+    ``rho * (A x - y)`` to z.
+
+    Parameters
+    ----------
+    loss : Loss
+    A : array, sparse matrix or operator of `fastprox.linear`
+    y : array
+    rho : float, optional
+        By default it starts at the loss's curvature and grows.
+    x0, tol, max_iter
+        As for `minimize`.
+
+    Returns
+    -------
+    Result
+        Its `dual` is z.
+    """
+    # It is ADMM whose penalty holds w at zero.
+    problem, settings = _constrain(loss, A, y, x0), Settings(tol, max_iter, rho=rho)
+    return run(problem, "augmented_lagrangian", METHODS["admm"], settings, _INFEASIBLE)
+
+
+def basis_pursuit(
+    A: Any, y: ArrayLike, *, rho: float | None = None, tol: float = DEFAULT_TOL, max_iter: int = 200
+) -> Result:
+    """Minimise ``sum(|x|)`` subject to ``A x = y``, by Bregman iteration.
+
+    Each iteration solves the lasso ``sum(|x|) + rho |A x - r|^2 / 2`` and adds what is left
+    of the constraint, ``y - A x``, back to r.
+
+    Parameters
+    ----------
+    A : array or sparse matrix
+    y : array
+    rho : float, optional
+        By default it grows whenever the constraint's residual stops falling, and each equation
+        is first scaled to unit length, to which `tol` and the residual then refer.
+    tol : float, default 1e-9
+        A bound on ``|A x - y| / |y|``, and on the duality gap relative to the objective.
+    max_iter : int, default 200
+        A cap on the number of lassos.
+
+    Returns
+    -------
+    Result
+        Its `residual` is ``|A x - y| / |y|``, and ``-A' dual`` is a subgradient of the norm.
+    """
+    A, settings = check_operator("A", A), Settings(tol, max_iter, rho=rho)
+    rows, size = A.shape
+    y = as_vector("y", y, rows)
+    if not (rows and size):
+        raise ValueError(f"A must have at least one row and one column, got shape {A.shape}")
+    gram_diagonal("A", A, np.ones(rows))
+    # A short row's constraint would hide in the tolerance of a long one's.
+    lengths = np.ones(rows)
+    if not settings.rho:
+        lengths = np.sqrt(gram_diagonal("A", A.T, np.ones(size)))
+        lengths[lengths == 0] = 1.0
+        A, y = rescale_matrix(A, 1 / lengths, np.ones(size)), y / lengths
+    # The problem scales with y, so it is solved for a y of unit size.
+    unit = float(np.abs(y).max()) or 1.0
+    y = y / unit
+    steepest, length = float(np.abs(A.T @ y).max()), float(np.linalg.norm(y)) or 1.0
+    weight = 1 / (settings.rho * unit) if settings.rho else _FIRST_WEIGHT * steepest
+    lasso = specify(size, fit_intercept=False)
+    x, dual, history = np.zeros(size), np.zeros(rows), [0.0]
+    gap, residual = 0.0, float(y.any())
+    outcome = status.ITERATION_LIMIT if y.any() else status.CONVERGED
+    while outcome != status.CONVERGED and len(history) <= max_iter and steepest > 0:
+        target = y - weight * dual
+        fitter = PathDriver(GlmData(A, check_response("gaussian", target)), lasso)
+        accuracy = max(0.1 * settings.tol * weight / steepest, 1e-15)
+        alphas = np.array([weight / rows])
+        x = fitter.solve(alphas, tol=accuracy, max_iter=_LASSO_ITERATIONS, start=(x, 0.0)).coefs[0]
+        error = A @ x - y
+        dual += error / weight
+        history.append(float(np.abs(x).sum()))
+        gap = abs(history[-1] + float(y @ dual) / max(float(np.abs(A.T @ dual).max()), 1.0))
+        previous, residual = residual, float(np.linalg.norm(error)) / length
+        if residual <= settings.tol and gap <= settings.tol * history[-1]:
+            outcome = status.CONVERGED
+        elif not settings.rho and residual > max(previous / 4, settings.tol):
+            weight = max(weight / 4, _LEAST_WEIGHT * steepest)
+        elif not settings.rho and residual <= settings.tol:
+            # Only the gap is left, and a small weight magnifies its rounding error.
+            weight = min(4 * weight, _FIRST_WEIGHT * steepest)
+    converged = outcome == status.CONVERGED
+    warn_if_unconverged([outcome], _INFEASIBLE)
+    return Result(
+        x=unit * x,
+        objective=unit * history[-1],
+        converged=converged,
+        gap=unit * gap if residual <= settings.tol else None,
+        n_iter=len(history) - 1,
+        message=MESSAGES[outcome] if converged else f"{MESSAGES[outcome]} {_INFEASIBLE}",
+        history=unit * np.array(history),
+        method="basis_pursuit",
+        residual=residual,
+        dual=dual / lengths,
+    )

@@ -1,0 +1,96 @@
+"""Diagonal preconditioning: which penalties allow it, and their rescaled forms."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fastprox.checks import AnyMatrix
+from fastprox.jit import Vector, handle
+from fastprox.kernels.interfaces import Proximable, ScalarFunction
+from fastprox.kernels.methods import rescaled
+from fastprox.losses.matrices import check_operator
+from fastprox.penalties.base import Penalty, SeparablePenalty
+from fastprox.penalties.box import Box
+from fastprox.penalties.groups import GroupedPenalty
+from fastprox.penalties.sets import L1Ball, L2Ball, Simplex
+from fastprox.penalties.total_variation import TotalVariation
+
+
+class NonNegative(SeparablePenalty):
+    """A separable penalty, restricted to z >= 0."""
+
+    penalty: SeparablePenalty
+
+    def compiled_fields(self) -> dict[str, Any]:
+        return {"penalty": handle(self.penalty, ScalarFunction)}
+
+    @property
+    def convex(self) -> bool:
+        return self.penalty.convex
+
+    @property
+    def has_conjugate(self) -> bool:
+        return self.penalty.has_conjugate and self.penalty.even
+
+    def value_at(self, z: float) -> float:
+        return self.penalty.value_at(z) if z >= 0 else math.inf
+
+    def prox_at(self, v: float, step: float) -> float:
+        return max(self.penalty.prox_at(v, step), 0.0)
+
+    def slope_range(self) -> tuple[float, float]:
+        return -math.inf, self.penalty.slope_range()[1]
+
+    def conjugate_at(self, u: float) -> float:
+        return self.penalty.conjugate_at(max(u, 0.0))
+
+
+def powers_of_two(lengths: Vector) -> Vector:
+    """Round positive lengths, relative to their median, to powers of two; zeros become 1."""
+    positive = lengths[lengths > 0]
+    typical = np.median(positive) if len(positive) else 1.0
+    exponents = np.round(np.log2(np.where(lengths > 0, lengths / typical, 1.0)))
+    return np.ldexp(1.0, exponents.astype(int))
+
+
+def rescale_matrix(B: AnyMatrix, rows: Vector, columns: Vector) -> AnyMatrix:
+    """Return diag(rows) B diag(columns)."""
+    if (rows == 1).all() and (columns == 1).all():
+        return B
+    scaled = scipy.sparse.diags_array(rows) @ B @ scipy.sparse.diags_array(columns)
+    return check_operator("B", scaled)
+
+
+def _rescaling(penalty: Penalty, size: int) -> tuple[Any, ...] | None:
+    """Return the class of a penalty's rescaled form, and its further fields."""
+    if isinstance(penalty, SeparablePenalty):
+        return rescaled.RescaledSeparable, handle(penalty, ScalarFunction)
+    if isinstance(penalty, GroupedPenalty) and penalty.convex:
+        radial = handle(penalty.radial, ScalarFunction)
+        return rescaled.RescaledGroups, radial, penalty.l1, *penalty.partition(size)
+    if type(penalty) is L2Ball:
+        radial = handle(Box(-penalty.radius, penalty.radius), ScalarFunction)
+        return rescaled.RescaledGroups, radial, 0.0, np.arange(size), np.array([0, size])
+    if type(penalty) is TotalVariation:
+        return rescaled.RescaledChain, np.full(size - 1, penalty.weight, dtype=np.float64)
+    if type(penalty) is L1Ball:
+        return rescaled.RescaledPolytope, penalty.radius, True
+    if type(penalty) is Simplex:
+        return rescaled.RescaledPolytope, 1.0, False
+    return (rescaled.Rescaled,) if type(penalty) is Box else None
+
+
+def can_rescale(penalty: Penalty, size: int) -> bool:
+    """Say whether the penalty has a prox with a step for each coordinate."""
+    return _rescaling(penalty, size) is not None
+
+
+def rescale_penalty(penalty: Penalty, scales: Vector) -> Proximable:
+    """Return a handle to penalty(scales * u)."""
+    plain = handle(penalty, Proximable)
+    if (scales == 1).all() or (recipe := _rescaling(penalty, len(scales))) is None:
+        return plain
+    form, *fields = recipe
+    return handle(form(plain, scales, 1 / scales, np.empty(len(scales)), *fields), Proximable)
