@@ -11,6 +11,7 @@ from fastprox.families.response import Response
 from fastprox.jit import Vector
 from fastprox.kernels import status
 from fastprox.kernels.calls import differentiate, evaluate, fenchel_young_gap
+from fastprox.kernels.signals.trend import TIED
 from fastprox.signals.smoother import Effort, Smooth, Smoother
 
 # A mean of exactly 0, or a probability of exactly 1, stands in the objective as this predictor.
@@ -85,6 +86,11 @@ def _first_guess(response: Response) -> Vector:
     return np.full(len(y), math.log(mean / exposure) - shift)
 
 
+def _is_better(new: Solution, old: Solution) -> bool:
+    margin = TIED if new.gap <= old.gap else -TIED
+    return new.loss + new.smooth.penalty <= (old.loss + old.smooth.penalty) * (1 + margin)
+
+
 def _fit_by_newton(
     smoother: Smoother, response: Response, alpha: float, effort: Effort, start: Smooth | None
 ) -> Solution:
@@ -100,7 +106,7 @@ def _fit_by_newton(
         target = eta - slope / np.where(curve > 0, curve, 1.0)
         start = smoother.smooth(target, curve, alpha, Effort(0.0, aim / 2, effort.max_iter), start)
         found = _certify(response, start)
-        if best is None or found.gap <= max(best.gap, aim):
+        if best is None or found.gap <= aim or _is_better(found, best):
             best = found
         # The penalty along the step is bounded by its chord.
         step, rise, length = start.values - eta, start.penalty - penalty, 1.0

@@ -179,3 +179,26 @@ def test_very_large_and_zero_counts():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         fp.trend_filter(**{"y": [1, 2, 4], "alpha": 1} | changes)
+
+
+def doppler(size):
+    u = np.arange(size) / size
+    return 2 * np.sqrt(u * (1 - u)) * np.sin(6.6 / (u + 0.05))
+
+
+def test_close_knots_before_a_very_long_piece():
+    y = doppler(100_000) + 0.3 * np.random.default_rng(6).normal(size=100_000)
+    fit = fp.trend_filter(y, 1.0, order=3, full_output=True)
+    reached = ((y - fit.eta) ** 2).sum() / 2 + np.abs(np.diff(fit.eta, 4)).sum()
+    assert fit.converged
+    assert reached == pytest.approx(3813.13, abs=0.005)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_more_iterations_never_give_a_worse_fit(order):
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        fits = [
+            fp.trend_filter(wave(3000), 1.0, order=order, max_iter=cap, full_output=True)
+            for cap in range(1, 7)
+        ]
+    assert (np.diff([fit.objective for fit in fits]) < 0).all()

@@ -1,7 +1,9 @@
 """Least squares over polynomial pieces whose jumps are held by springs, in linear time.
 
 This is the Riccati recursion of optimal control. Unlike the banded normal equations
-of the dual, its conditioning does not grow with the length of the pieces.
+of the dual, its conditioning does not grow with the length of the pieces. It runs on
+factors and never forms a Hessian: a few close knots before a long piece would cancel
+all of that Hessian's digits.
 """
 
 from typing import NamedTuple
@@ -9,87 +11,127 @@ from typing import NamedTuple
 import numpy as np
 
 from fastprox.jit import Indices, Matrix, Vector, routine
-from fastprox.kernels.linalg.vectors import zeros
+from fastprox.kernels.linalg.vectors import assign, zeros
 from fastprox.kernels.signals.pieces import TERMS, Blocks, connect, summarize
 
 _SINGULAR = 1e-14
 
 
 class Spline(NamedTuple):
-    """The cost of all pieces from j on is c' hessians[j] c / 2 - gradients[j]' c.
+    """A cost is sum_k F[k, k] (c[k] + F[k, :k] c[:k] - t[k])^2 / 2, for a factor F and targets t.
 
+    Only the last term holds the highest coefficient, so a jump changes that term alone.
     Jump j leads into piece j, so entry 0 of a vector of jumps is not used.
     """
 
     order: int
-    grams: Blocks
-    moments: Matrix
+    own_factors: Blocks  # the cost of each piece by itself
+    own_targets: Matrix
+    factors: Blocks  # the cost of all pieces from each on
+    targets: Matrix
+    forces: Matrix  # the springs' centres and prices add -forces'c to that cost
     shifts: Blocks
-    hessians: Blocks
-    gradients: Matrix
     states: Matrix  # each piece's coefficients
     stiffness: Vector  # 1 / (1 + give * curvature) for each jump
 
 
 @routine
+def _factor_pieces(grams: Blocks, moments: Matrix, order: int) -> None:
+    """Overwrite each piece's normal equations with its factor and targets."""
+    noise = np.empty(TERMS)
+    for j in range(len(grams)):
+        for k in range(order + 1):
+            noise[k] = _SINGULAR * grams[j, k, k]
+        for k in range(order, -1, -1):
+            inverse = 1 / grams[j, k, k] if grams[j, k, k] > noise[k] else 0.0
+            for row in range(k - 1, -1, -1):
+                ratio = grams[j, k, row] * inverse
+                for column in range(row + 1):
+                    grams[j, row, column] -= ratio * grams[j, k, column]
+                moments[j, row] -= ratio * moments[j, k]
+                grams[j, k, row] = ratio
+            grams[j, k, k] *= inverse > 0
+            moments[j, k] *= inverse
+
+
+@routine
 def build_spline(x: Vector, y: Vector, mass: Vector, starts: Indices, order: int) -> Spline:
     count = len(starts) - 1
-    blocks, rows = np.empty((3, count + 1, TERMS, TERMS)), np.empty((3, count + 1, TERMS))
+    blocks, rows = np.empty((3, count, TERMS, TERMS)), np.empty((4, count, TERMS))
     summarize(x, y, mass, starts, order, blocks[0], rows[0])
-    connect(x, starts, order, blocks[1])
-    return Spline(order, blocks[0], rows[0], blocks[1], blocks[2], rows[1], rows[2], zeros(count))
+    _factor_pieces(blocks[0], rows[0], order)
+    connect(x, starts, order, blocks[2])
+    return Spline(
+        order, blocks[0], rows[0], blocks[1], rows[1], rows[2], blocks[2], rows[3], zeros(count)
+    )
+
+
+@routine
+def _rotate(pivot: float, weight: float, lead: float) -> tuple[float, float, float, float]:
+    """Merge a weighted row into a term, by a Givens rotation without square roots.
+
+    Return the term's new weight, the row's, and the shares of each in the new term.
+    """
+    merged = pivot + weight * lead * lead
+    kept, taken = (pivot / merged, weight * lead / merged) if merged > 0 else (1.0, 0.0)
+    return merged, weight * kept, kept, taken
 
 
 @routine
 def factorize(spline: Spline, give: Vector) -> None:
     """Prepare to solve with a cost (jump - centre)^2 / (2 give) on each jump; 0 holds it fast."""
-    top, grams, shifts, hessians = spline.order, spline.grams, spline.shifts, spline.hessians
-    relaxed, carried = zeros(TERMS * TERMS), np.empty(TERMS * TERMS)
+    top, own, factors, shifts = spline.order, spline.own_factors, spline.factors, spline.shifts
+    own_targets, targets, stiffness = spline.own_targets, spline.targets, spline.stiffness
     for j in range(len(give) - 1, -1, -1):
-        for row in range(TERMS):
-            for column in range(TERMS):
-                value = 0.0
-                for k in range(column + 1):
-                    value += relaxed[row * TERMS + k] * shifts[j, k, column]
-                carried[row * TERMS + column] = value
-        for row in range(TERMS):
-            for column in range(row, TERMS):
-                value = grams[j, row, column]
-                for k in range(row + 1):
-                    value += shifts[j, k, row] * carried[k * TERMS + column]
-                hessians[j, row, column] = hessians[j, column, row] = value
-        stiffness = spline.stiffness[j] = 1 / (1 + give[j] * max(hessians[j, top, top], 0.0))
-        for row in range(TERMS):
-            share = give[j] * stiffness * hessians[j, top, row]
-            for column in range(TERMS):
-                relaxed[row * TERMS + column] = (
-                    hessians[j, row, column] - share * hessians[j, top, column]
-                )
-        for k in range(TERMS):  # the same, without the cancellation
-            relaxed[top * TERMS + k] = relaxed[k * TERMS + top] = stiffness * hessians[j, top, k]
+        d0, d1, d2, d3 = own[j, 0, 0], own[j, 1, 1], own[j, 2, 2], own[j, 3, 3]
+        f10, f20, f21 = own[j, 1, 0], own[j, 2, 0], own[j, 2, 1]
+        f30, f31, f32 = own[j, 3, 0], own[j, 3, 1], own[j, 3, 2]
+        t0, t1, t2, t3 = own_targets[j, 0], own_targets[j, 1], own_targets[j, 2], own_targets[j, 3]
+        for term in range(top + 1 if j + 1 < len(give) else 0):
+            # One term of the later pieces, as a row in this piece's coefficients.
+            r0 = r1 = r2 = r3 = 0.0
+            for k in range(term + 1):
+                entry = factors[j + 1, term, k] if k < term else 1.0
+                r0, r1 = r0 + entry * shifts[j, k, 0], r1 + entry * shifts[j, k, 1]
+                r2, r3 = r2 + entry * shifts[j, k, 2], r3 + entry * shifts[j, k, 3]
+            weight = factors[j + 1, term, term] * (stiffness[j + 1] if term == top else 1.0)
+            aim = targets[j + 1, term]
+            if top >= 3:
+                d3, weight, kept, taken = _rotate(d3, weight, r3)
+                t3, aim = kept * t3 + taken * aim, aim - r3 * t3
+                f30, r0 = kept * f30 + taken * r0, r0 - r3 * f30
+                f31, r1 = kept * f31 + taken * r1, r1 - r3 * f31
+                f32, r2 = kept * f32 + taken * r2, r2 - r3 * f32
+            if top >= 2:
+                d2, weight, kept, taken = _rotate(d2, weight, r2)
+                t2, aim = kept * t2 + taken * aim, aim - r2 * t2
+                f20, r0 = kept * f20 + taken * r0, r0 - r2 * f20
+                f21, r1 = kept * f21 + taken * r1, r1 - r2 * f21
+            if top >= 1:
+                d1, weight, kept, taken = _rotate(d1, weight, r1)
+                t1, aim = kept * t1 + taken * aim, aim - r1 * t1
+                f10, r0 = kept * f10 + taken * r0, r0 - r1 * f10
+            d0, weight, kept, taken = _rotate(d0, weight, r0)
+            t0 = kept * t0 + taken * aim
+        factors[j, 0, 0], factors[j, 1, 1], factors[j, 2, 2], factors[j, 3, 3] = d0, d1, d2, d3
+        factors[j, 1, 0], factors[j, 2, 0], factors[j, 2, 1] = f10, f20, f21
+        factors[j, 3, 0], factors[j, 3, 1], factors[j, 3, 2] = f30, f31, f32
+        targets[j, 0], targets[j, 1], targets[j, 2], targets[j, 3] = t0, t1, t2, t3
+        stiffness[j] = 1 / (1 + give[j] * factors[j, top, top])
 
 
 @routine
-def solve_first(spline: Spline, right: Vector, out: Vector) -> None:
-    """Solve with the first piece's Hessian. Terms that the data do not fix are set to zero."""
-    size, hessian = spline.order + 1, spline.hessians[0]
-    work = np.empty((TERMS, TERMS + 1))
-    for row in range(TERMS):
-        out[row], work[row, TERMS] = 0.0, right[row]
-        for column in range(TERMS):
-            work[row, column] = hessian[row, column]
-    for pivot in range(size):
-        if work[pivot, pivot] > _SINGULAR * abs(hessian[pivot, pivot]):
-            for row in range(pivot + 1, size):
-                ratio = work[row, pivot] / work[pivot, pivot]
-                for column in range(pivot, TERMS + 1):
-                    work[row, column] -= ratio * work[pivot, column]
-    for pivot in range(size - 1, -1, -1):
-        if work[pivot, pivot] > _SINGULAR * abs(hessian[pivot, pivot]):
-            value = work[pivot, TERMS]
-            for column in range(pivot + 1, size):
-                value -= work[pivot, column] * out[column]
-            out[pivot] = value / work[pivot, pivot]
+def shift_first(spline: Spline, force: Vector, moves: Vector) -> float:
+    """Write how far a force moves the first piece's targets, and return what the cost gains."""
+    factor, gain = spline.factors[0], 0.0
+    assign(moves, force)
+    for term in range(spline.order, -1, -1):
+        pull = moves[term]
+        moves[term] = pull / factor[term, term] if factor[term, term] > 0 else 0.0
+        gain += pull * moves[term] / 2
+        for k in range(term):
+            moves[k] -= pull * factor[term, k]
+    return gain
 
 
 @routine
@@ -98,30 +140,35 @@ def solve(spline: Spline, give: Vector, centre: Vector, price: Vector, change: V
 
     The jumps come to centre + give * change, and their duals to price + change.
     """
-    top, shifts, hessians = spline.order, spline.shifts, spline.hessians
-    gradients, states, stiffness = spline.gradients, spline.states, spline.stiffness
+    top, shifts, stiffness = spline.order, spline.shifts, spline.stiffness
+    factors, targets, forces, states = spline.factors, spline.targets, spline.forces, spline.states
     relaxed = zeros(TERMS)
     for j in range(len(give) - 1, -1, -1):
         for row in range(TERMS):
-            value = spline.moments[j, row]
+            value = 0.0
             for k in range(row + 1):
                 value += shifts[j, k, row] * relaxed[k]
-            gradients[j, row] = value
-        unmet = gradients[j, top] - hessians[j, top, top] * centre[j] - price[j]
-        jump = centre[j] + give[j] * stiffness[j] * unmet
-        for row in range(TERMS):
-            relaxed[row] = gradients[j, row] - hessians[j, top, row] * jump
-        relaxed[top] = price[j] + stiffness[j] * unmet
-    solve_first(spline, gradients[0], states[0])
+            forces[j, row] = value
+        curvature, unmet = stiffness[j] * factors[j, top, top], forces[j, top] - price[j]
+        for k in range(top):
+            relaxed[k] = (
+                forces[j, k] - curvature * (centre[j] + give[j] * unmet) * factors[j, top, k]
+            )
+        relaxed[top] = price[j] + (stiffness[j] * unmet - curvature * centre[j])
+    shift_first(spline, forces[0], states[0])
+    for term in range(top + 1):
+        states[0, term] += targets[0, term]
+        for k in range(term):
+            states[0, term] -= factors[0, term, k] * states[0, k]
     for j in range(1, len(give)):
-        unmet = gradients[j, top] - hessians[j, top, top] * centre[j] - price[j]
+        short = targets[j, top] - centre[j]
         for row in range(TERMS):
             value = 0.0
             for k in range(row, TERMS):
                 value += shifts[j - 1, row, k] * states[j - 1, k]
             states[j, row] = value
-            unmet -= hessians[j, top, row] * value
-        change[j] = stiffness[j] * unmet
+            short -= factors[j, top, row] * value if row < top else value
+        change[j] = stiffness[j] * (factors[j, top, top] * short + (forces[j, top] - price[j]))
         states[j, top] += centre[j] + give[j] * change[j]
 
 
@@ -129,12 +176,14 @@ def solve(spline: Spline, give: Vector, centre: Vector, price: Vector, change: V
 def find_costates(spline: Spline) -> Matrix:
     """Return minus the gradient of the loss in each piece's coefficients, and a row of zeros."""
     count = len(spline.stiffness)
-    costates = np.empty((count + 1, TERMS))
-    for row in range(TERMS):
-        costates[count, row] = 0.0
-        for j in range(count):
-            value = spline.gradients[j, row]
-            for k in range(TERMS):
-                value -= spline.hessians[j, row, k] * spline.states[j, k]
-            costates[j, row] = value
+    costates = zeros((count + 1) * TERMS).reshape(count + 1, TERMS)
+    for j in range(count):
+        for term in range(spline.order + 1):
+            short = spline.targets[j, term] - spline.states[j, term]
+            for k in range(term):
+                short -= spline.factors[j, term, k] * spline.states[j, k]
+            force = spline.factors[j, term, term] * short
+            costates[j, term] = force + spline.forces[j, term]
+            for k in range(term):
+                costates[j, k] += force * spline.factors[j, term, k]
     return costates

@@ -11,18 +11,14 @@ import numpy as np
 
 from fastprox.jit import Indices, Vector, interrupted, kernel, routine
 from fastprox.kernels import status
-from fastprox.kernels.linalg.vectors import assign, dot, zeros
+from fastprox.kernels.linalg.vectors import assign, zeros
 from fastprox.kernels.signals.knots import NOISE, fit_jumps
-from fastprox.kernels.signals.pieces import TERMS, expand
-from fastprox.kernels.signals.riccati import (
-    Spline,
-    build_spline,
-    find_costates,
-    solve_first,
-)
+from fastprox.kernels.signals.pieces import expand
+from fastprox.kernels.signals.riccati import Spline, build_spline, find_costates, shift_first
 
 _INNER_ACCURACY = 1e-13
 _PATIENCE = 6  # rounds without progress, before rounding is blamed
+TIED = 1e-12  # of objectives this close, the one with the smaller gap is the better
 
 
 @routine
@@ -60,9 +56,7 @@ def _certify(
     for point in range(1, len(dual) - spline.order):
         largest = max(largest, abs(dual[point]))
     scale = alpha / largest if largest > alpha else 1.0
-    correction = np.empty(TERMS)
-    solve_first(spline, leftover, correction)
-    penalty, slack = 0.0, abs(dot(leftover, correction)) / 2
+    penalty, slack = 0.0, shift_first(spline, leftover, np.empty(len(leftover)))
     for point in starts[1:-1]:
         penalty += alpha * abs(jumps[point])
         slack += abs(alpha * abs(jumps[point]) - scale * dual[point] * jumps[point])
@@ -114,12 +108,13 @@ def filter_trend(
         penalty, _, scale, slack = found
         objective, gap = loss + penalty, (1 - scale) ** 2 * loss + slack
         idle = 0 if objective < lowest * (1 - 1e-14) or gap < least_gap / 2 else idle + 1
-        lowest = min(lowest, objective)
-        if gap < least_gap or rounds == 1:
+        close = gap <= share * objective + floor
+        margin = TIED * objective if gap < least_gap else -TIED * objective
+        if close or objective < lowest + margin or rounds == 1:
             least_gap, best = gap, found
             assign(out, values)
             assign(jumps, trial)
-        close = gap <= share * objective + floor
+        lowest = min(lowest, objective)
         if close or idle == _PATIENCE or not math.isfinite(gap):
             outcome = status.CONVERGED if close else status.STALLED
             break
