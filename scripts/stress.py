@@ -25,16 +25,16 @@ from scripts.stress_cases.case import Case, UnjudgedError, WrongError
 
 # How many of 1000 problems are of each kind, and what draws one.
 KINDS = {
-    "elastic": (290, elastic.single),
+    "elastic": (277, elastic.single),
     "path": (60, elastic.path),
     "multinomial": (80, elastic.multinomial),
     "nonconvex": (100, nonconvex.nonconvex),
     "cv": (25, elastic.cross_validated),
     "dask": (20, elastic.on_dask),
-    "wide": (5, elastic.wide),
-    "square": (5, elastic.square),
-    "tall": (5, elastic.tall),
-    "sparse": (6, elastic.sparse),
+    "wide": (8, elastic.wide),
+    "square": (8, elastic.square),
+    "tall": (8, elastic.tall),
+    "sparse": (8, elastic.sparse),
     "power": (15, partial(conic.structured, "power")),
     "group": (25, partial(conic.structured, "group")),
     "sparse-group": (20, partial(conic.structured, "sparse-group")),
@@ -46,7 +46,7 @@ KINDS = {
     "image": (20, partial(signals.image, (3, 14))),
     "graph": (20, signals.graph),
     "long-chain": (3, partial(signals.line, [0], (100_000, 200_000))),
-    "long-trend": (2, partial(signals.line, [1, 2, 3], (10_000, 100_000))),
+    "long-trend": (4, partial(signals.line, [1, 2, 3], (10_000, 100_000))),
     "large-image": (1, partial(signals.image, (60, 100))),
 }
 FAILURES = ("wrong", "warned", "raised")

@@ -202,3 +202,19 @@ def test_more_iterations_never_give_a_worse_fit(order):
             for cap in range(1, 7)
         ]
     assert (np.diff([fit.objective for fit in fits]) < 0).all()
+
+
+@pytest.mark.parametrize(("order", "width"), [(2, 1e4), (3, 1e3)])
+@pytest.mark.parametrize("alpha", [0.3, 2, 30])
+def test_a_wide_gap_is_certified_from_either_side(order, width, alpha):
+    x, y = np.arange(300) + width * (np.arange(300) > 150), wave(300)
+    forward, backward = (fp.trend_filter(y, alpha, order=order, x=side * x) for side in (1, -1))
+    assert_allclose(forward, backward, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_fit_across_thousands_of_missing_values_keeps_its_best_point():
+    side = np.sin(np.arange(300) / 20) + 0.3 * np.random.default_rng(5).normal(size=300)
+    y = np.concatenate([side, np.full(3000, np.nan), side])
+    fit = fp.trend_filter(y, 0.094669, order=3, full_output=True)
+    assert fit.objective < 0.3**2 * len(side)  # that of the true curve

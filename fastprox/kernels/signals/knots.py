@@ -97,19 +97,23 @@ def _follow_path(
 
 
 @routine
-def _settle(spline: Spline, alpha: float, jumps: Vector, signs: Vector) -> None:
-    """Solve with the signs fixed, and exchange the few that prove wrong."""
+def _settle(spline: Spline, alpha: float, jumps: Vector, signs: Vector, base: Vector) -> None:
+    """Solve with the signs fixed, and exchange the few that prove wrong.
+
+    The spline's data are the residuals of a fit whose jumps are `base`.
+    """
     count = len(jumps)
     give, price, change, typical = zeros(count), zeros(count), zeros(count), 0.0
+    centre = zeros(count)
     for j in range(1, count):
         typical += abs(jumps[j]) / count
     for _ in range(_MOST_EXCHANGES):
         for j in range(1, count):
             jumps[j] *= abs(signs[j])
             give[j] = _FREE * (abs(jumps[j]) + typical) / alpha if signs[j] else 0.0
-            price[j] = alpha * signs[j]
+            centre[j], price[j] = jumps[j] - base[j], alpha * signs[j]
         factorize(spline, give)
-        solve(spline, give, jumps, price, change)
+        solve(spline, give, centre, price, change)
         settled = True
         for j in range(1, count):
             jumps[j] += give[j] * change[j]
@@ -128,4 +132,13 @@ def fit_jumps(spline: Spline, alpha: float, distance: float, target: float, jump
     """Minimise the loss + alpha sum |jumps| to within `target`, and fill in the states."""
     signs = zeros(len(jumps))
     _follow_path(spline, alpha, max(distance, 100 * target), target, jumps, signs)
-    _settle(spline, alpha, jumps, signs)
+    _settle(spline, alpha, jumps, signs, zeros(len(jumps)))
+
+
+@routine
+def refine_jumps(spline: Spline, alpha: float, jumps: Vector) -> None:
+    """Correct the jumps of a fit, given a spline of its residuals, whose states get the change."""
+    signs = zeros(len(jumps))
+    for j in range(1, len(jumps)):
+        signs[j] = np.sign(jumps[j])
+    _settle(spline, alpha, jumps, signs, jumps.copy())

@@ -11,8 +11,8 @@ import numpy as np
 
 from fastprox.jit import Indices, Vector, interrupted, kernel, routine
 from fastprox.kernels import status
-from fastprox.kernels.linalg.vectors import assign, zeros
-from fastprox.kernels.signals.knots import NOISE, fit_jumps
+from fastprox.kernels.linalg.vectors import add_scaled, assign, zeros
+from fastprox.kernels.signals.knots import NOISE, fit_jumps, refine_jumps
 from fastprox.kernels.signals.pieces import expand
 from fastprox.kernels.signals.riccati import Spline, build_spline, find_costates, shift_first
 
@@ -90,7 +90,7 @@ def filter_trend(
         gap += mass[i] * y[i] * y[i] / 2
     objective, lowest, least_gap, idle = gap, math.inf, math.inf, 0
     best = (0.0, 0.0, 0.0, math.inf)
-    outcome, rounds = status.ITERATION_LIMIT, 0
+    outcome, rounds, refining = status.ITERATION_LIMIT, 0, False
     while rounds < max_iter and not interrupted():
         rounds += 1
         count = _choose_starts(trial, dual, alpha, order, slots)
@@ -100,15 +100,25 @@ def filter_trend(
         spline = build_spline(x, y, mass, starts, order)
         target = _INNER_ACCURACY * objective if count > 1 else math.inf
         fit_jumps(spline, alpha, gap, target, chosen)
-        for piece in range(count):
-            trial[starts[piece]] = chosen[piece]
         costates = find_costates(spline)
         loss = expand(x, y, mass, starts, order, spline.states, costates, values, dual) / 2
+        refining |= idle > 0
+        if refining:
+            # Wide gaps in x magnify the rounding of the fit into the dual. Its residuals have less.
+            rest, change = y.copy(), np.empty(size)
+            add_scaled(rest, -1.0, values)
+            spline = build_spline(x, rest, mass, starts, order)
+            refine_jumps(spline, alpha, chosen)
+            costates = find_costates(spline)
+            loss = expand(x, rest, mass, starts, order, spline.states, costates, change, dual) / 2
+            add_scaled(values, 1.0, change)
+        for piece in range(count):
+            trial[starts[piece]] = chosen[piece]
         found = _certify(spline, costates[0], starts, trial, dual, alpha)
         penalty, _, scale, slack = found
         objective, gap = loss + penalty, (1 - scale) ** 2 * loss + slack
         idle = 0 if objective < lowest * (1 - 1e-14) or gap < least_gap / 2 else idle + 1
-        close = gap <= share * objective + floor
+        close = gap <= share * objective + floor < math.inf
         margin = TIED * objective if gap < least_gap else -TIED * objective
         if close or objective < lowest + margin or rounds == 1:
             least_gap, best = gap, found
