@@ -1,6 +1,7 @@
 """Lassos, elastic nets and ridges: single fits, paths, Dask and cross-validation."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -179,7 +180,10 @@ def cross_validated(rng: np.random.Generator) -> Case:
     def solve() -> list[Answer]:
         kind = fp.PenalizedClassifierCV if family is MULTINOMIAL else fp.PenalizedRegressorCV
         search = kind(alphas=6, eps=0.01, cv=splits, progress=False, **model.options)
-        return [answer_of(search.fit(**data.arguments()))]
+        with warnings.catch_warnings():
+            # So short a grid can well end before the error stops falling.
+            warnings.filterwarnings("ignore", "The best alpha.* is the last of the grid")
+            return [answer_of(search.fit(**data.arguments()))]
 
     def held_out(alpha: float, train: np.ndarray, test: np.ndarray) -> float:
         eta = data.predictor(data.point(model.fit(alpha, data.arguments(train))))[test]

@@ -64,3 +64,11 @@ def test_standardizing_without_an_intercept_finds_the_spread_of_timestamps(form)
     model = fp.Lasso(1e8, fit_intercept=False, standardize=True)
     model.fit(FORMATS[form](x[:, None]), np.ones(100))
     assert_allclose(model.coef_, (x.mean() - 1e8 * x.std()) / np.mean(x**2))
+
+
+@pytest.mark.parametrize("filler", [0.0, -1e30, 1e200])
+@pytest.mark.parametrize("form", FORMATS)
+def test_three_classes(form, filler):
+    X, y, weights = with_timestamps("gaussian", filler)
+    model = fp.PenalizedClassifier(alpha=0.01)
+    assert_ignores_rows(model, form, X, np.digitize(y, [2.5, 3.5]), weights)
