@@ -10,10 +10,10 @@ from scripts import stress
 
 
 def test_random_problems_of_every_kind(capsys):
-    code, report = stress.main(["--problems", "1000"]), capsys.readouterr().out
+    code, report = stress.main(["--problems", "1500"]), capsys.readouterr().out
     assert code == 0, report
     assert "unjudged:" not in report
-    assert {stress.kind_of(seed) for seed in range(1000)} == set(stress.KINDS)
+    assert {stress.kind_of(seed) for seed in range(1500)} == set(stress.KINDS)
 
 
 def verdict_when_spoiled(kind, spoil):
