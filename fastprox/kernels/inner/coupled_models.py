@@ -36,7 +36,6 @@ class CoupledGramBuilder(Compiled):
         if count > old:
             products = self.within.new_columns(features[:count], weights, old)
             for b in range(old, count):
-                self.sums[columns[slots[b]], k] = products[len(products) - 1, b - old]
                 for a in range(b + 1):
                     out[slots[a], slots[b] - first] = products[a, b - old]
 
@@ -55,7 +54,11 @@ class CoupledGramBuilder(Compiled):
             )
         solved = np.empty(n_outputs)
         for j in range(len(new)):
-            assign(solved, self.sums[new[j]])
+            # They sum to zero exactly, or the intercepts' flat direction would magnify the error.
+            sums, own = self.sums[new[j]], new[j] % n_outputs
+            sums[own] = 0.0
+            sums[own] = -total(sums)
+            assign(solved, sums)
             self.hessian.solve_intercepts(solved)
             for k in range(n_outputs):
                 whole[k, j] = solved[k]
