@@ -76,10 +76,8 @@ class _Model:
 
         def solve() -> list[Answer]:
             path = fp.regularization_path(**self.data.arguments(), alphas=alphas, **self.options)
-            return [
-                Answer(path.coefs[k][:, None], path.intercepts[k], path.dual_gaps[k])
-                for k in judged
-            ]
+            coefs = [np.atleast_2d(path.coefs[k]).T for k in judged]
+            return list(map(Answer, coefs, path.intercepts[judged], path.dual_gaps[judged]))
 
         return self.case(solve, lambda found: self.check(alphas[judged], found))
 

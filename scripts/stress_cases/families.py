@@ -9,6 +9,8 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.special import expit, log_softmax, softmax, xlogy
 
+from fastprox import families
+
 Formula = Callable[[Any, Any], Any]
 
 
@@ -66,6 +68,25 @@ FAMILIES = {
         curvature=lambda y, eta: np.exp(eta),
         conic=lambda y, eta: cp.exp(eta) - cp.multiply(y, eta),
         escape=lambda y: -1.0 * (y == 0),
+    ),
+    "gamma": Family(
+        {"family": "gamma"},
+        draw=lambda rng, eta: rng.gamma(2.0, 50 * np.exp(eta / 2)),
+        loss=lambda y, eta: y * np.exp(-eta) - 1 + eta - np.log(y),
+        slope=lambda y, eta: 1 - y * np.exp(-eta),
+        curvature=lambda y, eta: y * np.exp(-eta),
+        conic=lambda y, eta: cp.exp(np.log(y) - eta) + eta,
+        fits_signals=False,
+    ),
+    "tweedie": Family(
+        {"family": families.Tweedie(1.5)},
+        draw=lambda rng, eta: rng.gamma(rng.poisson(np.exp(eta / 4)), np.exp(eta / 4)),
+        loss=lambda y, eta: 2 * (np.exp(eta / 2) + y * np.exp(-eta / 2)) - 4 * np.sqrt(y),
+        slope=lambda y, eta: np.exp(eta / 2) - y * np.exp(-eta / 2),
+        curvature=lambda y, eta: (np.exp(eta / 2) + y * np.exp(-eta / 2)) / 2,
+        conic=lambda y, eta: 2 * cp.exp(eta / 2) + 2 * cp.multiply(y, cp.exp(-eta / 2)),
+        escape=lambda y: -1.0 * (y == 0),
+        fits_signals=False,
     ),
 }
 # Here y has a column of indicators for each class. A row's Hessian is diag(c) - c c'.

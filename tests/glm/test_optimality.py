@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import fastprox as fp
 from fastprox import penalties
 from fastprox.fitting.working_set import plans
-from scripts.stress import KINDS, judge
+from scripts.stress import judge
 from tests.support import data
 from tests.support.glm import FAMILIES, FORMATS, conic_fit, mean_loss, mean_of, simulate
 
@@ -60,7 +60,7 @@ def test_real_data(name, kind, family):
 def test_random_problems_under_each_quadratic_model(plan, monkeypatch):
     chosen = [plan, plans.DOUBLE_GRAM]
     monkeypatch.setattr("fastprox.fitting.working_set.backend.plans_for", lambda *_: chosen)
-    kinds = tuple(kind for kind in KINDS if kind != "generalized")
+    kinds = ("elastic", "path", "multinomial", "power", "group", "sparse-group", "fused")
     assert {judge(seed, kinds) for seed in range(40)} == {"right"}
 
 
