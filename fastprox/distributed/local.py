@@ -15,7 +15,7 @@ from fastprox.jit import Compiled, Vector, handle, kernel
 from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.vectors import add_scaled, dot
 from fastprox.kernels.methods import smooth
-from fastprox.kernels.methods.interfaces import Smooth, Subproblem
+from fastprox.kernels.methods.base import Smooth, Subproblem
 from fastprox.linear.design import Design
 from fastprox.losses.glm import GeneralizedLinearLoss
 from fastprox.losses.profile import Profile, newton_solver

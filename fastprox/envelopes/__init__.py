@@ -2,8 +2,8 @@
 
 from fastprox.envelopes.base import Envelope
 from fastprox.envelopes.bregman import Bregman
-from fastprox.envelopes.quadratic import HalfQuadratic, LogisticQuadratic
-from fastprox.envelopes.splitting import DouglasRachford, ForwardBackward, Moreau
+from fastprox.envelopes.majorizers import HalfQuadratic, LogisticQuadratic
+from fastprox.envelopes.moreau import DouglasRachford, ForwardBackward, Moreau
 from fastprox.naming import publish
 
 __all__ = [

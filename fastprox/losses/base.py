@@ -12,7 +12,7 @@ from fastprox.jit import Vector, handle
 from fastprox.kernels.linalg.vectors import dot
 from fastprox.kernels.methods import smooth
 from fastprox.kernels.methods.arithmetic import combine
-from fastprox.kernels.methods.interfaces import Differentiable, Smooth
+from fastprox.kernels.methods.base import Differentiable, Smooth
 from fastprox.kernels.methods.subproblem import solve_prox
 from fastprox.losses.profile import Profile, newton_solver
 from fastprox.naming import exported_by

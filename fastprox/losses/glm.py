@@ -15,11 +15,11 @@ from fastprox.families.response import Response, check_response
 from fastprox.jit import Compiled, Vector, handle
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.methods import rows, smooth
-from fastprox.kernels.methods.interfaces import Smooth
+from fastprox.kernels.methods.base import Smooth
 from fastprox.linear.design import Design
 from fastprox.losses.base import Loss
 from fastprox.losses.factors import LARGEST_SIDE, resolvent
-from fastprox.losses.matrices import (
+from fastprox.losses.linear_maps import (
     as_operator,
     check_operator,
     gram_bandwidth,

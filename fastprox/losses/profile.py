@@ -7,9 +7,9 @@ import numpy as np
 
 from fastprox.checks import AnyMatrix
 from fastprox.jit import Vector, handle
-from fastprox.kernels.methods.interfaces import Smooth, Subproblem
+from fastprox.kernels.methods.base import Smooth, Subproblem
 from fastprox.kernels.methods.subproblem import NewtonSolver
-from fastprox.losses.matrices import as_operator, gram_bandwidth, stored_entries
+from fastprox.losses.linear_maps import as_operator, gram_bandwidth, stored_entries
 
 # A factor takes at most 128 MB, and about a second to make.
 _FACTOR_ENTRIES = 2**24

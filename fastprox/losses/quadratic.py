@@ -9,11 +9,11 @@ import scipy.sparse
 
 from fastprox.checks import as_vector
 from fastprox.jit import Vector, handle
-from fastprox.kernels.methods.interfaces import Smooth
+from fastprox.kernels.methods.base import Smooth
 from fastprox.kernels.methods.smooth import QuadraticLoss, empty_memory
 from fastprox.losses.base import Loss
 from fastprox.losses.factors import LARGEST_SIDE, resolvent
-from fastprox.losses.matrices import as_operator, check_operator, largest_eigenvalue
+from fastprox.losses.linear_maps import as_operator, check_operator, largest_eigenvalue
 from fastprox.losses.profile import Profile
 from fastprox.naming import exported_by
 

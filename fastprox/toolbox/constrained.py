@@ -13,12 +13,12 @@ from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
 from fastprox.fitting.problem import GlmData
 from fastprox.kernels import status
 from fastprox.losses.base import Loss
-from fastprox.losses.matrices import check_operator, gram_diagonal
+from fastprox.losses.linear_maps import check_operator, gram_diagonal
 from fastprox.penalties.box import Box
-from fastprox.toolbox.driver import run
+from fastprox.toolbox.composite_problem import Problem, check_problem
 from fastprox.toolbox.methods import splitting
-from fastprox.toolbox.problem import Problem, check_problem
 from fastprox.toolbox.result import Result
+from fastprox.toolbox.runner import run
 from fastprox.toolbox.scaling import rescale_matrix
 from fastprox.toolbox.settings import DEFAULT_TOL, Settings
 from fastprox.toolbox.table import METHODS, Entry

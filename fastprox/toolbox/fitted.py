@@ -9,13 +9,13 @@ from fastprox.fitting.driver import PathDriver
 from fastprox.fitting.problem import GlmData, Specification
 from fastprox.jit import Vector
 from fastprox.linear.operators import Difference
-from fastprox.losses.matrices import check_operator
+from fastprox.losses.linear_maps import check_operator
 from fastprox.penalties.calculus import Scaled
 from fastprox.penalties.elastic import L1
 from fastprox.penalties.groups import Group
-from fastprox.toolbox.driver import conclude
-from fastprox.toolbox.problem import Problem
+from fastprox.toolbox.composite_problem import Problem
 from fastprox.toolbox.result import Result
+from fastprox.toolbox.runner import conclude
 from fastprox.toolbox.settings import Settings
 
 _DEFAULT_LIMIT = 10_000

@@ -10,7 +10,7 @@ from fastprox.checks import AnyMatrix
 from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.methods import rescaled
-from fastprox.losses.matrices import check_operator
+from fastprox.losses.linear_maps import check_operator
 from fastprox.penalties.base import Penalty, SeparablePenalty
 from fastprox.penalties.box import Box
 from fastprox.penalties.groups import GroupedPenalty

@@ -9,8 +9,8 @@ from fastprox.losses.glm import Binomial, RowLosses
 from fastprox.penalties.base import SeparablePenalty
 from fastprox.penalties.groups import GroupedPenalty
 from fastprox.penalties.half_quadratic import HalfQuadratic
+from fastprox.toolbox.composite_problem import Problem
 from fastprox.toolbox.methods import descent, splitting, surrogate
-from fastprox.toolbox.problem import Problem
 from fastprox.toolbox.settings import Settings
 from fastprox.toolbox.workspace import Workspace
 

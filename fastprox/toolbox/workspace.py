@@ -9,13 +9,13 @@ import numpy as np
 from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Operator, Proximable
 from fastprox.kernels.methods import smooth
-from fastprox.kernels.methods.interfaces import Smooth
+from fastprox.kernels.methods.base import Smooth
 from fastprox.kernels.methods.views import RescaledLoss
 from fastprox.kernels.prox import apply
-from fastprox.losses.matrices import as_operator, gram_diagonal, largest_eigenvalue
+from fastprox.losses.linear_maps import as_operator, gram_diagonal, largest_eigenvalue
 from fastprox.losses.profile import Profile
 from fastprox.penalties.base import Penalty, SeparablePenalty
-from fastprox.toolbox.problem import Problem
+from fastprox.toolbox.composite_problem import Problem
 from fastprox.toolbox.scaling import (
     NonNegative,
     can_rescale,

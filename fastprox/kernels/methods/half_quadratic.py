@@ -6,7 +6,7 @@ import numpy as np
 
 from fastprox.jit import Vector
 from fastprox.kernels.linalg.vectors import zeros
-from fastprox.kernels.methods.interfaces import Subproblem
+from fastprox.kernels.methods.base import Subproblem
 from fastprox.kernels.methods.iteration import Iteration
 from fastprox.kernels.prox.half_quadratic import HalfQuadraticFunction
 

@@ -9,7 +9,7 @@ from fastprox.kernels.interfaces import Operator, Proximable
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
 from fastprox.kernels.line_search import Backtracking
 from fastprox.kernels.methods.arithmetic import combine, squared_distance
-from fastprox.kernels.methods.interfaces import Smooth
+from fastprox.kernels.methods.base import Smooth
 
 _SHORTEST_EPOCH = 5
 # A smaller change of rho is not worth a new factorisation.

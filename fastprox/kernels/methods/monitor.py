@@ -9,7 +9,7 @@ from fastprox.kernels import status
 from fastprox.kernels.interfaces import Operator, Proximable
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, zeros
 from fastprox.kernels.methods.arithmetic import combine, dual_square, slope_along, squared_distance
-from fastprox.kernels.methods.interfaces import Judge, Method, Smooth, Subproblem
+from fastprox.kernels.methods.base import Judge, Method, Smooth, Subproblem
 
 GAP, RESIDUAL = range(2)
 # A dual point counts as feasible once its constraint holds this closely, relative to the data.

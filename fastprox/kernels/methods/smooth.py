@@ -8,7 +8,7 @@ from fastprox.jit import Compiled, Flags, Indices, Matrix, Vector, kernel, routi
 from fastprox.kernels.interfaces import Likelihood, Operator
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
 from fastprox.kernels.methods.arithmetic import interpolate, is_equal, slope_along
-from fastprox.kernels.methods.interfaces import Differentiable, Smooth
+from fastprox.kernels.methods.base import Differentiable, Smooth
 
 SLOTS = 4
 # Below this share of the values, their difference is mostly rounding.

@@ -5,7 +5,7 @@ import numpy as np
 from fastprox.jit import Compiled, Interface, Matrix, Vector
 from fastprox.kernels.linalg.vectors import add_scaled, assign, fill
 from fastprox.kernels.methods.arithmetic import combine, interpolate, squared_distance
-from fastprox.kernels.methods.interfaces import Subproblem
+from fastprox.kernels.methods.base import Subproblem
 from fastprox.kernels.methods.iteration import Balanced
 
 # Each solve starts from the last, so its error falls with the method's own moves.

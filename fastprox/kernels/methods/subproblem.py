@@ -15,7 +15,7 @@ from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, zeros
 from fastprox.kernels.line_search import Backtracking
 from fastprox.kernels.methods.arithmetic import combine, dual_square
 from fastprox.kernels.methods.band import factorize, solve_factored
-from fastprox.kernels.methods.interfaces import Smooth, Subproblem
+from fastprox.kernels.methods.base import Smooth, Subproblem
 
 _NEWTON_STEPS = 200
 _CONJUGATE_GRADIENT_STEPS = 2000

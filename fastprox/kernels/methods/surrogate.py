@@ -8,7 +8,7 @@ import numpy as np
 from fastprox.jit import Compiled, Matrix, Vector, interrupted
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill
 from fastprox.kernels.methods.arithmetic import combine, interpolate, squared_distance
-from fastprox.kernels.methods.interfaces import Measure, Method, Smooth
+from fastprox.kernels.methods.base import Measure, Method, Smooth
 from fastprox.kernels.methods.iteration import Iteration
 from fastprox.kernels.methods.smooth import QuadraticLoss
 

@@ -6,7 +6,7 @@ from fastprox.jit import Compiled, Indices, Vector
 from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.vectors import add_scaled
 from fastprox.kernels.methods.arithmetic import interpolate, multiply
-from fastprox.kernels.methods.interfaces import Method, Smooth
+from fastprox.kernels.methods.base import Method, Smooth
 
 
 class RescaledLoss(Compiled):

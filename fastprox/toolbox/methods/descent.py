@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from fastprox.jit import Compiled, handle
-from fastprox.kernels.methods import bregman as geometry
-from fastprox.kernels.methods.envelope import DouglasRachfordDescent, ForwardBackwardDescent
+from fastprox.kernels.methods import bregman_gradient as geometry
+from fastprox.kernels.methods.envelope_descent import DouglasRachfordDescent, ForwardBackwardDescent
 from fastprox.kernels.methods.frank_wolfe import FrankWolfe
-from fastprox.kernels.methods.gradient import ProximalGradient
+from fastprox.kernels.methods.proximal_gradient import ProximalGradient
 from fastprox.kernels.prox.sets import CompactSet
 from fastprox.losses.profile import newton_solver
 from fastprox.penalties.elastic import L1
 from fastprox.penalties.priors import Exponential
 from fastprox.penalties.sets import Simplex
-from fastprox.toolbox.problem import Problem
+from fastprox.toolbox.composite_problem import Problem
 from fastprox.toolbox.settings import Settings
 from fastprox.toolbox.workspace import Workspace
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from fastprox.jit import Compiled, Vector, handle
 from fastprox.kernels.methods import splitting
-from fastprox.kernels.methods.dual import DualAscent, solve_with_hessian
+from fastprox.kernels.methods.dual_gradient import DualAscent, solve_with_hessian
 from fastprox.losses.base import Loss
 from fastprox.losses.glm import GeneralizedLinearLoss
-from fastprox.losses.matrices import largest_eigenvalue
+from fastprox.losses.linear_maps import largest_eigenvalue
 from fastprox.losses.profile import newton_solver
-from fastprox.toolbox.problem import Problem, pair_up
+from fastprox.toolbox.composite_problem import Problem, pair_up
 from fastprox.toolbox.settings import Settings
 from fastprox.toolbox.workspace import State, Workspace
 

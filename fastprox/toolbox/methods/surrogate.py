@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fastprox.jit import Compiled, Vector, handle
+from fastprox.kernels.methods.base import Measure, Method, Smooth
 from fastprox.kernels.methods.half_quadratic import HalfQuadraticIteration
-from fastprox.kernels.methods.interfaces import Measure, Method, Smooth
 from fastprox.kernels.methods.monitor import Gauge
 from fastprox.kernels.methods.smooth import empty_memory
 from fastprox.kernels.methods.surrogate import (

@@ -7,7 +7,7 @@ import numpy as np
 from fastprox.jit import Vector, kernel
 from fastprox.kernels.linalg.vectors import assign
 from fastprox.kernels.methods.arithmetic import combine, interpolate, slope_along, squared_distance
-from fastprox.kernels.methods.interfaces import Subproblem
+from fastprox.kernels.methods.base import Subproblem
 from fastprox.kernels.methods.iteration import Iteration
 
 _MEMORY = 0.99

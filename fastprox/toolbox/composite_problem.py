@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from fastprox.checks import AnyMatrix, as_vector
 from fastprox.jit import Vector, handle
 from fastprox.kernels.methods import smooth
-from fastprox.kernels.methods.interfaces import Smooth
+from fastprox.kernels.methods.base import Smooth
 from fastprox.kernels.methods.views import SumLoss
 from fastprox.linear.operators import Difference
 from fastprox.losses.base import Loss
 from fastprox.losses.glm import GeneralizedLinearLoss, Poisson
-from fastprox.losses.matrices import check_operator
+from fastprox.losses.linear_maps import check_operator
 from fastprox.losses.profile import Profile
 from fastprox.penalties.base import Penalty, SeparablePenalty
 from fastprox.penalties.elastic import L1

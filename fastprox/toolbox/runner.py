@@ -9,15 +9,15 @@ from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
 from fastprox.jit import Vector, handle
 from fastprox.kernels import status
 from fastprox.kernels.methods import monitor, smooth
-from fastprox.kernels.methods.interfaces import Judge, Method
+from fastprox.kernels.methods.base import Judge, Method
 from fastprox.kernels.methods.views import ChainView
-from fastprox.losses.matrices import stored_entries
+from fastprox.losses.linear_maps import stored_entries
 from fastprox.losses.profile import newton_solver
 from fastprox.penalties.box import Box
 from fastprox.penalties.priors import Exponential
 from fastprox.penalties.total_variation import TotalVariation
+from fastprox.toolbox.composite_problem import Problem
 from fastprox.toolbox.methods.surrogate import gauge_fields
-from fastprox.toolbox.problem import Problem
 from fastprox.toolbox.result import Result
 from fastprox.toolbox.settings import Settings
 from fastprox.toolbox.table import PROX, Entry

@@ -7,7 +7,7 @@ import numpy as np
 from fastprox.jit import Matrix, Vector
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
 from fastprox.kernels.methods.arithmetic import combine, slope_along, squared_distance
-from fastprox.kernels.methods.interfaces import Subproblem
+from fastprox.kernels.methods.base import Subproblem
 from fastprox.kernels.methods.iteration import Iteration
 
 # The envelope is sound while step * curvature stays below this.
