@@ -149,10 +149,8 @@ class StructuredBackend:
                 "each other"
             )
         if self._threshold is not None and alpha >= self._threshold and self._flat:
-            flat, found = (
-                solver.objective(self._form.at(alpha), s.x) for s in (self._flat, solution)
-            )
-            if flat - found <= min(_TIE, tol) * solver.scale:
+            objective = functools.partial(solver.objective, self._form.at(alpha))
+            if objective(self._flat.x) - objective(solution.x) <= min(_TIE, tol) * solver.scale:
                 solution = solution._replace(x=self._flat.x)
         separated = is_separated(solver, convex, solution, tol)
         return solution._replace(status=status.UNBOUNDED) if separated else solution

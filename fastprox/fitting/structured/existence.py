@@ -45,11 +45,8 @@ def is_separated(
     slopes = np.abs(solver.differentiate(solution.x)[1][signs != 0])
     if not (slopes <= 10 * max(gap, NEGLIGIBLE * solver.scale)).any():
         return False
-    falls, rises, head = (
-        penalization.low < 0,
-        penalization.high > 0,
-        slice(penalization.n_term_rows),
-    )
+    falls, rises = penalization.low < 0, penalization.high > 0
+    head = slice(penalization.n_term_rows)
     falls[head] = rises[head] = (form.factors > 0)[form.labels[head]]
     # Only clusters that are tied together, and not to a pinned unknown, can move.
     links, size = form.magnitudes[falls & rises & (form.ties | (form.lengths == 1))], solver.size
@@ -65,9 +62,8 @@ def is_separated(
     else:
         columns = np.ascontiguousarray(basis.T.toarray()[:, : solver.width] / design.scales).T
         predictors = scipy.sparse.csr_array(design.X @ columns - design.means @ columns)
-    predictors += (
-        scipy.sparse.csr_array(np.ones((len(signs), size - solver.width))) @ basis[solver.width :]
-    )
+    ones = scipy.sparse.csr_array(np.ones((len(signs), size - solver.width)))
+    predictors += ones @ basis[solver.width :]
     moves = form.matrix @ basis
     sizes = abs(moves).sum(axis=1)
     found = _minimize_linear(

@@ -1,6 +1,7 @@
 """How a problem's Newton systems are factorised, chosen from its shape and sparsity."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -31,6 +32,8 @@ _SAFE_RIDGE = 1e-6
 _STIFF = 1e-4
 # Up to this mean width of its envelope, a band is as good as any ordering.
 _NARROW = 20
+# A quasi-definite matrix can keep nearly any diagonal pivot (Vanderbei 1995), with far less fill.
+_LEAST_PIVOT = 1e-14
 _BLANKS: dict[Any, Any] = {Vector: np.empty(0), Matrix: np.empty((0, 0)), float: 0.0}
 _BLANKS |= {Indices: np.empty(0, np.int64), Pivots: np.empty(0, np.int32)}
 
@@ -69,7 +72,7 @@ def make_gram(design: Design, size: int) -> cluster_gram.ClusterGram:
     return handle(gram, cluster_gram.ClusterGram)
 
 
-def _sparse_solver(rows: Any) -> SparseSolver | None:
+def _sparse_solver(rows: Any, keep_diagonal: bool) -> SparseSolver | None:
     """Order the matrix [0, rows'; rows, 0], unless its factors might not fit in memory."""
     entries, total = rows.tocoo(), sum(rows.shape)
     ends = np.array([entries.row + rows.shape[1], entries.col])
@@ -81,19 +84,26 @@ def _sparse_solver(rows: Any) -> SparseSolver | None:
     envelope = (np.arange(total) - first).sum()
     if envelope > LARGEST_ARRAY:
         return None
-    if envelope > _NARROW * total:  # SuperLU's ordering bounds the fill for any choice of pivots
+    tolerance = 1.0
+    if envelope > _NARROW * total:  # SuperLU's orderings are reached only through a factorisation
+        rule, tolerance = ("MMD_AT_PLUS_A", _LEAST_PIVOT) if keep_diagonal else ("COLAMD", 1.0)
         regular = matrix.sign() + total * scipy.sparse.eye_array(total)
-        order = np.argsort(splu(regular.tocsc()).perm_c)
+        order = np.argsort(splu(regular.tocsc(), rule).perm_c)
     starts, middles, steps = np.zeros((3, total + 1), np.int64)
     fields = {"order": order.astype(np.int64), "starts": starts, "middles": middles, "steps": steps}
-    return build(SparseLU, SparseSolver, **csr_fields(matrix), **fields)
+    return build(SparseLU, SparseSolver, **csr_fields(matrix), **fields, tolerance=tolerance)
+
+
+def can_be_dense(size: int) -> bool:
+    """Whether a matrix of this many unknowns, and as many kept rows, fits in memory."""
+    return 4 * size**2 <= LARGEST_ARRAY
 
 
 def choose_route(design: Design, form: RowForm) -> int:
     """Pick the cheapest way to solve the Newton systems that is likely to fit in memory."""
     samples, (count, size) = design.shape[0], form.matrix.shape
     if size > _SMALL and np.square(form.lengths, dtype=float).sum() <= size**2 / 2:
-        if design.is_sparse:
+        if design.is_sparse:  # X'X must be sparse too
             products = np.square(np.diff(design.X.tocsr().indptr), dtype=float).sum()
             if products <= min(size / 20, 50) * size:
                 return SPARSE
@@ -114,7 +124,7 @@ def newton_systems(
         work = {"scales": np.zeros(total), "diagonal": np.zeros(total)}
         return build(cls, NewtonSystem, **shared, **work, **more)
 
-    fits_dense, solver = 4 * size**2 <= LARGEST_ARRAY and route != MATRIX_FREE, None
+    fits_dense, solver = can_be_dense(size) and route != MATRIX_FREE, None
     if route in (LOW_RANK, SPARSE):
         rows, more = form.matrix, {"stiff": np.inf, "coupling": np.zeros(width)}
         if route == SPARSE:
@@ -124,14 +134,15 @@ def newton_systems(
             X = design.X.toarray() if design.is_sparse else design.X
             columns = (X - design.means) * ((design.norms > 0) / design.scales)
             more["transposed"] = np.ascontiguousarray(columns.T)
-        solver = _sparse_solver(rows)
+        solver = _sparse_solver(rows, route == SPARSE)
     if solver is not None:
+        sparse = functools.partial(system, saddle_point.SparseSystem, sum(rows.shape), **more)
+        yield sparse(solver=solver, ridge=_RIDGES[route]), True
         # One dense factorisation survives conditioning that a low-rank update does not.
-        fits_dense = size <= _DENSE_RETRY
-        for ridge in [_RIDGES[route]] + [_SAFE_RIDGE] * (not fits_dense):
-            total = sum(rows.shape)
-            yield system(saddle_point.SparseSystem, total, solver=solver, ridge=ridge, **more), True
+        if not (fits_dense := size <= _DENSE_RETRY):
+            yield sparse(solver=_sparse_solver(rows, False), ridge=_SAFE_RIDGE), True
     if fits_dense:
+        # Too many kept rows would dwarf the matrix, so then all are eliminated.
         few = (form.lengths > 1).sum() <= min(3 * size + 500, LARGEST_ARRAY**0.5 - size)
         more = {"gram": make_gram(design, size), "stiff": _STIFF * few, "ridge": _RIDGES[DENSE]}
         yield system(saddle_point.DenseSystem, size + count, **more), True

@@ -10,7 +10,10 @@ import numpy as np
 
 from fastprox.fitting.problem import Problem
 from fastprox.fitting.structured.factorizations import (
+    DENSE,
     build,
+    can_be_dense,
+    choose_route,
     csr_fields,
     make_gram,
     newton_systems,
@@ -31,7 +34,7 @@ from fastprox.kernels.structured.row_penalties import ConcaveTerms, RowPenalty, 
 _LEAST_TIED_CURVATURE = 1e-6
 # The cost of an edge in each prox, and of a row or column, in multiplications by an entry of X.
 _CHAIN_EDGE, _GRAPH_EDGE, _LINE = 40, 600, 50
-# After this many rounds on clusters an interior point is likely to be faster.
+# After this many rounds on clusters an interior point is likely to be faster, if it can factorise.
 _CLUSTER_ROUNDS = 60
 
 
@@ -54,10 +57,8 @@ class Solver:
         squares = design.norms**2 * total
         typical = float(np.median(squares[squares > 0])) if squares.any() else 1.0
         curvature = np.append(np.where(squares > 0, squares, typical), total)[: self.size]
-        tied, self.metric = (
-            matrix.indices[np.repeat(form.lengths > 1, form.lengths)],
-            curvature.copy(),
-        )
+        tied = matrix.indices[np.repeat(form.lengths > 1, form.lengths)]
+        self.metric = curvature.copy()
         self.metric[tied] = np.maximum(curvature[tied], _LEAST_TIED_CURVATURE * typical)
         self.units, softness = np.sqrt(self.scale / curvature), matrix.power(2) @ (1 / self.metric)
         self._fields: dict[str, Any] = csr_fields(matrix) | {
@@ -107,12 +108,8 @@ class Solver:
     def _fusion(self) -> dict[str, Any] | None:
         """The fields of `FusedClusters`, if the rows have its form."""
         form, design, specification = self.form, self.problem.design, self.problem.specification
-        lower, upper, ties, head = (
-            specification.lower,
-            specification.upper,
-            form.ties,
-            slice(form.count),
-        )
+        lower, upper = specification.lower, specification.upper
+        ties, head = form.ties, slice(form.count)
         singles = (form.lengths[head] == 1).all() and not form.shift[head].any()
         alike = ties[head].all() and (lower == lower[0]).all() and (upper == upper[0]).all()
         if not (singles or alike) or (lower == upper).any() or form.function._box or form.l1:
@@ -124,9 +121,11 @@ class Solver:
         else:
             count, cost, fusion = len(pairs), _GRAPH_EDGE, graph_prox(pairs, self.width)
             edges[ties] = np.arange(count)
+        can_factorize = can_be_dense(self.size) or choose_route(design, form) != DENSE
         return {
             "fusion": fusion,
             "gram": make_gram(design, self.size),
+            "columns": design.uncached_columns(),
             "edges": edges,
             "capacities": np.zeros(count),
             "flows": np.zeros(count),
@@ -134,9 +133,7 @@ class Solver:
             "upper": np.array(upper),
             "step_cost": 2.0 * design.X.size + cost * count + _LINE * sum(design.shape),
             "gram_rows": 0 if design.is_sparse else design.shape[0],
-            "most_rounds": _CLUSTER_ROUNDS
-            if 4 * self.size**2 <= 2**27 or not design.is_sparse
-            else 0,
+            "most_rounds": _CLUSTER_ROUNDS if can_factorize else 0,
             "fused": np.zeros(self.width),
             "points": np.zeros((3, self.size)),
             "predictors": np.zeros((3, design.shape[0])),
@@ -146,18 +143,15 @@ class Solver:
         """Yield the methods that apply, fastest first. Each is compiled only when it is reached."""
         form, shared, hinges = self.form, self._shared(penalization), not penalization.n_term_rows
         fields = shared | {"multipliers": z}
+        searching = fields | {"line_search": self._line_search}
         if hinges and form.splits and self._fusion is not None:
-            yield build(
-                FusedClusters, Method, **fields, **self._fusion, line_search=self._line_search
-            )
+            yield build(FusedClusters, Method, **searching, **self._fusion)
         # A system does not depend on alpha, so the copy of the iterator keeps them for later.
         pending = self._systems or newton_systems(self.problem.design, form, shared)
         systems, self._systems = itertools.tee(pending)
         for system, factorized in systems:
             if hinges and factorized:
-                yield build(
-                    InteriorPoint, Method, **fields, system=system, line_search=self._line_search
-                )
+                yield build(InteriorPoint, Method, **searching, system=system)
                 continue
             stiffness, head = fields["stiffness"].copy(), slice(penalization.n_term_rows)
             if not hinges:  # the rows of a term share a step in its prox

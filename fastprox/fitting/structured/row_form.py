@@ -75,11 +75,8 @@ class RowForm:
             scales[held], self.factors = 1.0, np.sign(self.factors)
             matrix, shift = _as_rows(matrix * scales[:, None]), shift * scales
         self.count = count = len(shift)
-        self.members, self.starts, self.labels = (
-            np.arange(count),
-            np.arange(count + 1),
-            np.arange(count),
-        )
+        self.starts = np.arange(count + 1)
+        self.members, self.labels = np.arange(count), np.arange(count)
         if self.grouped:
             self.members, self.starts = self.function.partition(count)
             self.labels[self.members] = np.repeat(

@@ -18,7 +18,8 @@ from fastprox.kernels import status
 
 # Near the threshold the fits differ from the flat one by very little.
 _FINE_TOL, _GAIN_ROUNDING, _STILL = 1e-11, 1e-13, 1 + 1e-10
-_ROUNDS, _RETREATS = 60, 7
+# A first guess whose fit is flat is cut by this factor, at most so many times.
+_RETREAT, _RETREATS, _ROUNDS = 20, 7, 60
 # The bounds come from below, and a fit a rounding error below the threshold is not flat.
 _MARGIN = 1 + 1e-8
 
@@ -39,7 +40,7 @@ def raise_bound(
     """Return the fixed point of alpha = bound(fit(alpha)), from a first guess."""
     best = 0.0
     for count in range(_ROUNDS):
-        x = fit(best or alpha / 20**count, x)
+        x = fit(best or alpha / _RETREAT**count, x)
         previous, best = best, max(best, bound(x))
         if best <= previous * _STILL and (best or count >= _RETREATS):
             break

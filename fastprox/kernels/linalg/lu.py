@@ -52,6 +52,7 @@ class SparseLU(Compiled):
     indices: Indices
     entries: Vector
     order: Indices
+    tolerance: float  # a diagonal pivot of this share of the largest is kept, to limit the fill
     starts: Indices
     middles: Indices
     steps: Indices  # for each row, the step whose pivot it holds, or -1
@@ -107,10 +108,12 @@ class SparseLU(Compiled):
                     rows[used], values[used], work[row] = self.order[step], value, 0.0
                     used += 1
                     for q in range(self.middles[step] + 1, self.starts[step + 1]):
-                        work[rows[q]] -= values[q] * value
+                        work[np.uint64(rows[np.uint64(q)])] -= values[np.uint64(q)] * value
             if best < 0 or (k % 256 == 0 and interrupted()):
                 self.starts[size] = 0
                 return
+            if self.steps[column] < 0 and abs(work[column]) > self.tolerance * abs(work[best]):
+                best = column
             pivot, work[best] = work[best], 0.0
             rows[used], values[used], self.middles[k], self.steps[best] = best, pivot, used, k
             used += 1

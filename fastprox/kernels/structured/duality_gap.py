@@ -15,6 +15,8 @@ from fastprox.kernels.structured.composite import ROUNDING, Composite, copied, m
 
 # A relative gap or cost below this is lost in the rounding of the objective and its gradient.
 NEGLIGIBLE = 1e-12
+# An iteration that leaves more than this share of its error counts as idle.
+PROGRESS = 0.95
 _CORRECTIONS = 6
 # The rounding error of an entry of A'theta, relative to the bound on its sum.
 _BALANCED = 1e-13
@@ -105,14 +107,16 @@ class Certified(Composite):
         """Keep a point if it is the lowest yet, and its lower bound if that is the highest."""
         value, gap = self.likelihood.evaluate(eta) + self.penalty(t), self.duality_gap(eta, t, dual)
         rise = value - self.best_value
-        if rise == -math.inf or gap - rise < self.best_gap:
-            assign(self.multipliers, dual[1])
-            self.best_gap = gap if rise <= 0 else max(gap - rise, 0.0)
-        elif rise < 0:
-            self.best_gap = max(self.best_gap + rise, 0.0)
+        rounding = ROUNDING * max(value, self.best_value, -value)
         if rise <= 0:
             assign(self.best, x)
-            self.best_value = value
+            carried = self.best_gap + rise + rounding if rounding < math.inf else math.inf
+            self.best_value, self.best_gap = value, max(carried, 0.0)
+        else:
+            gap += rounding - rise
+        if gap < self.best_gap:
+            assign(self.multipliers, dual[1])
+            self.best_gap = max(gap, 0.0)
 
     def reset(self, x: Vector) -> None:
         self.best, self.best_value, self.best_gap = copied(x), math.inf, math.inf

@@ -10,17 +10,20 @@ import math
 
 import numpy as np
 
-from fastprox.jit import (
-    Compiled,
-    Indices,
-    Matrix,
-    Vector,
-    interrupted,
-    zero_matrix,
-)
+from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted, zero_matrix
 from fastprox.kernels import status
 from fastprox.kernels.linalg.cholesky import PADDING, append_columns, solve_in_place
-from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, dot, fill, rescale, zeros
+from fastprox.kernels.linalg.columns import Columns
+from fastprox.kernels.linalg.vectors import (
+    add_scaled,
+    assign,
+    counting,
+    dot,
+    fill,
+    rescale,
+    total,
+    zeros,
+)
 from fastprox.kernels.line_search import Backtracking
 from fastprox.kernels.prox.chain import chain_prox
 from fastprox.kernels.prox.graph import GraphProx
@@ -34,6 +37,7 @@ from fastprox.kernels.structured.loss_search import StepFinder
 _MOST_CLUSTERS = 3000  # 72 MB for their Hessian
 _RIDGE = 1e-10  # makes a step along a flat direction finite; it then ends at a merge
 _NEWTON_STEPS, _LONGEST_RUN, _PATIENCE = 6, 200, 8
+_SLOW_ROUNDS = 4  # every so many rounds, the proximal steps between them get one more
 # The curvature that matters falls as the clusters form, so the step keeps trying to grow.
 _GROWTH = 1.05
 # The cost of a multiplication in a blocked product, against one by an entry of X.
@@ -48,9 +52,9 @@ class ChainProx(Compiled):
         flow = 0.0
         for i in range(len(dual)):
             flow += mass[0] * (out[i] - y[i])
-            dual[i] = flow = (
-                math.copysign(limits[i], out[i + 1] - out[i]) if out[i + 1] != out[i] else flow
-            )
+            if out[i + 1] != out[i]:
+                flow = math.copysign(limits[i], out[i + 1] - out[i])
+            dual[i] = flow
 
 
 class FusedClusters(Certified, Backtracking):
@@ -61,6 +65,7 @@ class FusedClusters(Certified, Backtracking):
 
     fusion: GraphProx
     gram: ClusterGram
+    columns: Columns
     line_search: StepFinder
     edges: Indices  # for each tie, its edge of `fusion`
     capacities: Vector
@@ -78,10 +83,9 @@ class FusedClusters(Certified, Backtracking):
     mutable_fields = (*Certified.mutable_fields, "sparsity", "step")
 
     def ends(self, row: int) -> tuple[int, int, float]:
-        """Return i, j and c for a row c (x[j] - x[i]); i is len(x) if it has one entry."""
+        """Return i, j and c for a row c (x[j] - x[i]), or for c x[j] with i = j."""
         last = self.indptr[row + 1] - 1
-        first = self.indices[last - 1] if self.ties[row] else len(self.units)
-        return first, self.indices[last], self.entries[last]
+        return self.indices[self.indptr[row]], self.indices[last], self.entries[last]
 
     def prox(self, target: Vector, step: float, flows: Vector, fused: Vector) -> Vector:
         """Fuse and shrink, but do not clip. `flows` and `fused` come in as a guess."""
@@ -123,9 +127,8 @@ class FusedClusters(Certified, Backtracking):
             if step == 0 or interrupted():
                 break
             change, self.step = moved(end, -1.0, x), step
-            streak = (
-                0 if dot(moved(start[: self.n_features], -1.0, end), change) > 0 else streak + 1
-            )
+            uphill = dot(moved(start[: self.n_features], -1.0, end), change) > 0
+            streak = 0 if uphill else streak + 1
             momentum = max(streak - 1, 0) / (streak + 2)
             assign(start, moved(end, momentum, change))
             assign(before, moved(after, momentum, moved(after, -1.0, eta)))
@@ -163,7 +166,7 @@ class FusedClusters(Certified, Backtracking):
         """Return the Cholesky factor of the clusters' Hessian, or an empty matrix."""
         factor = zero_matrix(count + PADDING, (count // PADDING + 2) * PADDING, curvature)
         diagonal = self.sum_clusters(labels, count, self.metric)
-        rescale(diagonal, np.sum(curvature) / self.null_curvature)
+        rescale(diagonal, total(curvature) / self.null_curvature)
         self.gram.fill(labels, count, curvature, factor)
         return factor if append_columns(factor, diagonal, 0, count, _RIDGE) else factor[:0]
 
@@ -219,9 +222,20 @@ class FusedClusters(Certified, Backtracking):
         t, z, last = self.residuals(x), zeros(len(self.low)), math.inf
         for row in range(len(z)):
             z[row] = self.slope(row, t[row])
+        support, used = counting(0, self.n_features), 0
+        for j in range(len(support)):
+            support[used] = j
+            used += labels[j] >= 0
+        self.columns.prepare(support[:used])
         for _ in range(_NEWTON_STEPS if len(factor) else 0):
-            loss, theta, _curvature = self.differentiate(eta)
-            force = self.sum_clusters(labels, count, self.descent(theta, z))
+            (loss, theta, _curvature), products = self.differentiate(eta), zeros(used)
+            self.columns.correlate(support[:used], theta, products)
+            gradient = zeros(len(x))
+            gradient[-1] = total(theta) if len(x) > self.n_features else 0.0
+            for k in range(used):
+                gradient[support[k]] = products[k]
+            self.add_transposed_rows(gradient, z)
+            force = moved(zeros(count + 1), -1.0, self.sum_clusters(labels, count, gradient))
             direction, after = copied(force), copied(t)
             solve_in_place(factor, direction[:count])
             decrement = dot(force, direction)
@@ -266,10 +280,8 @@ class FusedClusters(Certified, Backtracking):
         self.reset(start)
         if self.free_clusters()[1] > _MOST_CLUSTERS:
             return self.conclude(start, tol, 0, status.STALLED)
-        self.sparsity, self.step = (
-            zeros(self.n_features),
-            1 / np.max(self.metric[: self.n_features]),
-        )
+        width = self.n_features
+        self.sparsity, self.step = zeros(width), 1 / np.max(self.metric[:width])
         for row in range(len(self.low)):
             _, j, entry = self.ends(row)
             if self.ties[row]:
@@ -277,42 +289,39 @@ class FusedClusters(Certified, Backtracking):
             elif self.low[row] == -self.high[row]:
                 self.sparsity[j] += self.high[row] * abs(entry)
         x, eta, goal = copied(start), self.predict(start), tol * self.scale
-        steps, credit, lowest, idle, iteration = 1, 0.0, math.inf, 0, 0
+        steps, work, lowest, idle, iteration = 1, 0.0, math.inf, 0, 0
         self.accelerate(x, eta, 1)
         while iteration < max_iter:
             iteration += 1
             self.accelerate(x, eta, steps - 1)
             t = self.residuals(x)
             labels, count = label_clusters(self, are_zero(t))
+            # The cost of a Newton step, in proximal steps; `work` counts those since the last.
             surplus = max(count - len(eta), 0)  # clusters that must merge
             cost = count**2 * (_BLOCKED * (self.gram_rows + count) + surplus / 2) / self.step_cost
-            credit, steps = (
-                credit + steps,
-                int(min(1 + cost + iteration // 4, _LONGEST_RUN, 2 * steps)),
-            )
-            if 0 < count <= _MOST_CLUSTERS and cost <= 2 * credit:
+            work += steps
+            steps = int(min(1 + cost + iteration // _SLOW_ROUNDS, _LONGEST_RUN, 2 * steps))
+            if 0 < count <= _MOST_CLUSTERS and cost <= 2 * work:
                 assign(x, snap(self, x, are_zero(t)))
                 self.move_clusters(x, eta, labels, count)
-                credit = 0.0
+                work = 0.0
             t = self.residuals(x)
-            point, predictor = snap(self, x, are_zero(t)), copied(eta)
+            point = snap(self, x, are_zero(t))
             value = self.likelihood.evaluate(eta) + self.penalty(t)
-            idle, lowest = (
-                0 if value < lowest - ROUNDING * self.scale else idle + 1,
-                min(lowest, value),
-            )
+            idle = 0 if value < lowest - ROUNDING * self.scale else idle + 1
+            lowest = min(lowest, value)
             self.accelerate(x, eta, 1)
-            # The gap is about the length of this step, which costs far less to find.
-            change = moved(x[: self.n_features], -1.0, point)
-            near = dot(change, change) / self.step <= goal * (1.0 if credit or idle else tol)
+            # This step's square bounds the gap below, and costs far less to find. Just after a
+            # Newton step, another round is cheaper than a gap that is likely to fall short.
+            change = moved(x[:width], -1.0, point)
+            near = dot(change, change) / self.step <= goal * (1.0 if work or idle else tol)
             last = iteration in (max_iter, self.most_rounds) or interrupted()
             if near or last or idle >= _PATIENCE:
                 before, predictor = self.best_gap, self.predict(point)
                 _, theta, curvature = self.differentiate(predictor)
                 z = self.prox_multipliers(self.flows, self.fused, x, self.residuals(x))
-                self.offer(
-                    point, predictor, self.residuals(point), self.balance(theta, curvature, z)
-                )
+                dual = self.balance(theta, curvature, z)
+                self.offer(point, predictor, self.residuals(point), dual)
                 idle = 0 if self.best_gap < before / 2 else idle
                 if self.best_gap <= goal or last or idle >= _PATIENCE:
                     break

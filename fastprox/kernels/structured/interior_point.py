@@ -14,7 +14,7 @@ from fastprox.jit import Flags, Indices, Vector, interrupted
 from fastprox.kernels import status
 from fastprox.kernels.linalg.vectors import add_scaled, counting, dot, zeros
 from fastprox.kernels.structured.composite import copied, moved, weighted_square
-from fastprox.kernels.structured.duality_gap import NEGLIGIBLE, Dual
+from fastprox.kernels.structured.duality_gap import NEGLIGIBLE, PROGRESS, Dual
 from fastprox.kernels.structured.faces import are_zero, snap
 from fastprox.kernels.structured.loss_search import StepFinder
 from fastprox.kernels.structured.saddle_point import REFINEMENTS, SecondOrder
@@ -28,6 +28,7 @@ _TO_THE_BOUNDARY = 0.995
 _PATIENCE, _MOST_FACES = 12, 8
 # Newton steps on a face keep their Hessian below the first distance, and end below the second.
 _NEAR, _ARRIVED, _FACE_STEPS = 1e-3, 1e-11, 12
+_CONTRACTION = 0.7  # a Newton step that shrinks less than this is rounding, or diverges
 _LOSS_ROUNDING = 1e-13
 
 Direction = tuple[Vector, Vector, Vector, Vector]  # in x, z, slack and part
@@ -105,11 +106,13 @@ class InteriorPoint(SecondOrder):
 
     def advance(self, eta: Vector, force: Vector, predictor: Direction) -> bool:
         """Take the corrected step, and say whether that could be done."""
-        (_, _, d_slack, d_part), step = predictor, self.longest_step(predictor, 1.0)
+        (dx, _, d_slack, d_part), step = predictor, self.longest_step(predictor, 1.0)
         total, products = dot(self.slack, self.part), zeros(len(d_part))
         shrink = dot(moved(self.slack, step, d_slack), moved(self.part, step, d_part)) / total
-        # Running ahead of the loss's own convergence would jam the iterate at the sides.
-        target = max(total * shrink**3, min(total / 2, self.model_error / 10))
+        # Running ahead of the loss's own convergence would jam the iterate at the sides, so the
+        # products wait for the last model's error and for the gain that Newton still expects.
+        lag = max(min(total / 2, self.model_error / 10), min(2 * total, abs(dot(force, dx)) / 4))
+        target = total * shrink**3 if self.quadratic else max(total * shrink**3, lag)
         for k in range(len(products)):
             products[k] = target / len(products) - step * d_slack[k] * d_part[k]
         dx, dz, d_slack, d_part = corrector = self.direction(force, products, REFINEMENTS)
@@ -162,7 +165,7 @@ class InteriorPoint(SecondOrder):
             dx, dz = self.system.solve(self.descent(theta, z), right, REFINEMENTS)
             change = self.multiply_design(dx)
             previous, distance = distance, self.distance(change)
-            if not distance < 0.7 * previous:
+            if not distance < _CONTRACTION * previous:
                 break
             x, z, eta = moved(x, 1.0, dx), moved(z, 1.0, dz), moved(eta, 1.0, change)
             theta = self.differentiate(eta)[1]
@@ -185,10 +188,12 @@ class InteriorPoint(SecondOrder):
             _, theta, curvature = self.differentiate(eta)
             self.linearize(curvature)
             force = self.descent(theta, self.z)
-            predictor = self.direction(force, zeros(len(self.sides)), REFINEMENTS)
             distance = (dot(self.slack, self.part) + self.model_error) / self.scale
             distance += self.infeasibility
-            closest, idle = min(closest, distance), 0 if distance < 0.95 * closest else idle + 1
+            # The predictor only sets a target, until it has to tell the zero rows.
+            refinements = REFINEMENTS if distance <= _READABLE**0.5 else 0
+            predictor = self.direction(force, zeros(len(self.sides)), refinements)
+            closest, idle = min(closest, distance), 0 if distance < PROGRESS * closest else idle + 1
             last = idle >= _PATIENCE or iteration == max_iter or interrupted()
             if distance <= _READABLE or last:
                 before, zero = self.best_gap, self.zero_rows(predictor)

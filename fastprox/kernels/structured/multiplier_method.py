@@ -11,7 +11,8 @@ from fastprox.jit import Vector, interrupted
 from fastprox.kernels import status
 from fastprox.kernels.linalg.conjugate_gradients import conjugate_gradients
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, rescale, zeros
-from fastprox.kernels.structured.composite import copied, moved, weighted_square
+from fastprox.kernels.structured.composite import ROUNDING, copied, moved, weighted_square
+from fastprox.kernels.structured.duality_gap import PROGRESS
 from fastprox.kernels.structured.faces import are_zero, snap
 from fastprox.kernels.structured.row_penalties import RowProx
 from fastprox.kernels.structured.saddle_point import SecondOrder
@@ -27,6 +28,10 @@ _SETTLED, _FAINT = 1e-8, 1e-5
 _OBJECTIVE_ROUNDING = 1e-14
 # No x need put K x exactly in a set, so this many times its rounding error is forgiven.
 _FORGIVEN = 100
+# A slope or a decrement of this share of its first value, or of the progress, is as good as zero.
+_SMALL_SHARE = 0.01
+# The level rises by the first factor unless the residual has just fallen by the second.
+_RAISE, _FAST = 5.0, 50.0
 
 
 class MultiplierMethod(SecondOrder):
@@ -111,12 +116,13 @@ class MultiplierMethod(SecondOrder):
         for trial in range(_SEARCH_STEPS):
             slope = dot(self.differentiate(moved(eta, step, change))[1], change) + drift
             slope += dot(self.split(moved(t, step, moves))[2], moves) + step * second
-            if slope <= -first / 100 and (trial == 0 or slope >= first / 10):
+            if slope <= -_SMALL_SHARE * first and (trial == 0 or slope >= first / 10):
                 return step
             if slope < 0:
                 low, at_low = step, slope
             else:
                 high, at_high = step, slope
+            # Secants alternate with fixed cuts, which bound the work on a sharp corner.
             secant = trial % 2 == 0 and math.isfinite(at_high)
             step = low + (high - low) * (max(at_low / (at_low - at_high), 1e-3) if secant else 0.3)
         return low
@@ -133,7 +139,7 @@ class MultiplierMethod(SecondOrder):
             self.linearize(y, curvature, damping, True)
             dx = self.newton_step(force, _STEP_ACCURACY)
             decrement = dot(force, dx)
-            if not decrement > _OBJECTIVE_ROUNDING**2 * self.scale / 100 or interrupted():
+            if not decrement > ROUNDING**2 * self.scale or interrupted():
                 return math.isfinite(decrement)
             step = self.line_minimum(eta, t, dx, -decrement, dot(drag, dx), damping)
             add_scaled(x, step, dx)
@@ -141,7 +147,7 @@ class MultiplierMethod(SecondOrder):
             for row in range(len(z)):
                 progress += (z[row] - self.z[row]) ** 2 / self.sigma[row]
             noise = weighted_square(self.sigma, self.row_rounding(x))
-            if step == 0 or (decrement <= max(progress / 100, noise) and step > 0.5):
+            if step == 0 or (decrement <= max(_SMALL_SHARE * progress, noise) and step > 0.5):
                 return True
         return False
 
@@ -209,12 +215,8 @@ class MultiplierMethod(SecondOrder):
             solved, t = self.minimize(x, _DAMPING / level), self.row_values(x)
             _, nearest, z = self.split(t)
             force = self.descent(self.differentiate(self.predict(x))[1], z)
-            error, rounding, dual, feasible = (
-                moved(t, -1.0, nearest),
-                self.row_rounding(x),
-                0.0,
-                True,
-            )
+            error, rounding = moved(t, -1.0, nearest), self.row_rounding(x)
+            dual, feasible = 0.0, True
             for j in range(len(x)):
                 dual += force[j] ** 2 / self.metric[j] / self.scale
             for row in range(len(t)):
@@ -224,7 +226,7 @@ class MultiplierMethod(SecondOrder):
                 ending = status.NOT_FINITE
                 break
             residual = max(primal, dual)
-            idle, lowest = (0, residual) if residual < 0.9 * lowest else (idle + 1, lowest)
+            idle, lowest = (0, residual) if residual < PROGRESS * lowest else (idle + 1, lowest)
             if max(primal, dual / 10) <= _SETTLED or 2 * idle > _PATIENCE or iteration == max_iter:
                 before = self.best_gap
                 self.assess(x, residual, tol * self.scale)
@@ -235,7 +237,7 @@ class MultiplierMethod(SecondOrder):
             if feasible and dual < _SETTLED**0.5:
                 # A high level only magnifies the rounding of t in z, unless x is still creeping.
                 level *= 10.0 if dual > _LEAST_DAMPING * level else 0.1
-            elif solved and residual > previous / 50:
-                level *= 5.0
+            elif solved and residual > previous / _FAST:
+                level *= _RAISE
             self.z, level, previous = z, min(max(level, 1.0), _HIGHEST_LEVEL), residual
         return self.conclude(start, tol, iteration, ending)

@@ -25,7 +25,7 @@ from fastprox.jit import (
 from fastprox.kernels.linalg.lu import Pivots, SparseSolver, factorize_dense, solve_dense
 from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, dot, fill, total, zeros
 from fastprox.kernels.structured.cluster_gram import ClusterGram
-from fastprox.kernels.structured.composite import Composite, copied, moved
+from fastprox.kernels.structured.composite import Composite, copied, moved, weighted_square
 from fastprox.kernels.structured.duality_gap import Certified
 from fastprox.kernels.structured.faces import snap
 
@@ -40,7 +40,8 @@ _LEAST_CURVATURE = 1e-12
 _INTERCEPT_RIDGE = 1e-4
 # Keeps a projection from wandering along directions that the loss does not see.
 _PROJECTION_DAMPING = 1e-6
-REFINEMENTS = 2
+# Refinement ends at a relative correction whose square, the next one, would be rounding.
+REFINEMENTS, _REFINED = 3, 1e-6
 _BLOCK_WIDTH = BLOCK_BYTES // 8
 
 
@@ -49,7 +50,7 @@ class NewtonSystem(Interface):
         """Take W, C, and the damping as a multiple of the problem's metric."""
 
     def solve(self, force: Vector, slack: Vector, refinements: int) -> tuple[Vector, Vector]:
-        """Return dx and dz, after some rounds of iterative refinement."""
+        """Return dx and dz, after at most so many rounds of iterative refinement."""
 
 
 class DiagonalSystem(Composite):
@@ -69,7 +70,7 @@ class DiagonalSystem(Composite):
         self.curvature, self.compliance = copied(curvature), copied(compliance)
         self.springs = zeros(len(compliance))
         size, scales, diagonal = len(self.units), self.scales, self.diagonal
-        self.damping, led, least = damping, zeros(size), _LEAST_INDEPENDENT
+        self.damping, leading, least = damping, zeros(size), _LEAST_INDEPENDENT
         share = max(total(curvature) / self.null_curvature, _LEAST_CURVATURE)
         for j in range(size):
             scales[j], diagonal[j] = 1 / math.sqrt(self.metric[j] * share), self.ridge
@@ -84,8 +85,8 @@ class DiagonalSystem(Composite):
                 self.springs[row], scales[size + row] = 0.0, 1 / math.sqrt(square + compliance[row])
                 diagonal[size + row] = -relative / (1 + relative)
                 # Rows that each start in a column of their own are independent.
-                least = _LEAST_DEPENDENT if led[self.indices[start]] else least
-                led[self.indices[start]] = 1.0
+                least = _LEAST_DEPENDENT if leading[self.indices[start]] else least
+                leading[self.indices[start]] = 1.0
             else:
                 floor = _LEAST_ELIMINATED if stop - start > 1 else _LEAST_SINGLE
                 self.springs[row] = 1 / (square * max(relative, floor))
@@ -131,6 +132,9 @@ class DiagonalSystem(Composite):
                 bottom[row] += self.compliance[row] * dz[row] if dz[row] != 0 else 0.0
             more_x, more_z = self.solve_once(top, bottom)
             dx, dz = moved(dx, 1.0, more_x), moved(dz, 1.0, more_z)
+            correction = weighted_square(self.metric, more_x)
+            if correction <= _REFINED**2 * weighted_square(self.metric, dx):
+                break
         return dx, dz
 
 
@@ -143,23 +147,24 @@ class DenseSystem(DiagonalSystem):
     pivots: Pivots
     mutable_fields = (*DiagonalSystem.mutable_fields, "hessian", "factors", "pivots")
 
+    def is_kept(self, i: int) -> bool:
+        return i < len(self.units) or self.scales[i] != 0
+
     def factorize_scaled(self) -> None:
         size, scales, order = len(self.units), self.scales, 0
         if not (self.quadratic and len(self.hessian)):
             self.hessian = zero_matrix(size, size, scales)
             self.gram.fill(counting(0, size), size, self.curvature, self.hessian)
-        for scale in scales:
-            order += scale != 0
+        for i in range(len(scales)):
+            order += self.is_kept(i)
         matrix, line, slot = zero_matrix(order, order, scales), zeros(size), size
         for j in range(size):
             for k in range(j, size):
                 matrix[j, k] = self.hessian[j, k] * scales[j] * scales[k]
             matrix[j, j] += self.diagonal[j]
         for row in range(len(self.springs)):
-            columns, kept = (
-                self.indices[self.indptr[row] : self.indptr[row + 1]],
-                scales[size + row],
-            )
+            columns = self.indices[self.indptr[row] : self.indptr[row + 1]]
+            kept = scales[size + row]
             for k in range(len(columns)):
                 line[columns[k]] = self.entries[self.indptr[row] + k] * scales[columns[k]]
             for j in columns:  # in ascending order, so this adds to the strict upper triangle
@@ -178,11 +183,11 @@ class DenseSystem(DiagonalSystem):
         packed, slot = np.empty(len(right)), 0
         for i in range(len(right)):
             packed[slot] = right[i]
-            slot += self.scales[i] != 0
+            slot += self.is_kept(i)
         solve_dense(self.factors, self.pivots, packed)
         for i in range(len(right) - 1, -1, -1):
-            slot -= self.scales[i] != 0
-            right[i] = packed[slot] if self.scales[i] != 0 else 0.0
+            slot -= self.is_kept(i)
+            right[i] = packed[slot] if self.is_kept(i) else 0.0
 
 
 class SparseSystem(DiagonalSystem):
