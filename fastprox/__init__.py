@@ -12,9 +12,8 @@ if TYPE_CHECKING:
     from fastprox.estimators.enet_cv import ElasticNetCV, LassoCV
     from fastprox.estimators.enet_path import enet_path, lasso_path
     from fastprox.estimators.logistic import LogisticRegression
-    from fastprox.estimators.paths import regularization_path
     from fastprox.estimators.penalized_cv import PenalizedClassifierCV, PenalizedRegressorCV
-    from fastprox.estimators.poisson import PoissonRegressor
+    from fastprox.estimators.poisson_regressor import PoissonRegressor
     from fastprox.estimators.regressors import (
         Bridge,
         ElasticNet,
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
         Lasso,
         PenalizedRegressor,
     )
+    from fastprox.estimators.regularization_path import regularization_path
     from fastprox.estimators.warmup import precompile
     from fastprox.fitting.jobs import thread_limit
     from fastprox.fitting.path import RegularizationPath
@@ -44,14 +44,14 @@ _HOMES = {
     "PenalizedRegressor": "estimators.regressors",
     "PenalizedClassifier": "estimators.classifier",
     "LogisticRegression": "estimators.logistic",
-    "PoissonRegressor": "estimators.poisson",
+    "PoissonRegressor": "estimators.poisson_regressor",
     "LassoCV": "estimators.enet_cv",
     "ElasticNetCV": "estimators.enet_cv",
     "PenalizedRegressorCV": "estimators.penalized_cv",
     "PenalizedClassifierCV": "estimators.penalized_cv",
     "lasso_path": "estimators.enet_path",
     "enet_path": "estimators.enet_path",
-    "regularization_path": "estimators.paths",
+    "regularization_path": "estimators.regularization_path",
     "precompile": "estimators.warmup",
     "thread_limit": "fitting.jobs",
     "RegularizationPath": "fitting.path",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.special
 from onnx.helper import np_dtype_to_tensor_dtype
 from skl2onnx import update_registered_converter
 from skl2onnx.common import shape_calculator
@@ -15,18 +16,18 @@ from skl2onnx.common.data_types import DoubleTensorType, FloatTensorType, guess_
 from skl2onnx.common.utils_classifier import get_label_classes
 
 import fastprox
-from fastprox.estimators.classification import Classification
-from fastprox.estimators.regression import Regression
-from fastprox.families import Binomial
-from fastprox.families.base import Family, LogLinkFamily, as_family
+from fastprox.estimators.base_classifier import Classification
+from fastprox.estimators.base_regressor import Regression
 
 __all__: list[str] = []
 
-_INVERSE_LINKS: dict[Any, str] = {
-    Family.mean_at: "Identity",
-    Binomial.mean_at: "Sigmoid",
-    LogLinkFamily.mean_at: "Exp",
+_INVERSE_LINKS: dict[str, Any] = {
+    "Identity": np.asarray,
+    "Sigmoid": scipy.special.expit,
+    "Exp": np.exp,
 }
+# A family's mean is one of those if it agrees with it to rounding, over the range of exp.
+_PROBES, _ROUNDING = np.sinh(np.linspace(-7, 7, 1001)), 1e-13
 _CLASSIFIER_OPTIONS = {
     "zipmap": [True, False, "columns"],
     "nocl": [True, False],
@@ -83,10 +84,14 @@ class _Graph:
 
 
 def _convert_regressor(scope: Any, operator: Any, container: Any) -> None:
-    graph, family = _Graph(scope, operator, container), as_family(operator.raw_operator.family)
-    if (inverse_link := _INVERSE_LINKS.get(type(family).mean_at)) is None:
-        raise ValueError(f"family {family!r} has a mean_at of its own, which cannot be exported")
-    graph.finish(graph.node(inverse_link, graph.linear_predictor()))
+    graph, family = _Graph(scope, operator, container), operator.raw_operator._family
+    for kind, function in _INVERSE_LINKS.items():
+        if np.allclose(family.mean(_PROBES), function(_PROBES), rtol=_ROUNDING, atol=_ROUNDING):
+            return graph.finish(graph.node(kind, graph.linear_predictor()))
+    raise ValueError(
+        f"family {family!r} has a mean_at of its own, which cannot be exported: "
+        "only the identity, the logistic function and exp can"
+    )
 
 
 def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
@@ -94,8 +99,8 @@ def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
     logits = scores = graph.linear_predictor()
     if len(model.classes_) == 2:
         scores = graph.node("Mul", scores, graph.constant([-1, 1]))
-        logits = graph.node("Mul", scores, graph.constant(getattr(model, "_log_odds_scale", 1) / 2))
-    elif getattr(model, "family_", None) == "one_vs_rest":
+        logits = graph.node("Mul", scores, graph.constant(model._log_odds_scale / 2))
+    elif not model._family._joint:
         logits = graph.log_sigmoid(scores)
     classes = get_label_classes(scope, model)
     labels = graph.constant(classes, object if isinstance(classes[0], str) else np.int64)

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastprox.checks import as_array, as_count, as_vector
+from fastprox.families.base import as_family
+from fastprox.fitting.choice import summarize
 
 try:
     from matplotlib.axes import Axes
@@ -159,11 +161,9 @@ def _fold_curve(model: Any) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any], s
     errors = np.reshape(model.mse_path_, (np.size(getattr(model, "l1_ratio", 1)), -1))
     alphas = np.broadcast_to(model.alphas_, (len(errors), np.atleast_1d(model.alphas_).shape[-1]))
     best = np.argmax(np.ravel(getattr(model, "l1_ratio", 1)) == getattr(model, "l1_ratio_", 1))
-    errors = errors[best].reshape(alphas.shape[1], -1)
-    spread = errors.std(axis=1) / np.sqrt(max(errors.shape[1] - 1, 1))
-    gaussian = getattr(model, "family", "gaussian") == "gaussian"
-    name = "mean squared error" if gaussian else "deviance"
-    return alphas[best], errors.mean(axis=1), spread, name
+    squared = as_family(getattr(model, "family", "gaussian")).quadratic
+    name = "mean squared error" if squared else "deviance"
+    return alphas[best], *summarize(errors[best].reshape(alphas.shape[1], -1)), name
 
 
 def cross_validation(model: Any, ax: Axes | None = None) -> Axes:

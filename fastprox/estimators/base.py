@@ -2,9 +2,10 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 import scipy.sparse
@@ -14,19 +15,36 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastprox.checks import as_flag, as_number, require_finite
 from fastprox.estimators.loading import in_memory
+from fastprox.families.base import Family, as_family
 from fastprox.fitting.datasets import Dataset, output_shape
 from fastprox.fitting.options import specify
 from fastprox.fitting.prediction import check_offset, linear_predictor
 from fastprox.fitting.problem import Fits, Specification
 from fastprox.fitting.rounding import in_precision_of_data
-from fastprox.fitting.solving import Stopping, report_shortfalls
+from fastprox.fitting.solving import TIGHT_TOL, Stopping, check_convergence
 from fastprox.fitting.tables import as_design, column_names, is_dask, require_finite_design
+from fastprox.naming import Class
 from fastprox.penalties.base import Penalty
 from fastprox.penalties.elastic import L1
 
 _SHARED_OPTIONS = ("fit_intercept", "penalty_factor", "standardize", "positive", "bounds")
 
 
+@dataclass_transform(kw_only_default=True, field_specifiers=(dataclasses.field,))
+def parameters(cls: Class) -> Class:
+    """Write a constructor that stores a class's annotated fields, and its bases', as they come.
+
+    The defaults stay as class attributes, and so serve a pickle from before a parameter was added.
+    """
+    return dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)  # type: ignore[return-value]
+
+
+def _as_frozen(name: str, value: Any) -> Any:
+    """Return the object that a `family` or a `penalty` stands for."""
+    return as_family(value) if name == "family" else L1() if value is None else value
+
+
+@parameters
 class LinearModel(BaseEstimator):
     """A model whose predictions are a function of ``offset + intercept_ + X coef_``.
 
@@ -34,21 +52,31 @@ class LinearModel(BaseEstimator):
     `Dataset`, calls `_record_features`, and then `_fit_alpha`.
     """
 
-    coef_: NDArray[Any]
-    intercept_: Any
+    fit_intercept: bool = True
+    penalty_factor: ArrayLike | None = None
+    standardize: bool = False
+    positive: bool = False
+    bounds: Any = None
+    tol: float = TIGHT_TOL
+    max_iter: int = 1000
+
     _tol_power: ClassVar[float] = 1.0  # see `Stopping`
 
+    @property
+    def _family(self) -> Family:
+        raise NotImplementedError
+
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. One such as ``penalty__weight`` replaces the penalty, which is frozen."""
-        prefix = "penalty__"
-        nested = {name: params.pop(name) for name in list(params) if name.startswith(prefix)}
-        penalty = params.get("penalty", getattr(self, "penalty", False))
-        penalty = L1() if penalty is None else penalty
-        if nested and isinstance(penalty, Penalty):
-            changes = {name.removeprefix(prefix): value for name, value in nested.items()}
-            params["penalty"] = penalty.with_params(**changes)
-        elif nested:
-            raise ValueError(f"Invalid parameter {next(iter(nested))!r} for estimator {self}")
+        """Set parameters. ``penalty__weight`` or ``family__power`` replaces the frozen object."""
+        for name in {"penalty", "family"}.intersection(self._get_param_names()):
+            keys = [key for key in params if key.startswith(f"{name}__")]
+            frozen = keys and _as_frozen(name, params.get(name, getattr(self, name)))
+            if isinstance(frozen, Penalty | Family):
+                changes = {key.partition("__")[2]: params.pop(key) for key in keys}
+                params[name] = frozen.with_params(**changes)
+        # scikit-learn would name only the part before the underscores.
+        if unknown := [key for key in params if key.startswith(("penalty__", "family__"))]:
+            raise ValueError(f"Invalid parameter {unknown[0]!r} for estimator {self}")
         super().set_params(**params)
         return self
 
@@ -84,13 +112,13 @@ class LinearModel(BaseEstimator):
         self._columns = list(X.columns) if hasattr(X, "columns") else None
 
     def _specify(self, penalty: Penalty | None, **structure: Any) -> Specification:
-        """Check a penalty, with `B`, `b` or `sparsity`, and those shared options that are here."""
-        options = {name: getattr(self, name) for name in _SHARED_OPTIONS if hasattr(self, name)}
+        """Check a penalty, with `B`, `b` or `sparsity`, and the shared options."""
+        options = {name: getattr(self, name) for name in _SHARED_OPTIONS}
         names = self._columns
         return specify(self.n_features_in_, penalty, feature_names=names, **structure, **options)
 
-    def _stopping(self, data: Dataset) -> Stopping:
-        return Stopping(self.tol, self.max_iter, self._tol_power)
+    def _stopping(self) -> Stopping:
+        return Stopping(self.tol, self.max_iter, self._tol_power, self._family._has_gap)
 
     def _warm_start(self, outputs: tuple[int, ...]) -> tuple[Any, Any] | None:
         """Return the last fit as a start, if that is wanted and it has the right shape."""
@@ -111,16 +139,17 @@ class LinearModel(BaseEstimator):
         alphas = np.array([as_number("alpha", alpha, at_least=0, allow_inf=True)])
         start = self._warm_start(output_shape(data))
         fitter = data.fitter(specification)
-        fits = self._stopping(data).solve(fitter, alphas, start)
+        fits = self._stopping().solve(fitter, alphas, start)
         self._report(fits)
         self._store(data, in_precision_of_data(fits, data, specification, fitter, self.tol), 0)
 
     def _report(self, fits: Fits) -> None:
-        report_shortfalls(fits)
+        check_convergence(fits)
 
     def _store(self, data: Dataset, fits: Fits, index: int) -> None:
         """Set the fitted attributes from one of the fits."""
-        self.coef_, self.intercept_ = fits.coefs[index].copy(), fits.intercepts[index].copy()
+        self.coef_: NDArray[Any] = fits.coefs[index].copy()
+        self.intercept_: Any = fits.intercepts[index].copy()
         gap = fits.gaps[index]
         self.dual_gap_ = None if np.isnan(gap).all() else gap.copy()
         # A start that is already optimal still took the pass that showed it to be.
@@ -164,13 +193,13 @@ class LinearModel(BaseEstimator):
 
         return map_blocks(self._for_blocks(method, X), X, **aligned)
 
-    def _predictions_beside(self, X: Any, offset: Any, **companions: Any) -> list[Any]:
-        """Return the predictions and then the companions, in memory and row for row."""
+    def _predictions_beside(self, method: str, X: Any, offset: Any, **companions: Any) -> list[Any]:
+        """Return a method's results and then the companions, in memory and row for row."""
         if not is_dask(X):
-            return [self.predict(X, offset=offset), *in_memory(X, **companions)]
+            return [getattr(self, method)(X, offset=offset), *in_memory(X, **companions)]
         from fastprox.distributed.entry import predictions_beside
 
-        return predictions_beside(self._for_blocks("predict", X), X, offset, companions)
+        return predictions_beside(self._for_blocks(method, X), X, offset, companions)
 
 
 def _call_on_block(method: Callable[..., Any], X: Any, **aligned: Any) -> Any:

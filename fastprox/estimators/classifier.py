@@ -1,24 +1,44 @@
 """Penalised classification at one alpha."""
 
+import dataclasses
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from fastprox.estimators.classification import Classification, fits_classes_jointly, load_labels
+from fastprox.checks import as_choice
+from fastprox.estimators.base import parameters
+from fastprox.estimators.base_classifier import Classification
 from fastprox.estimators.docstrings import documented
-from fastprox.fitting.solving import TIGHT_TOL
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
 
 
+@parameters
+class PenalizedClassification(Classification):
+    """A `Classification` under any penalty, which decides what "auto" does with many classes."""
+
+    penalty: Penalty | None = dataclasses.field(default=None, kw_only=False)
+    multiclass: str = "auto"
+    class_weight: Any = None
+    B: Any = None
+    b: ArrayLike | None = None
+
+    def _is_joint(self, sparsity: float = 0.0) -> bool:
+        choices = {"multinomial": True, "one_vs_rest": False}
+        if as_choice("multiclass", self.multiclass, ("auto", *choices)) in choices:
+            return choices[self.multiclass]
+        elastic = self.penalty is None or getattr(self.penalty, "elastic_weights", None) is not None
+        by_feature = getattr(self.penalty, "groups", ()) is None
+        return (elastic or by_feature) and self.B is None and self.b is None and not sparsity
+
+
 @public
 @documented
-class PenalizedClassifier(Classification):
+@parameters
+class PenalizedClassifier(PenalizedClassification):
     """Minimise ``mean log loss + alpha * penalty(B w - b)``.
 
-    The mean is weighted, and the intercept is not penalised. More than two classes get a
-    multinomial model under `L1`, `SquaredL2` or `ElasticNet` without B and b. Otherwise each
-    class is fitted against the rest, and the probabilities are scaled to sum to one.
+    The mean is weighted, and the intercept is not penalised.
 
     Parameters
     ----------
@@ -26,6 +46,7 @@ class PenalizedClassifier(Classification):
     alpha : float, default 1.0
         The strength of the penalty, from 0 to inf. On standardised columns the lasso
         keeps no feature above 0.5, so choose it, or use `PenalizedClassifierCV`.
+    {multiclass}
     {structure}
     {class_weight}
     {options}
@@ -37,36 +58,8 @@ class PenalizedClassifier(Classification):
     {diagnostics}
     """
 
-    def __init__(
-        self,
-        penalty: Penalty | None = None,
-        *,
-        alpha: float = 1.0,
-        B: Any = None,
-        b: ArrayLike | None = None,
-        class_weight: Any = None,
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = TIGHT_TOL,
-        max_iter: int = 1000,
-        warm_start: bool = False,
-    ) -> None:
-        self.penalty = penalty
-        self.alpha = alpha
-        self.B = B
-        self.b = b
-        self.class_weight = class_weight
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
+    alpha: float = 1.0
+    warm_start: bool = False
 
     def fit(
         self,
@@ -92,13 +85,8 @@ class PenalizedClassifier(Classification):
         self
         """
         with self._all_or_nothing():
-            self.classes_, data = load_labels(
-                X,
-                y,
-                sample_weight=sample_weight,
-                offset=offset,
-                class_weight=self.class_weight,
-                joint=fits_classes_jointly(self.penalty, self.B, self.b),
+            data = self._load_labels(
+                X, y, self._is_joint(), sample_weight=sample_weight, offset=offset
             )
             self._record_features(X, data)
             self._fit_alpha(data, self._specify(self.penalty, B=self.B, b=self.b), self.alpha)

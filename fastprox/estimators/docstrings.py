@@ -15,8 +15,14 @@ the Gaussian family.""",
 alpha : float, default 1.0
     The strength of the penalty, from 0 to inf.""",
     "family": """
-family : {"gaussian", "binomial", "poisson"}, default "gaussian"
-    The links are the identity, the logit and the log.""",
+family : object of `fastprox.families`, or its name in lower case, default "gaussian"
+    Such as "binomial", "poisson", "gamma", ``Tweedie(power=1.2)`` or one of your own.""",
+    "multiclass": """
+multiclass : {"auto", "multinomial", "one_vs_rest"}, default "auto"
+    How more than two classes are fitted; two always get the binomial fit. "multinomial" is one
+    softmax, under a separable or a group penalty with no B, b or sparsity. "one_vs_rest" fits
+    each class against the rest, and scales the probabilities to sum to one. "auto" is the
+    first where it can be for `L1`, `SquaredL2`, `ElasticNet` and a `Group` without groups.""",
     "penalty": """
 penalty : object of `fastprox.penalties`, optional
     `L1` by default. For MCP and SCAD, alpha scales the threshold and not the height.""",
@@ -31,16 +37,18 @@ sparsity : float, default 0.0
     "options": """
 fit_intercept : bool, default True
     Whether there is an intercept.
-penalty_factor : array, optional
+penalty_factor : array, Series or dict, optional
     A multiplier for each penalised term: a coefficient, a row of B or a group. 0 frees
-    the term and inf holds it at zero. The factors are not rescaled.
+    the term and inf holds it at zero. The factors are not rescaled. A Series or a dict is
+    matched by label to a data frame's columns, or to the groups or the rows of B.
 standardize : bool, default False
     Penalise the coefficients of columns scaled by their weighted standard deviation.
     They are still reported on the original scale.
 positive : bool, default False
     Keep the coefficients at or above zero.
 bounds : (lower, upper), optional
-    Limits on the coefficients; each is None, a number or an array.
+    Limits on the coefficients; each is None, a number, an array, or a Series or a dict,
+    which is matched by label.
 tol : float
     The duality gap at which to stop, relative to the loss of the null model. Where there
     is no gap, it bounds a fixed-point residual relative to its first value. Where the
@@ -76,7 +84,8 @@ class_weight : dict or "balanced", optional
 alpha_, alpha_min_, alpha_1se_ : float
     The alpha that `rule` chose, and that of each rule.
 alphas_ : ndarray of shape (n_alphas,)
-    The grid, in falling order.
+    The grid, in falling order. Without `eps`, an automatic one is extended while the error
+    still falls at its end, so it may be longer than `alphas`.
 cv_errors_ : ndarray of shape (n_alphas, n_folds)
     The held-out mean deviance, or the negated score: lower is better.
 cv_mean_, cv_standard_error_ : ndarray of shape (n_alphas,)
@@ -103,7 +112,8 @@ intercept_ : float or ndarray of shape (n_targets,)
     Zero without `fit_intercept`.""",
     "diagnostics": """
 dual_gap_ : float, ndarray or None
-    A bound on the error of the objective; None where there is none, as if it is not convex.
+    A bound on the error of the objective; None if it is not convex, or the family has no
+    conjugate.
 n_iter_ : int or list of int
     The number of outer iterations.
 n_features_in_ : int

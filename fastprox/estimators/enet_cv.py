@@ -6,31 +6,32 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastprox import penalties
-from fastprox.checks import as_choice, as_vector
+from fastprox.checks import as_vector
+from fastprox.estimators.base import parameters
+from fastprox.estimators.base_cv import CrossValidated
+from fastprox.estimators.base_regressor import Regression
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.enet_path import (
-    ENET_TOL_POWER,
-    enet_grid,
-    enet_path,
-    lasso_path,
-    requested_alphas,
-)
-from fastprox.estimators.regression import Regression
-from fastprox.estimators.selection import CrossValidated
-from fastprox.fitting.cross_validation import held_out_deviances, summarize
+from fastprox.estimators.enet_path import enet_grid, enet_path, lasso_path, requested_alphas
+from fastprox.estimators.regressors import CoordinateDescentOptions
+from fastprox.fitting.choice import summarize
+from fastprox.fitting.cross_validation import held_out_deviances
 from fastprox.fitting.datasets import Dataset
 from fastprox.fitting.problem import Specification
-from fastprox.fitting.solving import report_shortfalls
+from fastprox.fitting.solving import check_convergence
 from fastprox.jit import Vector
 from fastprox.naming import public
 
 
-class _ElasticCV(Regression, CrossValidated):
-    _tol_power = ENET_TOL_POWER
+@parameters
+class _ElasticCV(CoordinateDescentOptions, Regression, CrossValidated):
+    alphas: int | ArrayLike | None = 100
+    eps: float = 1e-3
+    n_alphas: int | None = None
+    verbose: bool | int = False
+    precompute: Any = "auto"
 
     def _candidate(self, data: Dataset, l1_ratio: float) -> tuple[Specification, Vector]:
-        specification = self._specify(penalties.ElasticNet(1.0, l1_ratio))
+        specification = self._specify_elastic_net(l1_ratio)
 
         def alpha_max() -> float:
             return data.fitter(specification).alpha_max()
@@ -54,7 +55,6 @@ class _ElasticCV(Regression, CrossValidated):
         With metadata routing on, `params` such as `groups` go to the splitter.
         """
         with self._all_or_nothing():
-            as_choice("selection", self.selection, ("cyclic", "random"))
             for_splitter, _ = self._route(sample_weight, params)
             target, data = self._load_response(
                 X, y, sample_weight=sample_weight, offset=offset, trials=trials
@@ -66,7 +66,7 @@ class _ElasticCV(Regression, CrossValidated):
             splits = self._split(data, target, for_splitter)
             progress = True if self.verbose else None
             errors, fits = self._run_folds(data, candidates, splits, held_out_deviances, progress)
-            report_shortfalls(*fits)
+            check_convergence(*fits)
             means, _ = summarize(errors)
             best, index = np.unravel_index(np.argmin(means), means.shape)
             specification, alphas = candidates[best]
@@ -82,6 +82,7 @@ class _ElasticCV(Regression, CrossValidated):
 
 @public
 @documented
+@parameters
 class ElasticNetCV(_ElasticCV):
     """Minimise ``mean loss + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
 
@@ -117,52 +118,12 @@ class ElasticNetCV(_ElasticCV):
 
     path = staticmethod(enet_path)
 
-    def __init__(
-        self,
-        *,
-        l1_ratio: float | ArrayLike = 0.5,
-        alphas: int | ArrayLike | None = 100,
-        eps: float = 1e-3,
-        n_alphas: int | None = None,
-        cv: Any = None,
-        n_jobs: int | None = None,
-        verbose: bool | int = False,
-        family: str = "gaussian",
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        precompute: Any = "auto",
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self.l1_ratio = l1_ratio
-        self.alphas = alphas
-        self.eps = eps
-        self.n_alphas = n_alphas
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.family = family
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
+    l1_ratio: float | ArrayLike = 0.5
 
 
 @public
 @documented
+@parameters
 class LassoCV(_ElasticCV):
     """Minimise ``mean loss + alpha * sum(|w|)``.
 
@@ -195,44 +156,3 @@ class LassoCV(_ElasticCV):
     """
 
     path = staticmethod(lasso_path)
-
-    def __init__(
-        self,
-        *,
-        alphas: int | ArrayLike | None = 100,
-        eps: float = 1e-3,
-        n_alphas: int | None = None,
-        cv: Any = None,
-        n_jobs: int | None = None,
-        verbose: bool | int = False,
-        family: str = "gaussian",
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        precompute: Any = "auto",
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self.alphas = alphas
-        self.eps = eps
-        self.n_alphas = n_alphas
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.family = family
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection

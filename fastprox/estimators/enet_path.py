@@ -16,24 +16,19 @@ from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.families import Gaussian
 from fastprox.families.response import Response
-from fastprox.fitting.datasets import (
-    SeparateOutputs,
-    SingleOutput,
-    output_shape,
-    require_room_for_path,
-)
+from fastprox.fitting.datasets import LocalDataset, output_shape, require_room_for_path
 from fastprox.fitting.jobs import solve_with_progress
 from fastprox.fitting.options import specify
 from fastprox.fitting.problem import Fitter
 from fastprox.fitting.rounding import in_precision_of_data
-from fastprox.fitting.solving import Stopping, alpha_grid, report_shortfalls
+from fastprox.fitting.solving import Stopping, alpha_grid, check_convergence
 from fastprox.jit import Vector
 
-ENET_TOL_POWER = 2.0
+ENET_TOL, ENET_TOL_POWER = 1e-4, 2.0  # scikit-learn's default; see `Stopping`
 _DEFAULT_COUNT = 100
 _SOLVER_DEFAULTS = {
     "sample_weight": None,
-    "tol": 1e-4,
+    "tol": ENET_TOL,
     "max_iter": 1000,
     "selection": "cyclic",
     "random_state": None,
@@ -64,19 +59,19 @@ def enet_grid(alphas: Any, eps: float, l1_ratio: float, alpha_max: Callable[[], 
     return alpha_grid(alphas, eps, alpha_max)
 
 
-def _multitask_fitter(data: SeparateOutputs, penalty: penalties.ElasticNet) -> Fitter:
+def _multitask_fitter(data: LocalDataset, penalty: penalties.ElasticNet) -> Fitter:
     """Stack the targets into one, so that each feature's coefficients form a group.
 
     The mean is then over every target too, and the factors make up for that.
     """
-    count, width = len(data.parts), data.n_features
+    count, width = len(data.responses), data.n_features
     X = scipy.sparse.block_diag([scipy.sparse.csc_array(data.X)] * count, format="csc")
-    y = np.concatenate([part.response.y for part in data.parts])
+    y = np.concatenate([response.y for response in data.responses])
     response = Response(Gaussian(), y, np.tile(data.weights, count), np.zeros(len(y)))
     grouped = penalties.Group(penalty, np.tile(np.arange(width), count))
     factors = np.full(width, 1 / count)
     specification = specify(count * width, grouped, fit_intercept=False, penalty_factor=factors)
-    return SingleOutput(X, response).fitter(specification)
+    return LocalDataset(X, [response]).fitter(specification)
 
 
 @documented
@@ -143,12 +138,12 @@ def enet_path(
     target: Any = y
     if scipy.sparse.issparse(target):
         target = (as_matrix("y", target) if target.ndim == 2 else target).toarray()
-    data = load_data(
-        X, target, family="gaussian", sample_weight=options["sample_weight"], multi_output=True
+    data: Any = load_data(
+        X, target, family=Gaussian(), sample_weight=options["sample_weight"], multi_output=True
     )
     shape = (*np.shape(target)[1:], data.n_features)
     specification = specify(shape[-1], penalty, fit_intercept=False, positive=positive)
-    if not isinstance(data, SeparateOutputs):
+    if not output_shape(data):
         fitter = data.fitter(specification)
     elif positive:
         raise ValueError("positive=True is not allowed with more than one target")
@@ -163,8 +158,8 @@ def enet_path(
     require_room_for_path(data, len(grid))
     fits = solve_with_progress(stopping, fitter, grid, True if verbose else None, start)
     fits = dataclasses.replace(fits, gaps=fits.gaps * np.prod(output_shape(data)))
-    report_shortfalls(fits)
-    if not isinstance(data, SeparateOutputs):
+    check_convergence(fits)
+    if not output_shape(data):
         fits = in_precision_of_data(fits, data, specification, fitter, stopping.tol)
     coefs = fits.coefs.reshape(len(grid), *shape)
     results = (grid, np.moveaxis(coefs, 0, -1), fits.gaps)

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks.arrays import as_real
+from fastprox.families import Binomial, Family, Gaussian, Poisson
 from fastprox.families.response import check_response
-from fastprox.fitting.datasets import Dataset, SeparateOutputs, SingleOutput
+from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.prediction import check_offset
 from fastprox.fitting.tables import as_training_design, is_dask
 
@@ -30,7 +32,7 @@ def load_data(
     X: Any,
     y: Any,
     *,
-    family: str,
+    family: Family,
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
@@ -41,8 +43,9 @@ def load_data(
     if is_dask(X):
         from fastprox.distributed.entry import load
 
+        named: Any = family.name if family in (Gaussian(), Binomial(), Poisson()) else family
         remote: Dataset = load(
-            X, y, family=family, sample_weight=sample_weight, offset=offset, trials=trials
+            X, y, family=named, sample_weight=sample_weight, offset=offset, trials=trials
         )
         return remote
     matrix = as_training_design(X)
@@ -50,22 +53,11 @@ def load_data(
         X, y=y, sample_weight=sample_weight, offset=offset, trials=trials
     )
     targets, size = as_real("y", y), matrix.shape[0]
-
-    def output(values: Any, shift: Any) -> SingleOutput:
-        response = check_response(
-            family,
-            values,
-            size,
-            weights=sample_weight,
-            offset=shift,
-            trials=trials,
-            weights_name="sample_weight",
-        )
-        return SingleOutput(matrix, response)
-
-    if not (multi_output and targets.ndim == 2 and targets.shape[1] > 1):
-        return output(targets, offset)
-    shifts = check_offset(offset, size, targets.shape[1])
-    if shifts is None or shifts.ndim == 1:
-        return SeparateOutputs([output(column, shifts) for column in targets.T])
-    return SeparateOutputs([output(*pair) for pair in zip(targets.T, shifts.T, strict=True)])
+    columns = [(targets, offset)]
+    if multi_output and targets.ndim == 2 and targets.shape[1] > 1:
+        shifts = check_offset(offset, size, targets.shape[1])
+        each = shifts.T if np.ndim(shifts) == 2 else [shifts] * targets.shape[1]
+        columns = list(zip(targets.T, each, strict=True))
+    shared: Any = {"weights": sample_weight, "trials": trials, "weights_name": "sample_weight"}
+    responses = [check_response(family, y, size, offset=shift, **shared) for y, shift in columns]
+    return LocalDataset(matrix, responses)

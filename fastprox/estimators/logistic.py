@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from fastprox.checks import as_choice, as_count, as_flag, as_number, as_weights
-from fastprox.estimators.classification import Classification, load_labels
+from fastprox.estimators.base import parameters
+from fastprox.estimators.base_classifier import Classification
 from fastprox.estimators.constant_column import with_constant_column, with_constant_term
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import in_memory
-from fastprox.estimators.poisson import GLM_SOLVERS
-from fastprox.fitting.classes import JointClasses, log_probabilities
-from fastprox.fitting.datasets import Dataset
+from fastprox.estimators.poisson_regressor import GLM_SOLVERS, GLM_TOL_POWER
+from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.solving import Stopping
 from fastprox.fitting.tables import is_dask
 from fastprox.naming import public
@@ -46,6 +46,7 @@ def _remote_total_weight(y: Any, sample_weight: Any) -> float:
 
 @public
 @documented
+@parameters
 class LogisticRegression(Classification):
     """Minimise ``sum(log loss) + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
 
@@ -98,54 +99,23 @@ class LogisticRegression(Classification):
         Their names, if X was a data frame.
     """
 
-    _tol_power = 2.5
-    # A model pickled by 0.1.0 lacks these parameters.
-    alpha, multi_class = 1.0, _UNSET
+    penalty: str | None = dataclasses.field(default=_UNSET, kw_only=False)
+    alpha: float = 1.0
+    C: float | str = 1.0
+    l1_ratio: float | None = 0.0
+    dual: bool | str = False
+    tol: float = 1e-4
+    intercept_scaling: float | str = 1
+    class_weight: Any = None
+    random_state: Any = None
+    solver: str = "lbfgs"
+    max_iter: int = 100
+    multi_class: str = _UNSET
+    verbose: int = 0
+    warm_start: bool = False
+    n_jobs: int | None = None
 
-    def __init__(
-        self,
-        penalty: str | None = _UNSET,
-        *,
-        alpha: float = 1.0,
-        C: float | str = 1.0,
-        l1_ratio: float | None = 0.0,
-        dual: bool | str = False,
-        tol: float = 1e-4,
-        fit_intercept: bool = True,
-        intercept_scaling: float | str = 1,
-        class_weight: Any = None,
-        random_state: Any = None,
-        solver: str = "lbfgs",
-        max_iter: int = 100,
-        multi_class: str = _UNSET,
-        verbose: int = 0,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-    ) -> None:
-        self.penalty = penalty
-        self.alpha = alpha
-        self.C = C
-        self.l1_ratio = l1_ratio
-        self.dual = dual
-        self.tol = tol
-        self.fit_intercept = fit_intercept
-        self.intercept_scaling = intercept_scaling
-        self.class_weight = class_weight
-        self.random_state = random_state
-        self.solver = solver
-        self.max_iter = max_iter
-        self.multi_class = multi_class
-        self.verbose = verbose
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
+    _tol_power = GLM_TOL_POWER
 
     def _checked_penalty(self) -> tuple[float, float]:
         """Return alpha and l1_ratio, as the older spellings leave them."""
@@ -195,7 +165,7 @@ class LogisticRegression(Classification):
         """A softmax of two classes gives them the scores -s and s, and reports only s."""
         return 2 if self.multi_class == "multinomial" and len(self.classes_) == 2 else 1
 
-    def _stopping(self, data: Dataset) -> Stopping:
+    def _stopping(self) -> Stopping:
         # scikit-learn's default solver also takes one step at max_iter=0.
         return Stopping(self.tol, max(as_count("max_iter", self.max_iter), 1), self._tol_power)
 
@@ -236,13 +206,8 @@ class LogisticRegression(Classification):
             y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
         with self._all_or_nothing():
             design = with_constant_column(X, scaling) if self._penalizes_intercept else X
-            data: Any
-            self.classes_, data = load_labels(
-                design,
-                y,
-                sample_weight=sample_weight,
-                offset=offset,
-                class_weight=self.class_weight,
+            data: Any = self._load_labels(
+                design, y, True, sample_weight=sample_weight, offset=offset
             )
             if offset is not None and self._log_odds_scale != 1:
                 raise ValueError("With two classes, offset needs multi_class='auto' or 'ovr'")
@@ -272,8 +237,8 @@ class LogisticRegression(Classification):
         self.coef_, self.intercept_ = self.coef_ / scale, self.intercept_ / scale
         self.n_iter_: Any = np.array([self.n_iter_], np.int32)
 
-    def _fit_each_class(self, X: Any, sample_weight: Any, data: JointClasses) -> None:
-        codes = data.codes
+    def _fit_each_class(self, X: Any, sample_weight: Any, data: LocalDataset) -> None:
+        codes = data.responses[0].y
         plain = as_weights("sample_weight", sample_weight, len(codes))
         start = self._warm_start(self.classes_.shape)
         models = [copy.copy(self) for _ in self.classes_]
@@ -292,13 +257,6 @@ class LogisticRegression(Classification):
             setattr(self, name, np.concatenate([getattr(model, name) for model in models]))
         self.dual_gap_ = np.array([model.dual_gap_ for model in models], float)
         self.family_ = "one_vs_rest"
-
-    def predict_log_proba(self, X: Any, *, offset: ArrayLike | None = None) -> Any:
-        """Return the log of each class's probability, of shape (n_samples, n_classes)."""
-        check_is_fitted(self)
-        if is_dask(X) or self._log_odds_scale == 1:
-            return super().predict_log_proba(X, offset=offset)
-        return log_probabilities("binomial", 2 * self.decision_function(X, offset=offset))
 
     def sparsify(self) -> Self:
         """Store `coef_` as a sparse matrix, which saves memory if most of it is zero."""

@@ -1,5 +1,6 @@
 """Any penalty, with alpha chosen by cross-validation."""
 
+import dataclasses
 import functools
 import numbers
 from typing import Any, ClassVar, Self, cast
@@ -10,20 +11,21 @@ from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from fastprox.checks import as_choice, as_weights
-from fastprox.estimators.classification import Classification, fits_classes_jointly, load_labels
+from fastprox.estimators.base import parameters
+from fastprox.estimators.base_cv import CrossValidated, routing_is_enabled
+from fastprox.estimators.base_regressor import Regression
+from fastprox.estimators.classifier import PenalizedClassification
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.regression import Regression
 from fastprox.estimators.scoring import negated_scores, weights_for
-from fastprox.estimators.selection import CrossValidated, routing_is_enabled
 from fastprox.fitting.choice import choose, still_falling, summarize, unscored_folds
 from fastprox.fitting.cross_validation import Measure, held_out_deviances
-from fastprox.fitting.datasets import LocalDataset, SingleOutput
+from fastprox.fitting.datasets import LocalDataset
 from fastprox.fitting.folds import Fold, screen_classes
 from fastprox.fitting.notices import warn
 from fastprox.fitting.path import RegularizationPath
 from fastprox.fitting.problem import Fits
 from fastprox.fitting.rounding import in_precision_of_data
-from fastprox.fitting.solving import TIGHT_TOL, extended, grid_for, report_shortfalls
+from fastprox.fitting.solving import check_convergence, extended, grid_for
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
 
@@ -41,7 +43,18 @@ def _report_unscored(data: LocalDataset, folds: list[Fold], errors: NDArray[Any]
             )
 
 
+@parameters
 class _PenalizedCV(CrossValidated):
+    penalty: Penalty | None = dataclasses.field(default=None, kw_only=False)
+    alphas: int | ArrayLike = 100
+    eps: float | None = None
+    scoring: Any = None
+    rule: str = "min"
+    B: Any = None
+    b: ArrayLike | None = None
+    sparsity: float = 0.0
+    progress: bool | None = None
+
     _splitter_parameters: ClassVar[tuple[str, ...]] = ("groups",)
     _negligible_gain: ClassVar[float] = 1e-6  # see `still_falling`
 
@@ -96,14 +109,14 @@ class _PenalizedCV(CrossValidated):
         automatic = isinstance(self.alphas, numbers.Integral) and self.eps is None
         for extensions_left in range(_MOST_EXTENSIONS if automatic else 0, -1, -1):
             # Each round starts at the top, since a fit that is not convex depends on its path.
-            whole = functools.partial(self._stopping(data).solve, fitter, alphas)
+            whole = functools.partial(self._stopping().solve, fitter, alphas)
             (errors,), fits = self._run_folds(
                 data, [(specification, alphas)], folds, measure, self.progress, [whole]
             )
             if not (extensions_left and self._needs_extending(errors, fits[0])):
                 break
             alphas = extended(alphas)
-        report_shortfalls(*fits)
+        check_convergence(*fits)
         _report_unscored(data, folds, errors)
         if still_falling(alphas, errors, _EVIDENCE_TO_WARN, self._negligible_gain):
             warn(
@@ -117,17 +130,16 @@ class _PenalizedCV(CrossValidated):
         self.alpha_, self.alpha_min_, self.alpha_1se_ = alphas[[index, least, simplest]].tolist()
         chosen = Fits(*(values[[index]] for values in vars(fits[0]).values()))
         self._store(data, in_precision_of_data(chosen, data, specification, fitter, self.tol), 0)
+        names, classes = getattr(self, "feature_names_in_", None), getattr(self, "classes_", None)
+        family = self.family if classes is None else self.family_
         self.path_ = RegularizationPath._from_fits(
-            fits[0],
-            fitter.null_loss,
-            self.family_ if isinstance(self, Classification) else self.family,
-            specification.penalty.convex,
-            getattr(self, "feature_names_in_", None),
+            fits[0], fitter.null_loss, family, specification.penalty.convex, names, classes
         )
 
 
 @public
 @documented
+@parameters
 class PenalizedRegressorCV(Regression, _PenalizedCV):
     """Minimise ``mean loss + alpha * penalty(B w - b) + sparsity * sum(|w|)``.
 
@@ -154,49 +166,6 @@ class PenalizedRegressorCV(Regression, _PenalizedCV):
     {diagnostics}
     """
 
-    def __init__(
-        self,
-        penalty: Penalty | None = None,
-        *,
-        alphas: int | ArrayLike = 100,
-        eps: float | None = None,
-        cv: Any = None,
-        n_jobs: int | None = None,
-        scoring: Any = None,
-        rule: str = "min",
-        family: str = "gaussian",
-        B: Any = None,
-        b: ArrayLike | None = None,
-        sparsity: float = 0.0,
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = TIGHT_TOL,
-        max_iter: int = 1000,
-        progress: bool | None = None,
-    ) -> None:
-        self.penalty = penalty
-        self.alphas = alphas
-        self.eps = eps
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.scoring = scoring
-        self.rule = rule
-        self.family = family
-        self.B = B
-        self.b = b
-        self.sparsity = sparsity
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.progress = progress
-
     def fit(
         self,
         X: Any,
@@ -217,18 +186,18 @@ class PenalizedRegressorCV(Regression, _PenalizedCV):
             target, data = self._load_response(
                 X, y, sample_weight=sample_weight, offset=offset, trials=trials
             )
-            observed = target if trials is None else cast(SingleOutput, data).response.y
+            observed = target if trials is None else data.responses[0].y
             self._select(data, observed, params, sample_weight, trials)
         return self
 
 
 @public
 @documented
-class PenalizedClassifierCV(Classification, _PenalizedCV):
+@parameters
+class PenalizedClassifierCV(PenalizedClassification, _PenalizedCV):
     """Minimise ``mean log loss + alpha * penalty(B w - b) + sparsity * sum(|w|)``.
 
-    Cross-validation picks one alpha for all classes, by default on stratified folds. More than
-    two classes are treated as in `PenalizedClassifier`, and against the rest if `sparsity > 0`.
+    Cross-validation picks one alpha for all classes, by default on stratified folds.
 
     Parameters
     ----------
@@ -236,6 +205,7 @@ class PenalizedClassifierCV(Classification, _PenalizedCV):
     {grid}
     {folds}
     {choice}
+    {multiclass}
     {class_weight}
     {structure}
     {sparsity}
@@ -251,49 +221,6 @@ class PenalizedClassifierCV(Classification, _PenalizedCV):
 
     # Once the classes are all but separated, a smaller alpha only inflates the coefficients.
     _negligible_gain = 1e-2
-
-    def __init__(
-        self,
-        penalty: Penalty | None = None,
-        *,
-        alphas: int | ArrayLike = 100,
-        eps: float | None = None,
-        cv: Any = None,
-        n_jobs: int | None = None,
-        scoring: Any = None,
-        rule: str = "min",
-        class_weight: Any = None,
-        B: Any = None,
-        b: ArrayLike | None = None,
-        sparsity: float = 0.0,
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = TIGHT_TOL,
-        max_iter: int = 1000,
-        progress: bool | None = None,
-    ) -> None:
-        self.penalty = penalty
-        self.alphas = alphas
-        self.eps = eps
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.scoring = scoring
-        self.rule = rule
-        self.class_weight = class_weight
-        self.B = B
-        self.b = b
-        self.sparsity = sparsity
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.progress = progress
 
     def fit(
         self,
@@ -311,14 +238,8 @@ class PenalizedClassifierCV(Classification, _PenalizedCV):
         """
         with self._all_or_nothing():
             self._refuse_dask(X)
-            self.classes_, data = load_labels(
-                X,
-                y,
-                sample_weight=sample_weight,
-                offset=offset,
-                class_weight=self.class_weight,
-                joint=fits_classes_jointly(self.penalty, self.B, self.b) and not self.sparsity,
-            )
+            joint = self._is_joint(self.sparsity)
+            data = self._load_labels(X, y, joint, sample_weight=sample_weight, offset=offset)
             self._record_features(X, data)
             labels = np.asarray(y, self.classes_.dtype).ravel()
             self._select(cast(LocalDataset, data), labels, params, sample_weight)

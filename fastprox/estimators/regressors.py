@@ -1,5 +1,6 @@
 """Penalised regressions at one alpha."""
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
@@ -7,12 +8,12 @@ from sklearn.utils.metadata_routing import UNUSED
 
 from fastprox import penalties
 from fastprox.checks import as_choice, as_count, as_number
+from fastprox.estimators.base import LinearModel, parameters
+from fastprox.estimators.base_regressor import FixedAlphaRegression
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.enet_path import ENET_TOL_POWER, enet_path
-from fastprox.estimators.regression import FixedAlphaRegression
+from fastprox.estimators.enet_path import ENET_TOL, ENET_TOL_POWER, enet_path
 from fastprox.fitting.datasets import Dataset
 from fastprox.fitting.problem import Fits, Specification
-from fastprox.fitting.solving import TIGHT_TOL
 from fastprox.linear.operators import Difference, DifferenceOperator, Graph
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
@@ -26,9 +27,27 @@ def _bridge_penalty(q: float) -> Penalty:
     return penalties.Lq(1.0, q)
 
 
+@parameters
+class CoordinateDescentOptions(LinearModel):
+    """The parameters that scikit-learn's lasso and elastic net share with their CV classes."""
+
+    tol: float = ENET_TOL
+    precompute: Any = False
+    copy_X: bool = True
+    random_state: Any = None
+    selection: str = "cyclic"
+
+    _tol_power = ENET_TOL_POWER
+
+    def _specify_elastic_net(self, l1_ratio: float) -> Specification:
+        as_choice("selection", self.selection, ("cyclic", "random"))
+        return self._specify(penalties.ElasticNet(1.0, l1_ratio))
+
+
 @public
 @documented
-class ElasticNet(FixedAlphaRegression):
+@parameters
+class ElasticNet(CoordinateDescentOptions, FixedAlphaRegression):
     """Minimise ``mean loss + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
 
     {loss}
@@ -50,43 +69,9 @@ class ElasticNet(FixedAlphaRegression):
     """
 
     __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
-    _tol_power = ENET_TOL_POWER
     path = staticmethod(enet_path)
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        family: str = "gaussian",
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        warm_start: bool = False,
-        precompute: Any = False,
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.family = family
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
+    l1_ratio: float = 0.5
 
     def fit(
         self,
@@ -102,12 +87,12 @@ class ElasticNet(FixedAlphaRegression):
         return super().fit(X, y, sample_weight, offset=offset, trials=trials)
 
     def _specification(self) -> Specification:
-        as_choice("selection", self.selection, ("cyclic", "random"))
-        return self._specify(penalties.ElasticNet(1.0, self.l1_ratio))
+        return self._specify_elastic_net(self.l1_ratio)
 
 
 @public
 @documented
+@parameters
 class Lasso(ElasticNet):
     """Minimise ``mean loss + alpha * sum(|w|)``.
 
@@ -127,44 +112,12 @@ class Lasso(ElasticNet):
     {diagnostics}
     """
 
-    l1_ratio = 1.0
-
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        family: str = "gaussian",
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = 1e-4,
-        max_iter: int = 1000,
-        warm_start: bool = False,
-        precompute: Any = False,
-        copy_X: bool = True,
-        random_state: Any = None,
-        selection: str = "cyclic",
-    ) -> None:
-        self.alpha = alpha
-        self.family = family
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.precompute = precompute
-        self.copy_X = copy_X
-        self.random_state = random_state
-        self.selection = selection
+    l1_ratio: float = dataclasses.field(default=1.0, init=False)
 
 
 @public
 @documented
+@parameters
 class Bridge(FixedAlphaRegression):
     """Minimise ``mean loss + alpha * sum(|w|^q)``.
 
@@ -187,32 +140,7 @@ class Bridge(FixedAlphaRegression):
     {diagnostics}
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        q: float = 0.5,
-        family: str = "gaussian",
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = TIGHT_TOL,
-        max_iter: int = 1000,
-        warm_start: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.q = q
-        self.family = family
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
+    q: float = 0.5
 
     def _specification(self) -> Specification:
         return self._specify(_bridge_penalty(self.q))
@@ -220,6 +148,7 @@ class Bridge(FixedAlphaRegression):
 
 @public
 @documented
+@parameters
 class FusedLasso(FixedAlphaRegression):
     """Minimise ``mean loss + alpha * sum(|D w|^q) + sparsity * sum(|w|)``.
 
@@ -251,38 +180,10 @@ class FusedLasso(FixedAlphaRegression):
     {diagnostics}
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        sparsity: float = 0.0,
-        order: int = 0,
-        edges: Any = None,
-        q: float = 1.0,
-        family: str = "gaussian",
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = TIGHT_TOL,
-        max_iter: int = 1000,
-        warm_start: bool = False,
-    ) -> None:
-        self.alpha = alpha
-        self.sparsity = sparsity
-        self.order = order
-        self.edges = edges
-        self.q = q
-        self.family = family
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
+    sparsity: float = 0.0
+    order: int = 0
+    edges: Any = None
+    q: float = 1.0
 
     def _differences(self) -> DifferenceOperator:
         order, size = as_count("order", self.order), self.n_features_in_
@@ -306,6 +207,7 @@ class FusedLasso(FixedAlphaRegression):
 
 @public
 @documented
+@parameters
 class PenalizedRegressor(FixedAlphaRegression):
     """Minimise ``mean loss + alpha * penalty(B w - b)``.
 
@@ -326,36 +228,10 @@ class PenalizedRegressor(FixedAlphaRegression):
     {diagnostics}
     """
 
-    def __init__(
-        self,
-        penalty: Penalty | None = None,
-        *,
-        alpha: float = 1.0,
-        family: str = "gaussian",
-        B: Any = None,
-        b: ArrayLike | None = None,
-        fit_intercept: bool = True,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-        tol: float = TIGHT_TOL,
-        max_iter: int = 1000,
-        warm_start: bool = False,
-    ) -> None:
-        self.penalty = penalty
-        self.alpha = alpha
-        self.family = family
-        self.B = B
-        self.b = b
-        self.fit_intercept = fit_intercept
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
+    penalty: Penalty | None = dataclasses.field(default=None, kw_only=False)
+    alpha: float = 1.0
+    B: Any = None
+    b: ArrayLike | None = None
 
     def _specification(self) -> Specification:
         return self._specify(self.penalty, B=self.B, b=self.b)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from fastprox.estimators.logistic import LogisticRegression
-from fastprox.estimators.paths import regularization_path
 from fastprox.estimators.regressors import Bridge, FusedLasso, Lasso
+from fastprox.estimators.regularization_path import regularization_path
 from fastprox.signals.denoise import denoise_tv
 from fastprox.signals.trend import trend_filter
 

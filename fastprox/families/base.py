@@ -40,6 +40,8 @@ class Family(Parameterized):
         if "value_at" in vars(cls) and not hasattr(super(cls, cls).value_at, "unwritten"):
             for name in set(_TIED_TO_THE_LOSS) - vars(cls).keys():
                 setattr(cls, name, vars(Family)[name])
+        if "mean_at" in vars(cls) and "mean" not in vars(cls):
+            cls.mean = Family.mean  # type: ignore[method-assign]  # not a parent's faster form
         for name, method in vars(cls).items():
             if name.endswith("_at") and inspect.isfunction(method):
                 inlined(method)

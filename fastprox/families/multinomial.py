@@ -98,16 +98,21 @@ class Multinomial(Family):
     """
 
     has_classes: ClassVar[bool] = True
+    _joint: ClassVar[bool] = True  # whether the classes are fitted together
     _well_curved: ClassVar[bool] = True
-    _has_gap: ClassVar[bool] = True  # type: ignore[assignment]
-    _has_identity_link: ClassVar[bool] = False  # type: ignore[assignment]
+    _has_gap: ClassVar[bool] = True
+    _has_identity_link: ClassVar[bool] = False
 
     def _vet(self) -> None:
         pass  # it has no methods for one number
 
     def mean(self, eta: ArrayLike) -> NDArray[Any]:
         """Return the probabilities of the classes, which are the last axis of `eta`."""
-        return np.asarray(softmax(eta, axis=-1) if np.size(eta) else eta)
+        return np.asarray(softmax(self._logits(eta), axis=-1) if np.size(eta) else eta)
+
+    def _logits(self, eta: ArrayLike) -> Any:
+        """Return the log probabilities, up to a constant in each row."""
+        return eta
 
     def _bind(self, y: Vector, weights: Vector) -> Any:
         return _Softmax(y, weights, np.sqrt(weights))

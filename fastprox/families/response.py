@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from fastprox.checks import as_vector, as_weights, require_some_weight
 from fastprox.families.base import Family, as_family
 from fastprox.jit import Vector, handle
+from fastprox.kernels.calls import differentiate
 from fastprox.kernels.interfaces import Likelihood
 
 FAMILIES = ("gaussian", "binomial", "poisson")
@@ -47,6 +49,19 @@ class Response:
         """Return a handle to `terms`."""
         return handle(self.terms, Likelihood)
 
+    def losses_and_curvatures(self, etas: NDArray[Any]) -> Iterator[tuple[float, NDArray[Any]]]:
+        """Yield the loss and its Hessian's diagonal for each fit, the second axis of `etas`."""
+        likelihood, shape = self.likelihood(), self.offset.T.shape
+        eta, gradient, curvature = (np.empty(k * self.offset.size) for k in (1, 1, 2))
+        for predictor in etas.swapaxes(0, 1):
+            eta.reshape(shape)[:] = predictor.T
+            loss = differentiate(likelihood, eta, gradient, curvature)
+            yield loss, curvature[: len(eta)].reshape(shape).T
+
+    def mean_deviances(self, etas: NDArray[Any]) -> Vector:
+        """Return the weighted mean deviance of each fit, the second axis of `etas`."""
+        return np.array([2 * loss for loss, _ in self.normalized().losses_and_curvatures(etas)])
+
     @property
     def n_outputs(self) -> int:
         """The number of linear predictors in each row."""
@@ -69,9 +84,10 @@ class Response:
             return self.family.has_classes
         return bool(np.isinf(self.family._link(np.array([self.y.min(), self.y.max()]))).any())
 
-    def subset(self, rows: NDArray[Any]) -> Self:
-        """Return the response of some rows."""
-        return type(self)(self.family, self.y[rows], self.weights[rows], self.offset[rows])
+    def subset(self, rows: Any, multiplicity: Any = 1.0) -> Self:
+        """Return the response of some rows, with their weights multiplied."""
+        weights = self.weights[rows] * multiplicity
+        return type(self)(self.family, self.y[rows], weights, self.offset[rows])
 
     def normalized(self) -> Self:
         """Return the response with weights that sum to one, so that its loss is a mean."""

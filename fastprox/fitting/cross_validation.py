@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastprox.fitting.choice import summarize as summarize
 from fastprox.fitting.datasets import LocalDataset
 from fastprox.fitting.folds import Fold
 from fastprox.fitting.prediction import linear_predictor

@@ -12,7 +12,6 @@ from fastprox.checks import AnyMatrix
 from fastprox.checks.memory import require_memory
 from fastprox.families.response import Response
 from fastprox.fitting.driver import PathDriver
-from fastprox.fitting.prediction import mean_deviance
 from fastprox.fitting.problem import Fits, Fitter, GlmData, Specification
 from fastprox.fitting.rounding import curvature_along
 from fastprox.jit import Vector
@@ -36,28 +35,6 @@ class Dataset(Protocol):
         """Return a bound on the mean loss's second derivative along a step from each fit."""
 
 
-class LocalDataset(Dataset, Protocol):
-    """Rows in memory, which cross-validation can split."""
-
-    @property
-    def X(self) -> AnyMatrix:
-        """The design."""
-
-    @property
-    def weights(self) -> Vector:
-        """The weight of each row, trials included."""
-
-    @property
-    def offset(self) -> NDArray[Any]:
-        """The offset of each row, with a column for each output if there are several."""
-
-    def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
-        """Return some rows, with `X` as their design and their weights multiplied."""
-
-    def deviances(self, eta: NDArray[Any]) -> Vector:
-        """Return the mean deviance for each alpha, the second axis of `eta`."""
-
-
 def output_shape(data: Dataset) -> tuple[int, ...]:
     """Return the shape of one fit's intercept: empty unless there are several outputs."""
     return getattr(data, "output_shape", ())
@@ -71,11 +48,14 @@ def require_room_for_path(data: Dataset, n_alphas: int) -> None:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SingleOutput:
-    """One response in memory; a `LocalDataset`."""
+class LocalDataset:
+    """Rows in memory, which cross-validation can split; a `Dataset`.
+
+    Several responses are fitted apart, and their losses add. One alone may have several outputs.
+    """
 
     X: AnyMatrix
-    response: Response
+    responses: Sequence[Response]
 
     @property
     def n_features(self) -> int:
@@ -86,90 +66,67 @@ class SingleOutput:
         return self.X.dtype
 
     @property
-    def weights(self) -> Vector:
-        return self.response.weights
-
-    @property
-    def offset(self) -> Vector:
-        return self.response.offset
-
-    def fitter(self, specification: Specification) -> Fitter:
-        return PathDriver(GlmData(self.X, self.response), specification)
-
-    def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
-        return curvature_along(self.X, self.response.normalized(), points, steps)
-
-    def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
-        response = self.response.subset(rows)
-        return type(self)(X, dataclasses.replace(response, weights=response.weights * multiplicity))
-
-    def deviances(self, eta: NDArray[Any]) -> Vector:
-        return mean_deviance(self.response, eta)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class SeparateOutputs:
-    """Independent responses on one design, whose losses add; a `LocalDataset`."""
-
-    parts: Sequence[SingleOutput]
-
-    @property
-    def X(self) -> AnyMatrix:
-        return self.parts[0].X
-
-    @property
-    def n_features(self) -> int:
-        return self.parts[0].n_features
-
-    @property
-    def dtype(self) -> Any:
-        return self.X.dtype
-
-    @property
     def output_shape(self) -> tuple[int, ...]:
-        return (len(self.parts),)
+        count = len(self.responses)
+        return (count,) if count > 1 else self.responses[0].offset.shape[1:]
 
     @property
     def weights(self) -> Vector:
-        return self.parts[0].weights
+        """The weight of each row, trials included."""
+        return self.responses[0].weights
 
     @property
     def offset(self) -> NDArray[Any]:
-        return np.column_stack([part.offset for part in self.parts])
+        """The offset of each row, with a column for each output if there are several."""
+        return self._joined([response.offset for response in self.responses])
+
+    def _joined(self, each: list[NDArray[Any]]) -> NDArray[Any]:
+        return each[0] if len(each) == 1 else np.column_stack(each)
+
+    def _by_response(self, values: NDArray[Any], axis: int) -> Any:
+        return [values] if len(self.responses) == 1 else np.moveaxis(values, axis, 0)
 
     def fitter(self, specification: Specification) -> Fitter:
-        return _SeparateFitters(self.parts, specification)
+        parts = [GlmData(self.X, response) for response in self.responses]
+        if len(parts) == 1:
+            return PathDriver(parts[0], specification)
+        return _SeparateFitters(parts, specification)
 
     def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
-        each = zip(self.parts, points.swapaxes(0, 1), steps.swapaxes(0, 1), strict=True)
-        return np.column_stack([part.mean_curvature(*own) for part, *own in each])
+        shares = self._by_response(points, 1), self._by_response(steps, 1)
+        each = zip(self.responses, *shares, strict=True)
+        return self._joined([curvature_along(self.X, one.normalized(), *own) for one, *own in each])
 
     def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
-        return type(self)([part.select(X, rows, multiplicity) for part in self.parts])
+        """Return some rows, with `X` as their design and their weights multiplied."""
+        return type(self)(X, [response.subset(rows, multiplicity) for response in self.responses])
 
     def deviances(self, eta: NDArray[Any]) -> Vector:
-        each = [part.deviances(eta[..., output]) for output, part in enumerate(self.parts)]
-        return np.asarray(np.sum(each, axis=0))
+        """Return the mean deviance for each alpha, the second axis of `eta`."""
+        each = zip(self.responses, self._by_response(eta, 2), strict=True)
+        return np.asarray(sum(response.mean_deviances(own) for response, own in each))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _SeparateFitters:
     """A `Fitter` that makes one for each output in turn, so that their workspaces do not add up."""
 
-    parts: Sequence[SingleOutput]
+    parts: Sequence[GlmData]
     specification: Specification
 
     @property
     def null_loss(self) -> Any:
-        return np.array([part.fitter(self.specification).null_loss for part in self.parts])
+        return np.array([PathDriver(part, self.specification).null_loss for part in self.parts])
 
     def alpha_max(self) -> float:
-        return max(part.fitter(self.specification).alpha_max() for part in self.parts)
+        return max(PathDriver(part, self.specification).alpha_max() for part in self.parts)
 
     def solve(self, alphas: Vector, *, tol: float, max_iter: int, start: Any = None) -> Fits:
         starts = [None] * len(self.parts) if start is None else zip(*start, strict=True)
         each = [
-            part.fitter(self.specification).solve(alphas, tol=tol, max_iter=max_iter, start=own)
+            PathDriver(part, self.specification).solve(
+                alphas, tol=tol, max_iter=max_iter, start=own
+            )
             for part, own in zip(self.parts, starts, strict=True)
         ]
         names = [field.name for field in dataclasses.fields(Fits) if field.name != "alphas"]

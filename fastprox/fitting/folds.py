@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastprox.families.response import Response, inverse_link
+from fastprox.families.response import Response
 from fastprox.fitting.notices import warn
 from fastprox.jit import Indices, Vector
 
@@ -31,19 +31,18 @@ def _warn_of_lack(number: int, lack: str, dropped: str) -> None:
     warn(f"The training rows of fold {number} have {lack}, so {dropped} left out of the errors.")
 
 
-def _limit_reached(response: Response, rows: Any) -> float | None:
-    """Return the end of the mean's range, if every row that has weight lies there."""
-    y = response.y[rows][response.weights[rows] > 0]
-    ends = inverse_link(response.family, np.array([-np.inf, np.inf]))
-    return float(y[0]) if y[0] in ends and y.min() == y.max() else None
+def _infinite_intercept(response: Response, rows: Any) -> float:
+    """Return -inf or inf if every row that has weight is best predicted there, and otherwise 0."""
+    best = response.best_predictors[rows][response.weights[rows] > 0]
+    return float(best[0]) if np.isinf(best[0]) and best.min() == best.max() else 0.0
 
 
 def screen_events(fold: Fold, number: int, response: Response) -> Fold:
     """Leave out a fold whose intercept is infinite: its error would swamp all others."""
-    limit = _limit_reached(response, fold.train)
-    if limit is None or _limit_reached(response, slice(None)) is not None:
+    limit = _infinite_intercept(response, fold.train)
+    if not limit or _infinite_intercept(response, slice(None)):
         return fold
-    _warn_of_lack(number, "only events" if limit else "no event", "the fold is")
+    _warn_of_lack(number, "only events" if limit > 0 else "no event", "the fold is")
     return fold._replace(test=fold.test[:0])
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fastprox.checks import as_number
+from fastprox.families.base import Family
+from fastprox.families.one_vs_rest import stored_family
 from fastprox.fitting.prediction import check_offset, linear_predictor, predict_mean
 from fastprox.fitting.problem import Fits
 from fastprox.fitting.tables import as_design, column_names, is_dask, require_finite_design
@@ -29,11 +31,10 @@ class RegularizationPath:
     alphas : ndarray of shape (n_alphas,)
         In falling order.
     coefs : ndarray of shape (n_alphas, n_features)
-        A classifier of more than two classes has (n_alphas, n_classes, n_features).
+        With several classes, (n_alphas, n_classes, n_features).
     intercepts : ndarray of shape (n_alphas,) or (n_alphas, n_classes)
-    family : str
-        "gaussian", "binomial" or "poisson"; with more than two classes, "multinomial"
-        or "one_vs_rest".
+    family : str or Family
+        As it was given. A classifier's is "binomial", "multinomial" or "one_vs_rest".
     deviance_explained : ndarray of shape (n_alphas,)
         ``1 - deviance / null deviance`` on the training data. The null model has the
         intercept, if there is one, and the offset.
@@ -46,22 +47,25 @@ class RegularizationPath:
         Whether the penalty is convex. If not, the path may jump.
     feature_names : ndarray of str, or None
         The columns of X, if it was a data frame.
+    classes : ndarray of shape (n_classes,), or None
+        The sorted labels, if y held labels.
     """
 
     alphas: Vector
     coefs: NDArray[np.float64]
     intercepts: NDArray[np.float64]
-    family: str
+    family: str | Family
     deviance_explained: Vector
     dual_gaps: Vector | None
     n_iters: Indices
     converged: NDArray[np.bool_]
     convex: bool
     feature_names: NDArray[np.object_] | None
+    classes: NDArray[Any] | None = None
 
     @classmethod
     def _from_fits(
-        cls, fits: Fits, null_loss: float, family: str, convex: bool, names: Any
+        cls, fits: Fits, null_loss: float, family: Any, convex: bool, names: Any, classes: Any
     ) -> Self:
         def by_alpha(values: NDArray[Any]) -> NDArray[Any]:
             return values.reshape(len(fits.alphas), -1)
@@ -79,6 +83,7 @@ class RegularizationPath:
             converged=(by_alpha(fits.statuses) == CONVERGED).all(axis=1),
             convex=bool(convex),
             feature_names=names,
+            classes=classes,
         )
 
     @property
@@ -133,14 +138,19 @@ class RegularizationPath:
         Returns
         -------
         ndarray of shape (n_samples, n_alphas), or (n_samples,) at one alpha
-            With more than two classes, a last axis holds their probabilities.
+            With several classes, a last axis holds their probabilities.
         """
+        eta = self.decision_function(X, alpha=alpha, offset=offset)
+        return predict_mean(stored_family(self.family), eta, trials)
+
+    def decision_function(
+        self, X: Any, *, alpha: float | None = None, offset: ArrayLike | None = None
+    ) -> NDArray[np.float64]:
+        """Return ``offset + intercept + X w``, with the arguments and the shape of `predict`."""
         matrix = self._check_design(X)
         coefs, intercepts = (self.coefs, self.intercepts) if alpha is None else self.at(alpha)
         shifts = check_offset(offset, matrix.shape[0], self.intercepts[0].size)
-        return predict_mean(
-            self.family, linear_predictor(matrix, coefs, intercepts, shifts), trials
-        )
+        return linear_predictor(matrix, coefs, intercepts, shifts)
 
     def _check_design(self, X: Any) -> Any:
         if is_dask(X):

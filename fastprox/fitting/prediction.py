@@ -1,4 +1,4 @@
-"""From coefficients to predictions, and from predictions to deviances."""
+"""From coefficients to predictions."""
 
 import itertools
 import math
@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import entr
 
 from fastprox.checks import AnyMatrix, as_array, as_weights
-from fastprox.families.response import Response, inverse_link
-from fastprox.fitting.classes import MULTICLASS_FAMILIES, log_probabilities
+from fastprox.families.base import Family
+from fastprox.families.response import require_trials_allowed
 
 # Entries of a block that is widened: few enough to stay in the cache.
 _BLOCK_SIZE = 100_000
@@ -59,30 +58,10 @@ def check_offset(offset: ArrayLike | None, n_samples: int, n_outputs: int = 1) -
     return values
 
 
-def predict_mean(family: str, eta: NDArray[Any], trials: ArrayLike | None) -> NDArray[Any]:
+def predict_mean(family: Family, eta: NDArray[Any], trials: ArrayLike | None) -> NDArray[Any]:
     """Return the mean response: per trial, unless there are `trials`."""
-    multiclass = family in MULTICLASS_FAMILIES
-    mean = np.exp(log_probabilities(family, eta)) if multiclass else inverse_link(family, eta)
+    require_trials_allowed(family, trials)
+    mean = family.mean(eta).astype(eta.dtype, copy=False)
     if trials is not None:
-        if family != "binomial":
-            raise ValueError(
-                f"trials applies to the binomial family only, but family is {family!r}"
-            )
-        counts = as_weights("trials", trials, len(mean))
-        mean *= counts.reshape(-1, *[1] * (mean.ndim - 1))
+        mean *= as_weights("trials", trials, len(mean)).reshape(-1, *[1] * (mean.ndim - 1))
     return mean
-
-
-def mean_deviance(response: Response, eta: NDArray[Any]) -> NDArray[Any]:
-    """Return the weighted mean deviance of each column of `eta`, which includes the offset."""
-    kept = response.weights > 0
-    y, eta = response.y[kept, None], eta[kept].astype(np.float64, copy=False)
-    with np.errstate(over="ignore"):  # a wild prediction has infinite deviance
-        if response.family == "gaussian":
-            terms = (y - eta) ** 2
-        elif response.family == "binomial":
-            terms = 2 * (np.logaddexp(0, eta) - y * eta - entr(y) - entr(1 - y))
-        else:
-            terms = 2 * (np.exp(eta) - y * eta - entr(y) - y)
-    deviances: NDArray[Any] = response.normalized().weights[kept] @ terms
-    return deviances

@@ -7,38 +7,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.checks import AnyMatrix
-from fastprox.families.response import Response, inverse_link
+from fastprox.families.response import Response
 from fastprox.fitting.problem import Fits, Fitter, Specification
-from fastprox.penalties.elastic import ElasticPenalty
 
 _UNIT_ROUNDOFF = 2.0**-24
 # The share of the null loss that rounding may cost is `tol`, within these limits. Any
 # rounding costs nearly the first, and more than the second would show in the predictions.
 _HARMLESS_SHARES = 1e-13, 1e-9
-
-
-def rough_predictor(X: AnyMatrix, points: NDArray[Any]) -> NDArray[np.float64]:
-    """Return the predictor of each point, whose first entry is its intercept, in one quick pass."""
-    columns = points.reshape(-1, points.shape[-1])[:, 1:].T.astype(X.dtype)
-    return np.asarray((X @ columns).reshape(-1, *points.shape[:-1]) + points[..., 0])
+# A softmax's Hessian is at most twice its diagonal, which is known only at a rough predictor.
+_CURVATURE_MARGIN = 4.0
 
 
 def curvature_along(
     X: AnyMatrix, response: Response, points: NDArray[Any], steps: NDArray[Any]
 ) -> NDArray[np.float64]:
-    """Return a bound on the summed loss's second derivative along each short step."""
-    eta, moves = np.moveaxis(rough_predictor(X, np.stack([points, steps])), 1, 0)
-    eta += response.offset[:, None]
-    # In every family the mean gains more over this interval than its slope in the middle.
-    slopes = inverse_link(response.family, eta + 1) - inverse_link(response.family, eta - 1)
-    return np.asarray(response.weights @ (slopes * moves**2))
+    """Return a bound on the summed loss's second derivative along each short step.
+
+    The first entry of a point or a step is its intercept.
+    """
+    both = np.stack([points, steps])
+    columns = both.reshape(-1, both.shape[-1])[:, 1:].T.astype(X.dtype)  # for one quick pass
+    etas, moves = ((X @ columns).reshape(-1, *both.shape[:-1]) + both[..., 0]).swapaxes(0, 1)
+    fits = response.losses_and_curvatures(etas + response.offset[:, None])
+    sums = [np.sum(diagonal * moves[:, k] ** 2) for k, (_, diagonal) in enumerate(fits)]
+    return _CURVATURE_MARGIN * np.array(sums)
 
 
 def _is_smooth_on_the_support(specification: Specification) -> bool:
     """Say whether all kinks and bounds are at zero, which rounding neither leaves nor crosses."""
     bounds = np.concatenate([specification.lower, specification.upper])
     plain = specification.B is None and specification.b is None
-    elastic = isinstance(specification.penalty, ElasticPenalty)
+    elastic = specification.penalty.elastic_weights is not None
     return plain and elastic and not bounds[np.isfinite(bounds)].any()
 
 

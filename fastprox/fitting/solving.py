@@ -14,11 +14,15 @@ from fastprox.fitting.outcome import warn_if_unconverged
 from fastprox.fitting.problem import Fits, Fitter, Specification
 from fastprox.jit import Vector
 from fastprox.kernels.status import CONVERGED, ITERATION_LIMIT, STALLED
-from fastprox.penalties.elastic import ElasticPenalty
 
 # The default wherever scikit-learn has none to follow.
 TIGHT_TOL = 1e-9
-_TIGHTEST_AIM = 1e-13
+_TIGHTEST_AIM = 1e-13  # a relative gap below this is rounding error
+# The last automatic alpha as a share of the first. The first is scikit-learn's; like the ridge,
+# a penalty without zeros spends three more decades leaving the null model.
+_EPS, _EPS_WITHOUT_ZEROS = 1e-3, 1e-7
+# A penalty gives zeros if its prox shrinks values of the first size to below the second.
+_TINY, _VANISHED = 1e-12, 1e-18
 _EXTENSION = 100  # a grid that proves too short goes on to this much less
 
 
@@ -33,6 +37,7 @@ class Stopping:
     tol: float
     max_iter: int
     power: float = 1.0
+    has_gap: bool = True  # if not, solvers stop on an estimate, which is no bound to report
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", as_number("tol", self.tol, at_least=0))
@@ -47,16 +52,18 @@ class Stopping:
         stopped_early = (fits.statuses == ITERATION_LIMIT) | (fits.statuses == STALLED)
         if aim < self.tol and stopped_early.any():
             fits.statuses[stopped_early & (fits.gaps <= self.tol * fitter.null_loss)] = CONVERGED
+        if not self.has_gap:
+            fits.gaps[:] = np.nan
         return fits
 
 
 def _gives_zeros(specification: Specification) -> bool:
     penalty = specification.penalty
-    if isinstance(penalty, ElasticPenalty):
-        return penalty.l1 > 0
+    if penalty.elastic_weights is not None:
+        return penalty.elastic_weights[0] > 0
     size = len(specification.lower) if specification.B is None else specification.B.shape[0]
-    tiny = 1e-12 * np.linspace(-1, 1, size)
-    return bool(np.abs(penalty.prox(tiny)).max(initial=0.0) < 1e-18)
+    tiny = _TINY * np.linspace(-1, 1, size)
+    return bool(np.abs(penalty.prox(tiny)).max(initial=0.0) < _VANISHED)
 
 
 def grid_for(
@@ -64,9 +71,8 @@ def grid_for(
 ) -> Vector:
     """Return an `alpha_grid` whose length, unless `eps` gives it, suits the penalty."""
     if eps is None:
-        # Like the ridge, a penalty without zeros spends three decades leaving the null model.
         smooth = isinstance(alphas, numbers.Integral) and not _gives_zeros(specification)
-        eps = 1e-7 if smooth else 1e-3
+        eps = _EPS_WITHOUT_ZEROS if smooth else _EPS
     return alpha_grid(alphas, eps, fitter.alpha_max)
 
 
@@ -92,7 +98,7 @@ def extended(alphas: Vector) -> Vector:
     return np.append(alphas, alphas[-1] / step ** np.arange(1, math.log(_EXTENSION, step) + 1))
 
 
-def report_shortfalls(*solves: Fits) -> None:
+def check_convergence(*solves: Fits) -> None:
     """Warn about the solves that did not converge, and refuse coefficients that are not finite."""
     for fits in solves:
         if not (np.isfinite(fits.coefs).all() and np.isfinite(fits.intercepts).all()):

@@ -41,11 +41,11 @@ class GroupedPenalty(Penalty):
 
     @functools.cached_property
     def _explicit(self) -> tuple[Indices, Indices]:
-        return explicit_partition(self.groups)
+        return explicit_partition(self._block or self.groups)
 
     @property
     def _block(self) -> int:
-        return self.groups if isinstance(self.groups, int) else 0
+        return 1 if self.groups is None else self.groups if isinstance(self.groups, int) else 0
 
     def _aligned(self, names: Any) -> Self:
         if "groups" not in self._labelled or isinstance(self.groups, tuple):
@@ -53,6 +53,8 @@ class GroupedPenalty(Penalty):
         return self.with_params(groups=align("groups", self._labelled["groups"], names))
 
     def _term_names(self, names: Any) -> Any:
+        if self.groups is None:
+            return names
         if isinstance(self.groups, np.ndarray):
             return np.unique(self.groups).tolist()
         return labels_of(self._labelled.get("groups"))  # index lists may come with labels
@@ -156,16 +158,17 @@ class Group(GroupedPenalty):
     """``sum over groups g of penalty(||z_g||)``; ``Group(L1(), groups)`` is the group lasso.
 
     Estimators and paths weight each group by its `penalty_factor`, which by
-    default is the square root of its size.
+    default is the square root of its number of columns of X. A multinomial fit
+    puts the coefficients of all classes in their feature's group.
 
     Parameters
     ----------
     penalty : SeparablePenalty
         An even one, such as `L1`, `Lq`, `MCP` or `Huber`.
-    groups : int, sequence of labels, or sequence of index lists
+    groups : int, sequence of labels, sequence of index lists, or None
         The size of consecutive blocks, a label for each coordinate, or lists that
         hold each coordinate's index exactly once. Estimators and paths match a Series
-        or dict of labels to the columns of a data frame.
+        or dict of labels to the columns of a data frame. With None, each feature is a group.
     """
 
     penalty: SeparablePenalty
@@ -198,7 +201,7 @@ class SparseGroup(GroupedPenalty):
     ----------
     weight : float
         Not negative.
-    groups : int, sequence of labels, or sequence of index lists
+    groups : int, sequence of labels, sequence of index lists, or None
         As for `Group`.
     l1_ratio : float, default 0.5
         From 0 (group lasso) to 1 (lasso).

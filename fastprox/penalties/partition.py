@@ -45,8 +45,10 @@ def _as_labels(groups: Any) -> NDArray[Any]:
     return np.array(entries)
 
 
-def as_groups(groups: Any) -> Groups:
-    """Return a block size, an array of labels, or a tuple of index tuples."""
+def as_groups(groups: Any) -> Groups | None:
+    """Return None, a block size, an array of labels, or a tuple of index tuples."""
+    if groups is None:
+        return None
     if isinstance(groups, np.ndarray) and groups.ndim == 0:
         groups = groups.item()
     if isinstance(groups, numbers.Integral):

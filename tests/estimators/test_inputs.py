@@ -103,7 +103,7 @@ def test_ambiguous_data_are_refused_with_the_cause(entry):
         (fp.Lasso(-1), {}, "alpha"),
         (fp.Lasso(tol=-1), {}, "tol"),
         (fp.Lasso(max_iter=0), {}, "max_iter"),
-        (fp.Lasso(family="gamma"), {}, "family"),
+        (fp.Lasso(family="cauchy"), {}, "family"),
         (fp.Lasso(selection="best"), {}, "selection"),
         (fp.Lasso(penalty_factor=[1, 2]), {}, "penalty_factor"),
         (fp.ElasticNet(l1_ratio=2), {}, "l1_ratio"),

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastprox as fp
 from fastprox.fitting import progress
-from fastprox.fitting.datasets import SingleOutput
+from fastprox.fitting.datasets import LocalDataset
 from fastprox.fitting.jobs import run_jobs
 from fastprox.jit import available_threads, interrupted, kernel
 from tests.support.regressions import simulate
@@ -64,7 +64,7 @@ def test_ctrl_c_stops_every_fold_and_leaves_the_estimator_as_it_was(monkeypatch)
 
     model = fp.LassoCV(alphas=[1, 0.1], n_jobs=2).fit(*simulate())
     before = dict(vars(model))
-    monkeypatch.setattr(SingleOutput, "fitter", lambda *arguments: Endless())
+    monkeypatch.setattr(LocalDataset, "fitter", lambda *arguments: Endless())
     with pytest.raises(KeyboardInterrupt):
         model.fit(*simulate(p=3))
     for thread in threading.enumerate():

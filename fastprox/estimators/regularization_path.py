@@ -6,18 +6,27 @@ from numpy.typing import ArrayLike
 
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
-from fastprox.fitting.datasets import require_room_for_path
+from fastprox.families.base import Family, as_family
+from fastprox.families.response import require_trials_allowed
+from fastprox.fitting.datasets import Dataset, require_room_for_path
 from fastprox.fitting.jobs import solve_with_progress
 from fastprox.fitting.options import specify
 from fastprox.fitting.path import RegularizationPath
-from fastprox.fitting.solving import (
-    TIGHT_TOL,
-    Stopping,
-    grid_for,
-    report_shortfalls,
-)
-from fastprox.fitting.tables import column_names
+from fastprox.fitting.solving import TIGHT_TOL, Stopping, check_convergence, grid_for
+from fastprox.fitting.tables import column_names, is_dask
 from fastprox.penalties.base import Penalty
+
+
+def _load(X: Any, y: Any, family: Family, trials: Any, **rows: Any) -> tuple[Any, Dataset]:
+    """Return the classes, if the family has any, and the data."""
+    if not family.has_classes:
+        return None, load_data(X, y, family=family, trials=trials, **rows)
+    from fastprox.estimators.class_labels import load_labels  # scikit-learn is slow to import
+
+    require_trials_allowed(family, trials)
+    if is_dask(X):
+        raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
+    return load_labels(X, y, binomial=False, **rows)
 
 
 @documented
@@ -26,7 +35,7 @@ def regularization_path(
     y: ArrayLike,
     penalty: Penalty | None = None,
     *,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     alphas: int | ArrayLike = 100,
     eps: float | None = None,
     B: Any = None,
@@ -54,14 +63,15 @@ def regularization_path(
     ----------
     X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
     y : array of shape (n_samples,)
-        Binomial `y` counts successes out of `trials`.
+        Binomial `y` counts successes out of `trials`. With ``family="multinomial"`` it
+        holds labels of any type, and each class, even of two, has its own coefficients.
     {penalty}
     {family}
     {grid}
     {structure}
     {sparsity}
     sample_weight, offset, trials : array of shape (n_samples,), optional
-        As for `PenalizedRegressor.fit`.
+        As for `PenalizedRegressor.fit`. A multinomial offset has a column for each class.
     {options}
     {progress}
 
@@ -69,8 +79,9 @@ def regularization_path(
     -------
     RegularizationPath
     """
-    stopping = Stopping(tol, max_iter)
-    data = load_data(X, y, family=family, sample_weight=sample_weight, offset=offset, trials=trials)
+    checked = as_family(family)
+    stopping = Stopping(tol, max_iter, has_gap=checked._has_gap)
+    classes, data = _load(X, y, checked, trials, sample_weight=sample_weight, offset=offset)
     specification = specify(
         data.n_features,
         penalty,
@@ -88,6 +99,6 @@ def regularization_path(
     grid = grid_for(specification, fitter, alphas, eps)
     require_room_for_path(data, len(grid))
     fits = solve_with_progress(stopping, fitter, grid, progress)
-    report_shortfalls(fits)
-    convex = specification.penalty.convex
-    return RegularizationPath._from_fits(fits, fitter.null_loss, family, convex, column_names(X))
+    check_convergence(fits)
+    convex, names = specification.penalty.convex, column_names(X)
+    return RegularizationPath._from_fits(fits, fitter.null_loss, family, convex, names, classes)

@@ -14,10 +14,10 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from fastprox.checks.arrays import as_real, require_some_weight
-from fastprox.estimators.base import LinearModel
+from fastprox.estimators.base import LinearModel, parameters
 from fastprox.estimators.loading import in_memory, load_data, require_target
 from fastprox.fitting.cross_validation import Measure, evaluate_fold
-from fastprox.fitting.datasets import LocalDataset, SingleOutput, require_room_for_path
+from fastprox.fitting.datasets import LocalDataset, require_room_for_path
 from fastprox.fitting.folds import Fold, as_rows, screen_events
 from fastprox.fitting.jobs import run_jobs, usable_cores
 from fastprox.fitting.problem import Fits, Specification
@@ -31,8 +31,12 @@ def routing_is_enabled() -> bool:
     return bool(get_config()["enable_metadata_routing"])
 
 
+@parameters
 class CrossValidated(LinearModel):
     """A `LinearModel` with `cv` and `n_jobs`, which scores paths on held-out rows."""
+
+    cv: Any = None
+    n_jobs: int | None = None
 
     # What `fit` passes to the splitter while metadata routing is off.
     _splitter_parameters: ClassVar[tuple[str, ...]] = ()
@@ -57,7 +61,7 @@ class CrossValidated(LinearModel):
         self._refuse_dask(X)
         require_target(y)
         target = as_real("y", *in_memory(X, y=y))
-        data = load_data(X, target, family=self.family, **rows)
+        data = load_data(X, target, family=self._family, **rows)
         if target.ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected."
             warnings.warn(message, DataConversionWarning, stacklevel=3)
@@ -94,7 +98,7 @@ class CrossValidated(LinearModel):
 
     def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:
         """Return the fold, less the held-out rows that its fits cannot be judged on."""
-        return screen_events(fold, number, cast(SingleOutput, data).response)
+        return screen_events(fold, number, data.responses[0])
 
     def _run_folds(
         self,
@@ -107,7 +111,7 @@ class CrossValidated(LinearModel):
     ) -> tuple[NDArray[np.float64], list[Fits]]:
         """Return errors of shape (candidate, alpha, fold), and all fits, `alongside` first."""
         require_room_for_path(data, len(candidates[0][1]))
-        stopping = self._stopping(data)
+        stopping = self._stopping()
         folds = [
             functools.partial(evaluate_fold, data, specification, alphas, stopping, measure, split)
             for specification, alphas in candidates

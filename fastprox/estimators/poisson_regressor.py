@@ -1,5 +1,6 @@
 """scikit-learn's PoissonRegressor."""
 
+import dataclasses
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -7,18 +8,21 @@ from sklearn.utils.validation import column_or_1d
 
 from fastprox.checks import as_choice
 from fastprox.checks.arrays import as_real
+from fastprox.estimators.base import parameters
+from fastprox.estimators.base_regressor import Regression
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
-from fastprox.estimators.regression import Regression
 from fastprox.fitting.tables import is_dask
 from fastprox.naming import public
 from fastprox.penalties.elastic import ElasticNet
 
 GLM_SOLVERS = ("auto", "lbfgs", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky")
+GLM_TOL_POWER = 2.5  # to be as accurate as scikit-learn, whose `tol` bounds a gradient
 
 
 @public
 @documented
+@parameters
 class PoissonRegressor(Regression):
     """Minimise ``mean(exp(eta) - y * eta) + alpha * elastic net(w)``.
 
@@ -45,38 +49,16 @@ class PoissonRegressor(Regression):
         The value of `solver`.
     """
 
-    family = "poisson"
-    _tol_power = 2.5
-    l1_ratio = 0.0  # a model pickled by 0.1.0 lacks this parameter
+    alpha: float = 1.0
+    l1_ratio: float = 0.0
+    solver: str = "lbfgs"
+    max_iter: int = 100
+    tol: float = 1e-4
+    warm_start: bool = False
+    verbose: int = 0
 
-    def __init__(
-        self,
-        *,
-        alpha: float = 1.0,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        solver: str = "lbfgs",
-        max_iter: int = 100,
-        tol: float = 1e-4,
-        warm_start: bool = False,
-        verbose: int = 0,
-        penalty_factor: ArrayLike | None = None,
-        standardize: bool = False,
-        positive: bool = False,
-        bounds: Any = None,
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.solver = solver
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.verbose = verbose
-        self.penalty_factor = penalty_factor
-        self.standardize = standardize
-        self.positive = positive
-        self.bounds = bounds
+    family: str = dataclasses.field(default="poisson", init=False)
+    _tol_power = GLM_TOL_POWER
 
     def fit(
         self,
@@ -107,7 +89,7 @@ class PoissonRegressor(Regression):
         if not is_dask(y) and y is not None and (counts := as_real("y", y)).ndim == 2:
             y = column_or_1d(counts, warn=True)
         with self._all_or_nothing():
-            data = load_data(X, y, family=self.family, sample_weight=sample_weight, offset=offset)
+            data = load_data(X, y, family=self._family, sample_weight=sample_weight, offset=offset)
             self._record_features(X, data)
             self._fit_alpha(data, self._specify(ElasticNet(1.0, self.l1_ratio)), self.alpha)
             self.solver_ = self.solver

@@ -1,44 +1,53 @@
 """Predictions and scores of a regression in any family."""
 
+import dataclasses
 import math
 import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import kl_div
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import UndefinedMetricWarning
 
 from fastprox.checks.arrays import as_real
-from fastprox.estimators.base import LinearModel
+from fastprox.estimators.base import LinearModel, parameters
 from fastprox.estimators.loading import in_memory, load_data
+from fastprox.families.base import Family, as_family
 from fastprox.families.response import Response, check_response
+from fastprox.fitting.null_model import fit_null_model
 from fastprox.fitting.prediction import predict_mean
 from fastprox.fitting.problem import Specification
 from fastprox.fitting.tables import is_dask
 
+# A link and its inverse give a number back to within this share of it.
+_ROUND_TRIP = 1e-14
 
-def _deviance_explained(response: Response, means: Any) -> float:
-    kept = response.weights > 0
-    y, weights = response.y[kept], response.normalized().weights[kept]
 
-    def deviance(mean: Any) -> float:
-        if response.family == "gaussian":
-            return float(weights @ (y - mean) ** 2)
-        failures = kl_div(1 - y, 1 - mean) if response.family == "binomial" else 0.0
-        return float(weights @ (kl_div(y, mean) + failures))
-
-    fitted = deviance(means[kept].astype(np.float64))
+def _deviance_explained(response: Response, eta: Any) -> float:
+    response, kept = response.normalized(), response.weights > 0
+    y = response.y[kept]
     if np.ptp(y) == 0:  # nothing to explain: as for R^2, only a perfect fit scores
-        return float(fitted == 0)
-    return 1 - fitted / deviance(weights @ y)
+        return float(np.allclose(response.family.mean(eta[kept]), y, rtol=_ROUND_TRIP, atol=0))
+    null_deviance = 2 * fit_null_model(response, fit_intercept=True).loss
+    return float(1 - response.mean_deviances(eta[:, None])[0] / null_deviance)
 
 
+@parameters
 class Regression(RegressorMixin, LinearModel):
     """A `LinearModel` with a `family`, which predicts the mean response."""
 
-    family: str
+    family: str | Family = "gaussian"
+
+    @property
+    def _family(self) -> Family:
+        family = as_family(self.family)
+        if family.has_classes:
+            raise ValueError(
+                f"{type(self).__name__} is a regressor, and the {family.name} family needs a "
+                "classifier: use PenalizedClassifier, its CV or regularization_path"
+            )
+        return family
 
     def predict(
         self, X: Any, *, offset: ArrayLike | None = None, trials: ArrayLike | None = None
@@ -61,7 +70,7 @@ class Regression(RegressorMixin, LinearModel):
         if is_dask(X):
             return self._lazily("predict", X, offset=offset, trials=trials)
         eta = self._linear_predictor(X, offset)
-        return predict_mean(self.family, eta, *in_memory(X, trials=trials))
+        return predict_mean(self._family, eta, *in_memory(X, trials=trials))
 
     def score(
         self,
@@ -72,24 +81,26 @@ class Regression(RegressorMixin, LinearModel):
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
     ) -> float:
-        """Return ``1 - deviance / (deviance of the mean of y)``, which is R^2 if Gaussian.
+        """Return ``1 - deviance / (deviance of the best constant)``, which is R^2 if Gaussian.
 
         The arguments are those of `fit`. Several targets give the mean of their scores.
         A constant `y` scores 1 if it is predicted exactly and 0 if not. One row gives NaN.
         """
-        means, y, sample_weight, trials = self._predictions_beside(
-            X, offset, y=y, sample_weight=sample_weight, trials=trials
+        family = self._family
+        method = "predict" if family._has_identity_link else "_linear_predictor"
+        etas, y, sample_weight, trials = self._predictions_beside(
+            method, X, offset, y=y, sample_weight=sample_weight, trials=trials
         )
-        means = means.reshape(len(means), -1)
-        targets = as_real("y", y).T if means.shape[1] > 1 else [y]
-        if len(targets) != means.shape[1]:
-            raise ValueError(f"y must have shape {means.shape}, got {np.shape(y)}")
+        etas = etas.reshape(len(etas), -1)
+        targets = as_real("y", y).T if etas.shape[1] > 1 else [y]
+        if len(targets) != etas.shape[1]:
+            raise ValueError(f"y must have shape {etas.shape}, got {np.shape(y)}")
         options: Any = {"weights": sample_weight, "trials": trials, "weights_name": "sample_weight"}
         scores = [
-            _deviance_explained(check_response(self.family, target, len(mean), **options), mean)
-            for target, mean in zip(targets, means.T, strict=True)
+            _deviance_explained(check_response(family, target, len(eta), **options), eta)
+            for target, eta in zip(targets, etas.T, strict=True)
         ]
-        if len(means) < 2:
+        if len(etas) < 2:
             message = "The D^2 or R^2 score is not well-defined with less than two samples."
             warnings.warn(message, UndefinedMetricWarning, stacklevel=2)
             return math.nan
@@ -97,14 +108,19 @@ class Regression(RegressorMixin, LinearModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family != "gaussian"
+        try:
+            self._family.check_y(np.array([-1.0]))
+        except ValueError:
+            tags.target_tags.positive_only = True
         return tags
 
 
+@parameters
 class FixedAlphaRegression(Regression):
     """A `Regression` at one `alpha`, whose subclasses say only what the penalty is."""
 
-    alpha: float
+    alpha: float = dataclasses.field(default=1.0, kw_only=False)
+    warm_start: bool = False
 
     def _specification(self) -> Specification:
         raise NotImplementedError
@@ -138,15 +154,8 @@ class FixedAlphaRegression(Regression):
         self
         """
         with self._all_or_nothing():
-            data = load_data(
-                X,
-                y,
-                family=self.family,
-                sample_weight=sample_weight,
-                offset=offset,
-                trials=trials,
-                multi_output=True,
-            )
+            rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
+            data = load_data(X, y, family=self._family, multi_output=True, **rows)
             self._record_features(X, data)
             self._fit_alpha(data, self._specification(), self.alpha)
             # The intercept takes the shapes that it has in scikit-learn.

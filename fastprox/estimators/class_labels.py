@@ -1,0 +1,109 @@
+"""From labels of any type to classes, and to the data of a binomial or a multinomial fit."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from fastprox.checks import as_number, as_weights, require_finite, require_some_weight
+from fastprox.checks.arrays import require_unmasked
+from fastprox.checks.memory import require_memory
+from fastprox.estimators.loading import in_memory, load_data, require_target
+from fastprox.families import Binomial, Multinomial
+from fastprox.families.response import Response
+from fastprox.fitting.datasets import Dataset, LocalDataset
+from fastprox.fitting.prediction import check_offset
+from fastprox.fitting.tables import as_training_design, is_dask
+from fastprox.jit import Vector
+
+
+def _require_two_classes(classes: NDArray[Any]) -> None:
+    if len(classes) < 2:
+        found = f"one class: {classes.tolist()[0]!r}" if len(classes) else "none"
+        raise ValueError(f"y must have at least 2 classes, but has {found}")
+
+
+def _class_weights(class_weight: Any, classes: NDArray[Any], totals: NDArray[Any]) -> Vector:
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        return np.asarray(totals.mean() / np.where(totals > 0, totals, 1.0))
+    if not isinstance(class_weight, dict):
+        raise ValueError(f"class_weight must be None, 'balanced' or a dict, got {class_weight!r}")
+    labels = classes.tolist()
+    if class_weight.keys() - set(labels) and set(labels) - class_weight.keys():
+        raise ValueError(f"class_weight names {list(class_weight)}, but the classes are {labels}")
+    given = [class_weight.get(label, 1.0) for label in labels]
+    return np.array([as_number("class_weight", weight, at_least=0) for weight in given])
+
+
+def as_labels(y: Any, *, warn: bool) -> NDArray[Any]:
+    require_unmasked("y", y)
+    labels: NDArray[Any] = column_or_1d(np.asarray(y), warn=warn)
+    if labels.dtype == object and not all(isinstance(label, str) for label in labels):
+        if not all(isinstance(label, numbers.Real | np.bool_) for label in labels):
+            raise ValueError("Unknown label type: y has missing labels, or mixes their types")
+        labels = np.array(labels.tolist())
+    if labels.dtype.kind == "f":
+        require_finite("y", labels)
+    return labels
+
+
+def _load_remote_labels(X: Any, y: Any, **rows: Any) -> tuple[NDArray[Any], Dataset]:
+    from fastprox.distributed.entry import unique_labels
+
+    classes = unique_labels(y)
+    check_classification_targets(classes)
+    _require_two_classes(classes)
+    if len(classes) > 2:
+        raise ValueError(
+            f"With Dask input y must have 2 classes, got {len(classes)}: "
+            "a multinomial or a one-vs-rest fit needs X in memory"
+        )
+    labels = y if is_dask(y) or hasattr(y, "iloc") else np.asarray(y)
+    return classes, load_data(X, labels == classes[1], family=Binomial(), **rows)
+
+
+def load_labels(
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    class_weight: Any = None,
+    joint: bool = True,
+    binomial: bool = True,
+) -> tuple[NDArray[Any], Dataset]:
+    """Return the classes and the data. Two may be `binomial`; else `joint`, or one-vs-rest."""
+    require_target(y)
+    if is_dask(X):
+        if class_weight is not None:
+            raise ValueError("With Dask input, give sample_weight in place of class_weight")
+        return _load_remote_labels(X, y, sample_weight=sample_weight, offset=offset)
+    matrix = as_training_design(X)
+    y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
+    labels = as_labels(y, warn=True)
+    check_classification_targets(labels)
+    classes, codes = np.unique(labels, return_inverse=True)
+    if len(codes) != matrix.shape[0]:
+        raise ValueError(f"y must have {matrix.shape[0]} entries, got {len(codes)}")
+    weights = as_weights("sample_weight", sample_weight, len(codes))
+    if class_weight is not None:
+        weights = (
+            weights * _class_weights(class_weight, classes, np.bincount(codes, weights))[codes]
+        )
+    require_some_weight(weights)
+    _require_two_classes(classes)
+    if len(classes) > 2:
+        work, size = f"A fit of {len(classes)} classes", len(classes) * sum(matrix.shape)
+        require_memory(work, 3 * size, "merge some classes, or use a regressor if y is a quantity")
+    if joint and not (binomial and len(classes) == 2):
+        shifts = np.zeros((len(codes), len(classes)))
+        if offset is not None:
+            shifts += check_offset(offset, *shifts.shape).reshape(len(codes), -1)
+        response = Response(Multinomial(), codes.astype(np.float64), weights, shifts)
+        return classes, LocalDataset(matrix, [response])
+    indicators = codes == 1 if len(classes) == 2 else codes[:, None] == np.arange(len(classes))
+    rows: Any = {"sample_weight": weights, "offset": offset}
+    return classes, load_data(matrix, indicators, family=Binomial(), multi_output=True, **rows)
