@@ -305,7 +305,7 @@ COLUMNS = {
 def fitted_means(name, X=NOISE, weights=None, alpha=None):
     model = clone(ESTIMATORS[name])
     if alpha is not None:
-        spellings = {"alpha": alpha, "alphas": [alpha], "C": 1 / alpha if alpha else np.inf}
+        spellings = {"alpha": alpha, "alphas": [alpha]}
         model.set_params(**{k: v for k, v in spellings.items() if hasattr(model, k)})
     model.fit(X, CLEAN["y"], weights)
     return getattr(model, "predict_proba", model.predict)(X)
