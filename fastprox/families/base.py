@@ -35,6 +35,9 @@ class Family(Parameterized):
     has_classes: ClassVar[bool] = False
     # Whether the curvature is positive, and near enough to a secant's to be used as it is.
     _well_curved: ClassVar[bool] = False
+    # Whether the slope is mean - y with a dispersion of 1, and whether the mean is exp(eta).
+    _canonical: ClassVar[bool] = False
+    _has_log_link: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "value_at" in vars(cls) and not hasattr(super(cls, cls).value_at, "unwritten"):
@@ -42,6 +45,8 @@ class Family(Parameterized):
                 setattr(cls, name, vars(Family)[name])
         if "mean_at" in vars(cls) and "mean" not in vars(cls):
             cls.mean = Family.mean  # type: ignore[method-assign]  # not a parent's faster form
+        if {"value_at", "mean_at"} & vars(cls).keys():
+            cls._canonical = vars(cls).get("_canonical", False)
         for name, method in vars(cls).items():
             if name.endswith("_at") and inspect.isfunction(method):
                 inlined(method)
@@ -139,6 +144,7 @@ class LogLinkFamily(Family):
     """A family of responses that are not negative, whose mean is exp(eta)."""
 
     _well_curved: ClassVar[bool] = True
+    _has_log_link: ClassVar[bool] = True
 
     def mean_at(self, eta: float) -> float:
         return math.exp(eta)

@@ -17,6 +17,7 @@ class Binomial(Family):
 
     takes_trials: ClassVar[bool] = True
     _well_curved: ClassVar[bool] = True
+    _canonical: ClassVar[bool] = True
 
     def value_at(self, y: float, eta: float) -> float:
         return eta * ((eta > 0) - y) + log(exp(-abs(eta)), 1.0)

@@ -62,6 +62,10 @@ class RowSums(_Mixin):
             curvature[i] = weight * second if weight > 0 else 0.0
         return 0.0 if loss < self._least else float(loss - self._least)
 
+    def row_losses(self, eta: Vector, out: Vector) -> None:
+        for i in range(len(eta)):
+            out[i] = self.value_at(self._y[i], eta[i])
+
     def hessian_product(self, curvature: Vector, v: Vector, out: Vector) -> None:
         for i in range(len(v)):
             out[i] = curvature[i] * v[i]

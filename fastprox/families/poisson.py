@@ -1,5 +1,7 @@
 """Counts."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from fastprox.families.base import LogLinkFamily
@@ -9,6 +11,8 @@ from fastprox.kernels.linalg.elementary import exp, x_log_x
 
 class Poisson(LogLinkFamily):
     """``mean - y - y * log(mean / y)``, with ``mean = exp(eta)``, for y >= 0."""
+
+    _canonical: ClassVar[bool] = True
 
     def value_at(self, y: float, eta: float) -> float:
         return exp(eta) - y * eta
