@@ -10,11 +10,12 @@ from scipy.special import softmax
 from fastprox.families.base import Family
 from fastprox.jit import Compiled, Matrix, Vector, vectorized
 from fastprox.kernels.linalg.elementary import exp, log, x_log_x
-from fastprox.kernels.linalg.vectors import assign, fill, zeros
+from fastprox.kernels.linalg.vectors import assign, zeros
+from fastprox.kernels.newton.hessians import multiply_coupled
 
 
 class _Softmax(Compiled):
-    """A `Likelihood`. Its curvatures are the Hessian's diagonal, then sqrt(weights) * p."""
+    """A `Likelihood`. Its curvatures are those that `multiply_coupled` takes."""
 
     labels: Vector
     weights: Vector
@@ -62,16 +63,7 @@ class _Softmax(Compiled):
         return loss
 
     def hessian_product(self, curvature: Vector, v: Vector, out: Vector) -> None:
-        diagonal, coupling = self.by_output(curvature), self.by_output(curvature[len(v) :])
-        moves, products, along = self.by_output(v), self.by_output(out), np.empty(len(self.labels))
-        fill(along, 0.0)
-        for k in range(len(moves)):
-            for i in range(len(along)):
-                along[i] += coupling[k, i] * moves[k, i]
-        for k in range(len(moves)):
-            for i in range(len(along)):
-                u, move = coupling[k, i], moves[k, i]
-                products[k, i] = diagonal[k, i] * move - u * (along[i] - u * move)
+        multiply_coupled(curvature, v, zeros(len(v) // len(self.labels)), out)
 
     @vectorized
     def fenchel_young_gap(self, eta: Vector, theta: Vector, scale: float) -> float:

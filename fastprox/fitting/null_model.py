@@ -119,7 +119,7 @@ def _require_consistent(null: NullModel) -> None:
 
 
 def _newton_step(slope: Vector, curvature: Vector, n_rows: int) -> Vector:
-    """Return the intercepts' Newton step; see `coupled_models` for several outputs."""
+    """Return the intercepts' Newton step; see `multiply_coupled` for several outputs."""
     by_output = curvature.reshape(-1, n_rows)
     diagonal = by_output[: len(slope)].sum(axis=1)
     if len(slope) == 1 or not diagonal.all():

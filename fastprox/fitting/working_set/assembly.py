@@ -24,7 +24,7 @@ from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
 from fastprox.kernels.linalg.sketch import ByteSketch, Sketch
 from fastprox.kernels.newton import interfaces as parts
 from fastprox.kernels.newton import outer_loop
-from fastprox.kernels.newton.hessians import DiagonalHessian, ProductHessian
+from fastprox.kernels.newton.hessians import CoupledHessian, DiagonalHessian
 from fastprox.kernels.newton.jumps import ExactJumps
 from fastprox.kernels.newton.optimality import DualityGap, FixedPointResidual
 from fastprox.kernels.newton.predictor import DampedPredictor, ExactPredictor
@@ -144,9 +144,8 @@ class Assembly:
         fit_intercept, count = self._columns.fit_intercept, len(self.intercepts)
         if not self._coupled:
             return handle(DiagonalHessian(curvature, fit_intercept), parts.Hessian)
-        arrays = np.zeros((count + PADDING, count + PADDING)), *np.empty((2, len(self._eta)))
-        hessian = ProductHessian(self._null.likelihood, curvature, fit_intercept, count, *arrays)
-        return handle(hessian, parts.Hessian)
+        factor = np.zeros((count + PADDING, count + PADDING))
+        return handle(CoupledHessian(curvature, fit_intercept, count, factor), parts.Hessian)
 
     def _predictor(self, model_hessian: parts.Hessian) -> Compiled:
         null, response = self._null, self._null.response

@@ -1,8 +1,4 @@
-"""The quadratic models, for a loss that couples the outputs of each row.
-
-Its curvatures hold the Hessian's diagonal, and then a vector u: between outputs k and l of a
-row the Hessian is -u_k u_l. For the softmax, u is the probabilities times the root of the weight.
-"""
+"""The quadratic models, for a `CoupledHessian`, with its diagonal and its vector u."""
 
 import numpy as np
 

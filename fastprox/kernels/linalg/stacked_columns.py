@@ -35,11 +35,13 @@ def _round_up(size: int, multiple: int) -> int:
 def _by_output(
     k: int, _: int, stack: "StackedColumns", columns: Indices, x: Vector, v: Vector, combine: bool
 ) -> None:
-    slots, features, count = np.empty(len(columns), np.int64), np.empty(len(columns), np.int64), 0
-    part, rows = np.empty(len(columns)), v[k * stack.n_rows : (k + 1) * stack.n_rows]
+    size, count = min(len(columns), len(stack.positions) + 1), 0
+    slots, features, part = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size)
+    rows, inverse = v[k * stack.n_rows : (k + 1) * stack.n_rows], 1 / stack.n_outputs
     for slot in range(len(columns)):
-        slots[count], features[count], part[count] = slot, columns[slot] // stack.n_outputs, x[slot]
-        count += features[count] * stack.n_outputs + k == columns[slot]
+        feature = int((columns[slot] + 0.5) * inverse)  # far faster than an integer division
+        slots[count], features[count], part[count] = slot, feature, x[slot]
+        count += feature * stack.n_outputs + k == columns[slot]
     if combine:
         stack.source.combine(features[:count], part[:count], rows)
     else:
