@@ -13,6 +13,7 @@ from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import Layout
 from fastprox.fitting.working_set.plans import Plan, largest_gram
 from fastprox.jit import Compiled, Vector, handle
+from fastprox.kernels.inner.block_descent import WIDEST_BLOCK, BlockDescent
 from fastprox.kernels.inner.coordinate_descent import CoordinateDescent
 from fastprox.kernels.inner.coupled_models import CoupledGramBuilder, CoupledResidualModel
 from fastprox.kernels.inner.face_newton import FaceNewton
@@ -53,6 +54,7 @@ _MOST_ITERATIVE_SOLVES = 3
 # A jump must gain this share of the null loss, which is more than rounding could.
 _LEAST_JUMP_GAIN = 1e-11
 _SKETCH_ALIGNMENT = 64
+
 _NOTHING = np.empty(0)
 _NO_COLUMNS = np.empty(0, np.int64)
 
@@ -99,7 +101,7 @@ class Assembly:
         optimality = handle(self._optimality(predictor), parts.Optimality)
         build = self._gram_model if plan.precision else self._residual_model
         model = handle(build(plan, model_hessian), parts.QuadraticModel)
-        exact = self._quadratic and bool(plan.precision)
+        exact = self._quadratic and bool(plan.precision) and self._layout.widths.all()
         newton = ProximalNewton(
             design,
             predictor,
@@ -177,15 +179,20 @@ class Assembly:
         newton = FaceNewton(model, self._terms, layout.widths, early, most_solves)
         if layout.is_ridge and not (plan.precision or plan.on_trial) and layout.unbounded.all():
             return handle(newton, parts.InnerSolver)
-        descent = CoordinateDescent(
+        work = _WORK_PER_ROW * len(self._eta) if plan.precision else 0.0
+        shared: Any = (
             model,
             self._terms,
             handle(newton, parts.FaceStep),
-            layout.widths,
             plan.budget_per_sweep,
-            rows_per_sweep=_WORK_PER_ROW * len(self._eta) if plan.precision else 0.0,
-            on_trial=plan.on_trial,
+            work,
         )
+        if layout.widths.all():
+            return handle(CoordinateDescent(*shared, plan.on_trial, 0.0), parts.InnerSolver)
+        sizes = np.where(layout.widths <= WIDEST_BLOCK, layout.widths**2, 0)
+        blocks: Any = sizes.cumsum() - sizes, np.zeros_like(sizes), np.empty(sizes.sum())
+        facts = bool(layout.function.convex), self._null.loss_scale
+        descent = BlockDescent(*shared, plan.on_trial, 0.0, layout.widths, *blocks, *facts)
         return handle(descent, parts.InnerSolver)
 
     def _residual_model(self, plan: Plan, hessian: parts.Hessian) -> Compiled:
@@ -193,7 +200,7 @@ class Assembly:
         shared: Any = (
             *(self._design, self._features, hessian, np.empty(count), self._model_curvature),
             *(*np.empty((3, len(self._eta))), np.empty(size, np.int64), *np.empty((2, size))),
-            *(np.empty((0, 0)), _NO_COLUMNS, _NOTHING, 0, 0.0, 0.0),
+            *(np.empty((0, 0)), _NO_COLUMNS, _NOTHING, 0, 0.0, 0.0, 0),
         )
         if not self._coupled:
             return ResidualModel(*shared)

@@ -81,7 +81,7 @@ class WorkingSetBackend:
         sketched = layout is self._layout and is_worth_sketching(columns.design, len(alphas))
         solver = Assembly(columns, layout, sketched)
         threshold = tol * null.loss_scale if layout.has_gap else self._residual_threshold(tol)
-        plans = plans_for(columns, layout.is_ridge, self._quadratic or len(alphas) > 1)
+        plans = plans_for(columns, layout, self._quadratic or len(alphas) > 1)
         for attempt, plan in enumerate(plans):
             solver.adopt(plan)
             if not solver.restart(*start) <= _WORST_START * null.loss_scale and not attempt:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from fastprox.fitting.working_set.columns import SolverColumns
+from fastprox.fitting.working_set.layout import Layout
 from fastprox.linear.design import Design
 
 # A sparse design this small, or this full, is better served by a Gram matrix.
@@ -49,6 +50,8 @@ SINGLE_GRAM = dataclasses.replace(
 # Neighbouring tail sums are nearly alike, so sweeps achieve little there.
 _CHAIN_GRAM = dataclasses.replace(DOUBLE_GRAM, rough_forcing=1e-4, budget_per_sweep=1e3)
 _CHAIN_RESIDUAL = dataclasses.replace(_CHAIN_GRAM, precision=None, forcing=0.02)
+# The face of a group penalty is curved, so no factor lasts and no Newton step is the last.
+_GROUP_RESIDUAL = Plan(None, forcing=0.15, rough_forcing=0.15, budget_per_sweep=0.2)
 
 
 def largest_gram(columns: SolverColumns) -> int:
@@ -62,12 +65,12 @@ def largest_gram(columns: SolverColumns) -> int:
     return min(affordable, max(_GRAM_COLUMNS_PER_ROW * n_rows * columns.n_outputs, _SMALL_GRAM))
 
 
-def plans_for(columns: SolverColumns, is_ridge: bool, gram_lasts: bool) -> list[Plan]:
+def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[Plan]:
     """List the plans to try in turn. A Gram matrix lasts unless the Hessian keeps changing."""
     if columns.chained:
         return [_CHAIN_GRAM, _CHAIN_RESIDUAL]
     n_rows, n_columns = columns.design.shape[0], len(columns.norms)
-    coupled_ridge = is_ridge and columns.n_outputs > 1
+    coupled_ridge = layout.is_ridge and columns.n_outputs > 1
     if not largest_gram(columns) or (coupled_ridge and n_columns > _LARGEST_COUPLED_RIDGE_GRAM):
         return [RESIDUAL]
     plans = [DOUBLE_GRAM, RESIDUAL]
@@ -75,7 +78,10 @@ def plans_for(columns: SolverColumns, is_ridge: bool, gram_lasts: bool) -> list[
         norms = columns.norms[columns.norms > 0]
         if ((norms > 1 / _SINGLE_RANGE) & (norms < _SINGLE_RANGE)).all():
             plans.insert(0, SINGLE_GRAM)
-        if not gram_lasts and n_rows <= min(n_columns, _MOST_ROWS_FOR_SWEEPS):
+        short = n_rows <= min(n_columns, _MOST_ROWS_FOR_SWEEPS)
+        if short and layout.function.convex and not layout.widths.all():
+            return [_GROUP_RESIDUAL]
+        if short and not gram_lasts:
             plans.insert(0, dataclasses.replace(RESIDUAL, on_trial=True))
     return plans
 

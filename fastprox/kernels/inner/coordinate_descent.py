@@ -5,6 +5,7 @@ active face finish it.
 """
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,7 +28,7 @@ _NEWTON_ACCURACY = 1e-3
 _ROUNDING = 1e-15
 _SLOTS_BETWEEN_POLLS = 256
 # The step on a column that the loss ignores: long enough to minimise the penalty alone.
-_FLAT_STEP = 1e100
+FLAT_STEP = 1e100
 
 
 class CoordinateDescent(Compiled):
@@ -39,35 +40,33 @@ class CoordinateDescent(Compiled):
     model: QuadraticModel
     terms: Terms
     newton: FaceStep
-    widths: Indices
     budget_per_sweep: float
     rows_per_sweep: float  # the caller's own work on the rows, which adds to the budget too
     on_trial: bool  # a Gram matrix should take over if sweeps cost more than it would
-    budget: float = 0.0
-    mutable_fields = ("budget",)
+    budget: float
+    mutable_fields: ClassVar[tuple[str, ...]] = ("budget",)
 
-    def sweep(self, columns: Indices, x: Vector, steps: Vector, scratch: Vector) -> float:
+    def find_steps(self, columns: Indices, x: Vector, inflation: float, steps: Vector) -> None:
+        for slot in range(len(columns)):
+            curvature = self.model.step_curvature(slot, 1)
+            steps[slot] = 1 / (inflation * curvature) if curvature > 0 else FLAT_STEP
+
+    def sweep(self, columns: Indices, x: Vector, steps: Vector) -> float:
         """Update each term once, and return a lower bound on the decrease."""
         model, decrease = self.model, 0.0
         for slot in range(len(columns)):
-            column, step = columns[slot], steps[slot]
-            width = self.widths[column]
-            for k in range(width):
-                slope = model.gradient_at(slot + k) if step < _FLAT_STEP else 0.0
-                scratch[k] = x[slot + k] - step * slope
-            if width == 1:
-                scratch[0] = self.terms.prox_one(column, scratch[0], step)
-            elif width > 1:
-                self.terms.prox_group(column, scratch[:width], step)
-            for k in range(width):
-                change = scratch[k] - x[slot + k]
-                if change != 0:
-                    x[slot + k] = scratch[k]
-                    model.move(slot + k, change)
-                    decrease += change * change / (2 * step)
+            step, old = steps[slot], x[slot]
+            slope = model.gradient_at(slot) if step < FLAT_STEP else 0.0
+            x[slot] = new = self.terms.prox_one(columns[slot], old - step * slope, step)
+            if new != old:
+                model.move(slot, new - old)
+                decrease += (new - old) * (new - old) / (2 * step)
             if (slot + 1) % _SLOTS_BETWEEN_POLLS == 0 and interrupted():
                 break
         return decrease
+
+    def stay_on_face(self, column: int, old: float, new: float) -> float:
+        return new if new * old > 0 else 0.0
 
     def extrapolate(self, columns: Indices, x: Vector, changes: Matrix, steps: Vector) -> float:
         """Try the blend of the last sweeps' results whose blended change is least."""
@@ -88,26 +87,20 @@ class CoordinateDescent(Compiled):
             add_scaled(trial, -total(blend[:a]) / total(blend), changes[a])
         for slot in range(len(x)):
             value = x[slot] + trial[slot]
-            trial[slot] = value if value * x[slot] > 0 else 0.0
+            trial[slot] = self.stay_on_face(columns[slot], x[slot], value)
         return max(try_point(self.model, self.terms, columns, x, trial, False), 0.0)
 
     def minimize(self, columns: Indices, x: Vector, forcing: float, inflation: float) -> bool:
         size = len(columns)
-        steps, scratch = np.empty(size), np.empty(size)
-        for slot in range(size):
-            width = self.widths[columns[slot]]
-            if width:
-                curvature = self.model.step_curvature(slot, width)
-                fill(
-                    steps[slot : slot + width],
-                    1 / (inflation * curvature) if curvature > 0 else _FLAT_STEP,
-                )
+        steps = np.empty(size)
+        self.find_steps(columns, x, inflation, steps)
         changes, remembered, progress = np.empty((_ANDERSON_MEMORY, size)), 0, 0.0
         self.budget += self.rows_per_sweep / size
         for sweep in range(_MOST_SWEEPS):
             change = changes[remembered]
             assign(change, x)
-            decrease = self.sweep(columns, x, steps, scratch)
+            self.model.settle()
+            decrease = self.sweep(columns, x, steps)
             progress += decrease
             moved = 0.0
             for slot in range(size):

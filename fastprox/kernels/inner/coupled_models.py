@@ -102,8 +102,6 @@ class CoupledResidualModel(ResidualModel):
         return bound
 
     def gradient_at(self, slot: int) -> float:
-        if slot == 0:  # a new sweep, before which the intercepts catch up
-            self.settle()
         feature, output = divmod(self.columns[slot], len(self.shifts))
         product = self.features.dot(feature, self.part(self.residual, output))
         return product - self.features.weighted_dot(feature, self.coupling(output), self.along)
@@ -114,7 +112,11 @@ class CoupledResidualModel(ResidualModel):
         self.features.add_to(feature, change, own, residual)
         self.features.add_to(feature, change, self.coupling(output), self.along)
 
-    def settle(self) -> None:
+    def settle(self) -> int:
+        self.balance()
+        return self.version
+
+    def balance(self) -> None:
         for output in range(len(self.shifts)):
             residual, coupling = self.part(self.residual, output), self.coupling(output)
             for i in range(len(residual)):

@@ -52,7 +52,8 @@ class GramModel(Compiled):
     probed: Vector
     size: int = 0
     factor_size: int = 0
-    mutable_fields = ("gram", "factor", "gradient", "probed", "size", "factor_size")
+    version: int = 0
+    mutable_fields = ("gram", "factor", "gradient", "probed", "size", "factor_size", "version")
 
     def retain(self, slots: Indices) -> None:
         if len(slots) == self.size:
@@ -83,7 +84,7 @@ class GramModel(Compiled):
         if kept == 0:
             assign(self.curvature, curvature)
             self.hessian.factorize()
-            self.factor_size = 0
+            self.factor_size, self.version = 0, self.version + 1
         if kept == size:
             return
         if size > len(self.gram):
@@ -109,6 +110,9 @@ class GramModel(Compiled):
 
     def start(self, theta: Vector, gradient: Vector) -> None:
         assign(self.gradient[: self.size], gradient)
+
+    def settle(self) -> int:
+        return self.version
 
     def step_curvature(self, slot: int, width: int) -> float:
         trace = row_bound = 0.0

@@ -43,8 +43,9 @@ class ResidualModel(Compiled):
     size: int
     share: float  # 1 / sum(curvature) with an intercept, else 0
     residual_total: float
+    version: int
     mutable_fields: ClassVar[tuple[str, ...]] = (
-        *("face", "groups", "inverse_diagonal", "size", "share", "residual_total"),
+        *("face", "groups", "inverse_diagonal", "size", "share", "residual_total", "version"),
     )
 
     def retain(self, slots: Indices) -> None:
@@ -68,6 +69,7 @@ class ResidualModel(Compiled):
     def rebuild(self, columns: Indices, curvature: Vector, kept: int) -> None:
         if kept == 0:
             self.take_curvature(curvature)
+            self.version += 1
         self.size = len(columns)
         for slot in range(kept, self.size):
             self.columns[slot] = columns[slot]
@@ -88,13 +90,16 @@ class ResidualModel(Compiled):
         self.features.add_to(self.columns[slot], change, self.curvature, self.residual)
         self.residual_total += change * self.sums[slot]
 
-    def settle(self) -> None:
+    def settle(self) -> int:
+        return self.version
+
+    def balance(self) -> None:
         """Put into the residual what the sweeps kept aside."""
         self.hessian.balance(self.residual, self.shifts)
         self.residual_total = 0.0
 
     def gradient_into(self, out: Vector) -> None:
-        self.settle()
+        self.balance()
         self.design.correlate(self.columns[: self.size], self.residual, out)
 
     def lift(self, direction: Vector) -> None:
@@ -106,7 +111,7 @@ class ResidualModel(Compiled):
         self.design.correlate(self.columns[: self.size], self.probed, out)
 
     def probe(self, direction: Vector) -> float:
-        self.settle()
+        self.balance()
         self.lift(direction)
         return dot(self.scratch, self.residual) + dot(self.scratch, self.probed) / 2
 

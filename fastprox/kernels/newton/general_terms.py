@@ -159,9 +159,11 @@ class GeneralTerms(Compiled):
         moved = np.empty(len(scores))
         for j in range(start, stop):
             width, curvature, member = self.widths[j], 0.0, j
+            # The norm of a wide group's gradient varies less than a single entry does.
+            stretch = 1 + margin / math.sqrt(max(width, 1))
             for k in range(width):
                 curvature += level * self.norms[member] ** 2
-                moved[k], member = -(1 + margin) * gradient[member], self.next_member[member]
+                moved[k], member = -stretch * gradient[member], self.next_member[member]
             scores[j] = 0.0 if self.least_at_zero or width == 0 else math.inf
             if curvature > 0 and self.least_at_zero:
                 if width == 1:

@@ -89,6 +89,9 @@ class QuadraticModel(Interface):
     def start(self, theta: Vector, gradient: Vector) -> None:
         """Centre the model on a point, given the loss's gradient by row and by slot."""
 
+    def settle(self) -> int:
+        """Let the intercepts catch up with the moves; return how many curvatures it has had."""
+
     def step_curvature(self, slot: int, width: int) -> float:
         """Return a bound on the curvature within a run of slots, exact for a single one."""
 

@@ -1,0 +1,109 @@
+"""Block coordinate descent, for a penalty on groups.
+
+A group is minimised on its own small Hessian, by accelerated proximal gradient steps that touch
+no row. That comes close to the exact block updates of Yang and Hastie (2024), for any prox.
+"""
+
+import math
+
+import numpy as np
+
+from fastprox.jit import Indices, Matrix, Vector, interrupted
+from fastprox.kernels.inner.coordinate_descent import FLAT_STEP, CoordinateDescent
+from fastprox.kernels.linalg.vectors import assign, dot, fill
+
+# A wider group's Hessian would cost more to form than it saves, so it takes one plain step.
+WIDEST_BLOCK = 64
+# Steps on a block end once their square is this share of the first's.
+_MOST_BLOCK_STEPS, _BLOCK_ACCURACY = 30, 1e-2
+
+
+class BlockDescent(CoordinateDescent):
+    # By column:
+    widths: Indices
+    starts: Indices  # of its group's Hessian in `blocks`
+    versions: Indices  # of the model, when that Hessian was formed
+    blocks: Vector
+    convex: bool  # momentum could carry a concave penalty uphill
+    loss_scale: float
+
+    def block(self, column: int) -> Matrix:
+        start, width = self.starts[column], self.widths[column]
+        return self.blocks[start : start + width * width].reshape(width, width)
+
+    def form_block(self, slot: int, block: Matrix) -> None:
+        """Read a group's Hessian off the model's response to a move of each member."""
+        model, before = self.model, np.empty(len(block))
+        for a in range(len(block)):
+            before[a] = model.gradient_at(slot + a)
+        for a in range(len(block)):
+            block[a, a] = model.step_curvature(slot + a, 1)
+            nudge = math.sqrt(self.loss_scale / block[a, a]) if block[a, a] > 0 else 1.0
+            model.move(slot + a, nudge)
+            for b in range(a):
+                block[a, b] = block[b, a] = (model.gradient_at(slot + b) - before[b]) / nudge
+            model.move(slot + a, -nudge)
+
+    def find_steps(self, columns: Indices, x: Vector, inflation: float, steps: Vector) -> None:
+        version = self.model.settle()
+        for slot in range(len(columns)):
+            column = columns[slot]
+            width = self.widths[column]
+            bound = self.model.step_curvature(slot, width) if width else 0.0
+            if 1 < width <= WIDEST_BLOCK:
+                block, largest = self.block(column), 0.0
+                if self.versions[column] != version:
+                    self.form_block(slot, block)
+                    self.versions[column] = version
+                for row in block:  # Gershgorin's bound
+                    size = 0.0
+                    for entry in row:
+                        size += abs(entry)
+                    largest = max(largest, size)
+                bound = min(bound, largest)
+            fill(steps[slot : slot + width], 1 / (inflation * bound) if bound > 0 else FLAT_STEP)
+
+    def minimize_block(self, column: int, step: float, work: Matrix) -> float:
+        """Find the move from `work[0]`, given the gradient; return a bound on the decrease."""
+        width, first = self.widths[column], 0.0
+        x, gradient, new, move, ahead = work[0], work[1], work[2, :width], work[3], work[4]
+        for count in range(_MOST_BLOCK_STEPS if 1 < width <= WIDEST_BLOCK else 1):
+            start = self.starts[column]
+            for a in range(width):
+                row = self.blocks[start + a * width : start + (a + 1) * width]
+                slope = gradient[a] + dot(row, ahead) if count else gradient[a]
+                new[a] = x[a] + (ahead[a] if count else 0.0) - step * slope
+            if width == 1:
+                new[0] = self.terms.prox_one(column, new[0], step)
+            else:
+                self.terms.prox_group(column, new, step)
+            square, momentum = 0.0, self.convex * count / (count + 3)
+            for a in range(width):
+                change = new[a] - x[a]
+                square += (change - ahead[a]) ** 2 if count else change * change
+                ahead[a], move[a] = change + momentum * (change - move[a]), change
+            first = first if count else square
+            if not square > _BLOCK_ACCURACY * first:
+                break
+        return first / (2 * step)
+
+    def sweep(self, columns: Indices, x: Vector, steps: Vector) -> float:
+        model, work, decrease = self.model, np.empty((5, len(columns))), 0.0
+        fill(work[3], 0.0)
+        for slot in range(len(columns)):
+            width = self.widths[columns[slot]]
+            if width == 0 or interrupted():
+                continue
+            for k in range(width):
+                work[1, k] = model.gradient_at(slot + k) if steps[slot] < FLAT_STEP else 0.0
+            assign(work[0, :width], x[slot:])
+            decrease += self.minimize_block(columns[slot], steps[slot], work)
+            for k in range(width):
+                if work[2, k] != x[slot + k]:
+                    model.move(slot + k, work[2, k] - x[slot + k])
+                    x[slot + k] = work[2, k]
+        return decrease
+
+    def stay_on_face(self, column: int, old: float, new: float) -> float:
+        # A member of a group passes through zero smoothly.
+        return new if old != 0 and (self.widths[column] != 1 or new * old > 0) else 0.0
