@@ -15,6 +15,7 @@ from fastprox.kernels.linalg.dense_columns import DenseColumns
 from fastprox.kernels.linalg.dense_rows import DenseRows
 from fastprox.kernels.linalg.gram import GramBuilder, GramColumns, upper_gram
 from fastprox.kernels.linalg.sparse import ENTRY_COST, SparseColumns, SparseRows
+from fastprox.kernels.linalg.sparse_gram import SparseGramBuilder
 
 Access = TypeVar("Access", bound=Columns)
 
@@ -194,6 +195,12 @@ class Design:
     def uncached_columns(self) -> Columns:
         """Return a handle to a dense Z that reads any column without preparing it."""
         return handle(self._format(), Columns)
+
+    def sparse_gram(self) -> GramColumns:
+        """Return a handle that sums Gram matrices over a sparse X's rows. A CSC one is copied."""
+        rows = type(self.X)((self._stored, self.X.indices, self.X.indptr), self.shape).tocsr()
+        arrays = rows.indptr, _unsigned(rows.indices), rows.data, self._centers, self._multipliers
+        return handle(SparseGramBuilder(*arrays, np.full(self.shape[1], -1)), GramColumns)
 
     def upper_gram(self, weights: Vector) -> Matrix:
         """Return the upper triangle of Z'WZ, for a dense X."""

@@ -11,7 +11,7 @@ import numpy as np
 from fastprox.fitting.problem import Fits, Point
 from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import Layout
-from fastprox.fitting.working_set.plans import Plan, largest_gram
+from fastprox.fitting.working_set.plans import Plan, gram_cost, is_scattered, largest_gram
 from fastprox.jit import Compiled, Vector, handle
 from fastprox.kernels.inner.block_descent import WIDEST_BLOCK, BlockDescent
 from fastprox.kernels.inner.coordinate_descent import CoordinateDescent
@@ -137,7 +137,7 @@ class Assembly:
             self._may_misjudge,
             self._sketched,
             margin=0.0 if columns.chained else _MARGIN,
-            largest_set=largest_gram(columns) if plan.precision else len(self.coef),
+            largest_set=largest_gram(columns, self._layout) if plan.precision else len(self.coef),
             null_loss=null.loss_scale,
         )
         self._solver = handle(solver, outer_loop.Solver)
@@ -177,22 +177,19 @@ class Assembly:
         early = _CHAIN_EARLY if self._columns.chained else 1.0
         most_solves = len(self.coef) + 1 if plan.precision else _MOST_ITERATIVE_SOLVES
         newton = FaceNewton(model, self._terms, layout.widths, early, most_solves)
-        if layout.is_ridge and not (plan.precision or plan.on_trial) and layout.unbounded.all():
-            return handle(newton, parts.InnerSolver)
         work = _WORK_PER_ROW * len(self._eta) if plan.precision else 0.0
+        cost = gram_cost(self._columns.design) if plan.on_trial else np.full(3, np.inf)
+        smooth = bool(layout.is_ridge and not plan.precision and layout.unbounded.all())
         shared: Any = (
-            model,
-            self._terms,
-            handle(newton, parts.FaceStep),
-            plan.budget_per_sweep,
-            work,
+            *(model, self._terms, handle(newton, parts.FaceStep), plan.budget_per_sweep, work),
+            *(cost, smooth, 0.0, 0.0),
         )
         if layout.widths.all():
-            return handle(CoordinateDescent(*shared, plan.on_trial, 0.0), parts.InnerSolver)
+            return handle(CoordinateDescent(*shared), parts.InnerSolver)
         sizes = np.where(layout.widths <= WIDEST_BLOCK, layout.widths**2, 0)
         blocks: Any = sizes.cumsum() - sizes, np.zeros_like(sizes), np.empty(sizes.sum())
         facts = bool(layout.function.convex), self._null.loss_scale
-        descent = BlockDescent(*shared, plan.on_trial, 0.0, layout.widths, *blocks, *facts)
+        descent = BlockDescent(*shared, layout.widths, *blocks, *facts)
         return handle(descent, parts.InnerSolver)
 
     def _residual_model(self, plan: Plan, hessian: parts.Hessian) -> Compiled:
@@ -200,7 +197,7 @@ class Assembly:
         shared: Any = (
             *(self._design, self._features, hessian, np.empty(count), self._model_curvature),
             *(*np.empty((3, len(self._eta))), np.empty(size, np.int64), *np.empty((2, size))),
-            *(np.empty((0, 0)), _NO_COLUMNS, _NOTHING, 0, 0.0, 0.0, 0),
+            *(np.empty((0, 0)), _NO_COLUMNS, _NOTHING, 0, 0.0, 0.0, 0, 0),
         )
         if not self._coupled:
             return ResidualModel(*shared)
@@ -209,7 +206,10 @@ class Assembly:
 
     def _gram_model(self, plan: Plan, hessian: parts.Hessian) -> Compiled:
         size, count, matrix = len(self.coef), len(self.intercepts), np.empty((0, 0), plan.precision)
-        builder = handle(GramBuilder(self._design, matrix), GramColumns)
+        if is_scattered(self._columns) and not self._coupled:
+            builder = self._columns.design.sparse_gram()
+        else:
+            builder = handle(GramBuilder(self._design, matrix), GramColumns)
         if self._coupled:
             features = Columns(self._features.address, self._features)
             within = handle(GramBuilder(features, matrix), GramColumns)

@@ -21,6 +21,10 @@ from fastprox.kernels import status
 _CONTINUATION_RATIO, _MOST_CONTINUATION_STAGES, _CONTINUATION_TOL = 0.5, 40, 5e-4
 # Letting too many terms in and then driving some out usually ends in a lower local minimum.
 _DETOUR = 1.0, 1 / 3, 1.5
+# A lasso is led to from this share of the largest gradient, by alphas this many times apart.
+_WEAK, _LEAD_RATIO, _MOST_LEAD = 0.02, 4.0, 8
+# With fewer rows, the pivots that this saves are cheaper than the extra fits.
+_LEAST_LED_ROWS = 500
 # A warm start with this many times the null loss is abandoned.
 _WORST_START = 100
 # The first fixed-point residual counts as at least this share of the root of the null loss.
@@ -137,6 +141,16 @@ class WorkingSetBackend:
             return np.append(stages, alpha * np.array(_DETOUR))
         return stages
 
+    def _lead_in(self, alpha: float) -> Vector:
+        """Return the alphas that lead to a weak lasso on wide data, whose first support is vast."""
+        columns, weights = self._columns, self._layout.elastic_weights
+        wide = _LEAST_LED_ROWS <= len(self._null.offset) <= len(columns.norms)
+        if not (wide and weights and weights[0] and alpha):
+            return np.empty(0)
+        first = np.abs(columns.null_gradient).max() / weights[0] * _WEAK
+        count = math.floor(math.log(max(first / alpha, 1), _LEAD_RATIO))
+        return alpha * _LEAD_RATIO ** np.arange(min(count, _MOST_LEAD) * (count > 1), 0.0, -1)
+
     def _solve_directly(
         self, alphas: Vector, start: Point | None, tol: float, max_iter: int
     ) -> Fits:
@@ -146,20 +160,23 @@ class WorkingSetBackend:
         alone = layout.function.convex and len(alphas) == 1 and "_unpenalized" not in vars(self)
         cold = alone or layout.function._resting_value != 0
         first = self._cold_start(layout) if cold else self._unpenalized[1]
+        if len(lead := self._lead_in(alphas[0])):
+            fits = self._run(layout, first, np.append(lead, alphas), tol, max_iter)[0]
+            return Fits(*(values[len(lead) :] for values in vars(fits).values()))
         return self._run(layout, first, alphas, tol, max_iter, self._continuation(alphas[0]))[0]
 
     @functools.cached_property
-    def _compressed(self) -> "WorkingSetBackend | None":
-        problem = compress(self._problem)
-        return None if problem is None else WorkingSetBackend(problem, self._columns.chained)
+    def _compressed(self) -> tuple["WorkingSetBackend", float]:
+        problem, error = compress(self._problem)
+        return WorkingSetBackend(problem, self._columns.chained), error
 
     def _solve_finite(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
-        if not should_compress(self._columns, self._layout, alphas) or self._compressed is None:
+        if not should_compress(self._columns, self._layout, alphas):
             return self._solve_directly(alphas, start, tol, max_iter)
-        start = None if start is None else Point(start.coef, 0.0)
-        fits = self._compressed._solve_directly(alphas, start, tol / 2, max_iter)
+        (compressed, error), start = self._compressed, start and Point(start.coef, 0.0)
+        fits = compressed._solve_directly(alphas, start, tol / 2, max_iter)
         coefs = fits.coefs.cumsum(axis=1) if self._columns.chained else fits.coefs
-        errors, threshold = loss_errors(self._problem, coefs), tol * self._null.loss_scale
+        errors, threshold = loss_errors(self._problem, error, coefs), tol * self._null.loss_scale
         fits.gaps[:] += errors
         for row in np.flatnonzero(errors > threshold / 2):
             # The rows themselves must certify this fit, or else finish it.

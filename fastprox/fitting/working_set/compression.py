@@ -7,6 +7,7 @@ some passes over X, after which no alpha of a path costs another.
 import dataclasses
 
 import numpy as np
+import scipy.linalg
 
 from fastprox.families.response import Response
 from fastprox.fitting.null_model import fit_null_model
@@ -14,14 +15,12 @@ from fastprox.fitting.problem import Problem
 from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import Layout
 from fastprox.fitting.working_set.plans import largest_gram
-from fastprox.jit import Matrix, Vector
-from fastprox.kernels.linalg.cholesky import PADDING, factorize
+from fastprox.jit import Matrix, Vector, blas_limit
 from fastprox.kernels.newton.outer_loop import would_move
 from fastprox.linear.design import Design
 
-# The error in an entry of R'R, for columns of unit length. The diagonal is damped by more,
-# since the Gram matrix may be singular.
-_ROUNDING, _DAMPING = 2e-15, 1e-14
+# The error in an entry of the Gram matrix, for columns of unit length, and a pivot that it hides.
+_ROUNDING, _LEAST_PIVOT = 2e-15, 1e-14
 _LEAST_ROWS_PER_COLUMN, _LEAST_CELLS_SAVED = 4, 4_000_000
 # Costs, in passes over X. A solve makes more of them the more columns it must take in.
 _GRAM_PASSES, _GRAM_PASSES_PER_COLUMN = 2.5, 1 / 48
@@ -32,7 +31,7 @@ def _is_worth_it(columns: SolverColumns, n_alphas: int, active_share: float) -> 
     n_rows, n_columns = columns.design.shape
     saved = _PASSES_PER_ALPHA * n_alphas + _PASSES_FOR_ALL_COLUMNS * active_share
     saved -= _GRAM_PASSES + _GRAM_PASSES_PER_COLUMN * n_columns
-    return saved * n_rows * n_columns > _LEAST_CELLS_SAVED and n_columns <= largest_gram(columns)
+    return saved * n_rows * n_columns > _LEAST_CELLS_SAVED
 
 
 def should_compress(columns: SolverColumns, layout: Layout, alphas: Vector) -> bool:
@@ -40,6 +39,7 @@ def should_compress(columns: SolverColumns, layout: Layout, alphas: Vector) -> b
     design, null = columns.design, columns.null
     tall = design.shape[0] >= _LEAST_ROWS_PER_COLUMN * design.shape[1] and not design.is_sparse
     suitable = null.response.family.quadratic and layout.function.convex and null.loss > 0
+    suitable = suitable and design.shape[1] <= largest_gram(columns, layout)
     if not (tall and suitable and _is_worth_it(columns, len(alphas), 1.0)):
         return False
     terms, scores = layout.terms(columns.norms), np.empty(len(columns.norms))
@@ -51,29 +51,27 @@ def _lengths(problem: Problem) -> Vector:
     return np.append(problem.design.norms, np.sqrt(2 * problem.null.loss))
 
 
-def compress(problem: Problem) -> Problem | None:
-    """Return a problem without an intercept that has the same loss, if rounding allows."""
+def compress(problem: Problem) -> tuple[Problem, float]:
+    """Return a problem without an intercept that has the same loss, and the error of its R'R."""
     design, null, lengths = problem.design, problem.null, _lengths(problem)
-    size, divisors = len(lengths), np.where(lengths > 0, lengths, np.inf)
-    padded = np.zeros((size + PADDING, size + PADDING))
-    gram = padded[:size, :size]
+    gram, divisors = np.zeros((len(lengths), len(lengths))), np.where(lengths > 0, lengths, np.inf)
     gram[:-1, :-1], gram[:-1, -1] = design.upper_gram(null.response.weights), -design.probe_products
-    gram /= divisors
-    gram /= divisors[:, None]
-    np.fill_diagonal(gram, 1.0)
-    definite = factorize(padded, np.ones(size), _DAMPING)
-    root = np.asfortranarray(np.triu(gram))
-    if not (definite and np.einsum("ij,ij->j", root, root).max() < 1 + 3 * _DAMPING):
-        return None
-    root *= lengths * np.sqrt(size)
-    response = Response(null.response.family, root[:, -1].copy(), np.ones(size), np.zeros(size))
+    gram /= divisors * divisors[:, None]
+    np.fill_diagonal(gram, lengths > 0)
+    # Pivoting finds the rank, so dependent columns cost neither rows nor digits.
+    with blas_limit(1):
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=_LEAST_PIVOT)
+        root = np.asfortranarray(np.triu(factor[:rank])[:, np.argsort(order)])
+        error = _ROUNDING + float(np.abs(np.triu(root.T @ root - gram)).max())
+    root *= lengths * np.sqrt(rank)
+    response = Response(null.response.family, root[:, -1].copy(), np.ones(rank), np.zeros(rank))
     null = fit_null_model(response, fit_intercept=False)
     design = Design(root[:, :-1], null.response.weights, probe=null.gradient)
-    return Problem(design, null, dataclasses.replace(problem.specification, fit_intercept=False))
+    specification = dataclasses.replace(problem.specification, fit_intercept=False)
+    return Problem(design, null, specification), error
 
 
-def loss_errors(problem: Problem, coefs: Matrix) -> Vector:
-    """Estimate how far the compressed loss is from the true one at each row of `coefs`."""
-    parts = np.column_stack([np.abs(coefs), np.ones(len(coefs))]) * _lengths(problem)
-    errors: Vector = _ROUNDING * parts.sum(axis=1) ** 2 + 3 * _DAMPING * (parts**2).sum(axis=1)
-    return errors
+def loss_errors(problem: Problem, error: float, coefs: Matrix) -> Vector:
+    """Bound how far the compressed loss is from the true one at each row of `coefs`."""
+    lengths = _lengths(problem)
+    return np.asarray(error * ((np.abs(coefs) * lengths[:-1]).sum(axis=1) + lengths[-1]) ** 2)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import Layout
+from fastprox.jit import Vector
 from fastprox.linear.design import Design
 
 # A sparse design this small, or this full, is better served by a Gram matrix.
@@ -16,8 +17,14 @@ _LEAST_GRAM_BYTES, _GRAM_SHARE = 2**26, 1 / 20
 # With more columns for each row than this, a sweep over the columns themselves is the cheaper
 # one, unless the Gram matrix is small anyway.
 _GRAM_COLUMNS_PER_ROW, _SMALL_GRAM = 3, 500
-# Conjugate gradients beat the Gram matrix of more coefficients of a ridge with several outputs.
-_LARGEST_COUPLED_RIDGE_GRAM = 300
+# Beyond this many coefficients, a wide ridge, or one with several outputs, tries conjugate
+# gradients first.
+_SMALL_RIDGE = 300
+# Costs in sweeps: of starting a Gram matrix, of a dense column's products, of storing an entry
+# and of an operation in the factor. The last two are divided by the entries in a column.
+_GRAM_OVERHEAD, _DENSE_PRODUCT_SWEEPS, _ENTRY_SWEEPS, _FACTOR_SWEEPS = 6.0, 1 / 40, 1.0, 1 / 400
+# A sparse Gram matrix of all columns that costs fewer sweeps than this is used from the start.
+_CHEAP_SPARSE_GRAM = 30
 # From this size on, the products in a Gram matrix take long enough to do in single precision,
 # provided that the columns' squares stay well within its range.
 _LARGE_CELLS, _LARGE_SIDE, _SINGLE_RANGE = 1_000_000, 200, 1e12
@@ -41,6 +48,7 @@ class Plan:
 
 
 RESIDUAL = Plan(None)
+_TRIAL = Plan(None, on_trial=True)
 DOUBLE_GRAM = Plan(
     np.float64, damping=1e-12, forcing=1e-3, rough_forcing=0.03, budget_per_sweep=1.5
 )
@@ -54,25 +62,50 @@ _CHAIN_RESIDUAL = dataclasses.replace(_CHAIN_GRAM, precision=None, forcing=0.02)
 _GROUP_RESIDUAL = Plan(None, forcing=0.15, rough_forcing=0.15, budget_per_sweep=0.2)
 
 
-def largest_gram(columns: SolverColumns) -> int:
+def is_scattered(columns: SolverColumns) -> bool:
+    """Say whether X is too large and too empty for its columns to be gathered as dense ones."""
+    design, cells = columns.design, math.prod(columns.design.shape)
+    large = cells * columns.n_outputs > _SMALL_SPARSE_CELLS and not columns.chained
+    return large and design.is_sparse and design.X.nnz < _FULL_SPARSE_SHARE * cells
+
+
+def largest_gram(columns: SolverColumns, layout: Layout) -> int:
     """Return the size of the largest working set that is worth a Gram matrix."""
-    design = columns.design
-    n_rows, n_features = design.shape
-    scattered = design.is_sparse and design.X.nnz < _FULL_SPARSE_SHARE * n_rows * n_features
-    if scattered and n_rows * len(columns.norms) > _SMALL_SPARSE_CELLS and not columns.chained:
-        return 0
+    design, weights = columns.design, layout.elastic_weights
     affordable = math.isqrt(max(_LEAST_GRAM_BYTES, int(design.nbytes * _GRAM_SHARE)) // 8)
-    return min(affordable, max(_GRAM_COLUMNS_PER_ROW * n_rows * columns.n_outputs, _SMALL_GRAM))
+    if weights and not weights[1]:  # a lasso's support has about a column for each row at most
+        return affordable
+    return min(affordable, max(_GRAM_COLUMNS_PER_ROW * len(columns.null.offset), _SMALL_GRAM))
+
+
+def gram_cost(design: Design) -> Vector:
+    """Return the sweeps that a Gram matrix and its factor cost, as a quadratic in their size."""
+    entries = design.X.size / design.shape[1] + 1
+    pairs = min(entries / design.shape[0] / 2 + _ENTRY_SWEEPS / entries, 1.0)
+    products = pairs if design.is_sparse else _DENSE_PRODUCT_SWEEPS
+    return np.array([_GRAM_OVERHEAD, products, _FACTOR_SWEEPS / entries])
+
+
+def _sparse_plans(columns: SolverColumns) -> list[Plan]:
+    if columns.n_outputs > 1:
+        return [RESIDUAL]
+    whole = np.polynomial.polynomial.polyval(len(columns.norms), gram_cost(columns.design))
+    return [_TRIAL, DOUBLE_GRAM, RESIDUAL][int(whole < _CHEAP_SPARSE_GRAM) :]
 
 
 def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[Plan]:
     """List the plans to try in turn. A Gram matrix lasts unless the Hessian keeps changing."""
     if columns.chained:
         return [_CHAIN_GRAM, _CHAIN_RESIDUAL]
+    if is_scattered(columns):
+        return _sparse_plans(columns)
     n_rows, n_columns = columns.design.shape[0], len(columns.norms)
-    coupled_ridge = layout.is_ridge and columns.n_outputs > 1
-    if not largest_gram(columns) or (coupled_ridge and n_columns > _LARGEST_COUPLED_RIDGE_GRAM):
-        return [RESIDUAL]
+    if (
+        layout.is_ridge
+        and n_columns > _SMALL_RIDGE
+        and (n_columns > n_rows or columns.n_outputs > 1)
+    ):
+        return [_TRIAL, DOUBLE_GRAM, RESIDUAL][2 * (n_columns > largest_gram(columns, layout)) :]
     plans = [DOUBLE_GRAM, RESIDUAL]
     if n_rows * n_columns >= _LARGE_CELLS and min(n_rows, n_columns) >= _LARGE_SIDE:
         norms = columns.norms[columns.norms > 0]
@@ -82,7 +115,7 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
         if short and layout.function.convex and not layout.widths.all():
             return [_GROUP_RESIDUAL]
         if short and not gram_lasts:
-            plans.insert(0, dataclasses.replace(RESIDUAL, on_trial=True))
+            plans.insert(0, _TRIAL)
     return plans
 
 

@@ -19,8 +19,8 @@ _MOST_SWEEPS = 1000
 _ANDERSON_MEMORY = 5
 # Successive changes are nearly parallel, so the diagonal of their Gram matrix grows by this.
 _ANDERSON_DAMPING = 1e-10
-# A Gram matrix costs about this many sweeps, and this many more for each of its columns.
-_GRAM_SWEEPS, _GRAM_SWEEPS_PER_COLUMN = 6, 1 / 40
+# Sweeps spent on one model count this much towards the next one's trial.
+_REMEMBERED_SHARE = 0.75
 # A budget that Newton steps leave unspent is capped at this many of them.
 _MOST_STEPS_SAVED = 10
 # Conjugate gradients solve a Newton step this well, which tells reliably what reaches a kink.
@@ -42,9 +42,11 @@ class CoordinateDescent(Compiled):
     newton: FaceStep
     budget_per_sweep: float
     rows_per_sweep: float  # the caller's own work on the rows, which adds to the budget too
-    on_trial: bool  # a Gram matrix should take over if sweeps cost more than it would
+    gram_cost: Vector  # in sweeps, as a quadratic in the set's size; beyond it this gives up
+    smooth: bool  # the penalty has one face, so a Newton step is enough
     budget: float
-    mutable_fields: ClassVar[tuple[str, ...]] = ("budget",)
+    spent: float
+    mutable_fields: ClassVar[tuple[str, ...]] = ("budget", "spent")
 
     def find_steps(self, columns: Indices, x: Vector, inflation: float, steps: Vector) -> None:
         for slot in range(len(columns)):
@@ -92,7 +94,10 @@ class CoordinateDescent(Compiled):
 
     def minimize(self, columns: Indices, x: Vector, forcing: float, inflation: float) -> bool:
         size = len(columns)
-        steps = np.empty(size)
+        allowance = self.gram_cost[0] + size * (self.gram_cost[1] + size * self.gram_cost[2])
+        if self.smooth:
+            return self.newton.attempt(columns, x, math.inf, forcing)[0] <= allowance
+        steps, self.spent = np.empty(size), _REMEMBERED_SHARE * self.spent
         self.find_steps(columns, x, inflation, steps)
         changes, remembered, progress = np.empty((_ANDERSON_MEMORY, size)), 0, 0.0
         self.budget += self.rows_per_sweep / size
@@ -109,11 +114,12 @@ class CoordinateDescent(Compiled):
             settled = sweep > 0 and decrease * inflation <= forcing * forcing * progress
             if settled or not moved > 0 or interrupted():
                 break
-            if self.on_trial and sweep > _GRAM_SWEEPS + size * _GRAM_SWEEPS_PER_COLUMN:
+            if self.spent > allowance:
                 return False
             self.budget += self.budget_per_sweep * inflation
             remembered += 1
             cost, decrease = self.newton.attempt(columns, x, self.budget, _NEWTON_ACCURACY)
+            self.spent += 1 + cost
             if cost > 0:
                 self.budget, remembered = min(self.budget - cost, _MOST_STEPS_SAVED * cost), 0
             elif remembered == _ANDERSON_MEMORY:

@@ -44,7 +44,7 @@ def try_point(
 
 
 class FaceNewton(Compiled):
-    """A `FaceStep`, and for a penalty that has only one face an `InnerSolver`."""
+    """A `FaceStep`."""
 
     model: QuadraticModel
     terms: Terms
@@ -151,7 +151,3 @@ class FaceNewton(Compiled):
             if decrease >= 0:
                 return cost, decrease
         return cost, 0.0
-
-    def minimize(self, columns: Indices, x: Vector, forcing: float, inflation: float) -> bool:
-        self.attempt(columns, x, math.inf, forcing)
-        return True

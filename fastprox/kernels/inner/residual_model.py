@@ -14,7 +14,8 @@ from fastprox.kernels.linalg.conjugate_gradients import conjugate_gradients
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total, zeros
 from fastprox.kernels.newton.interfaces import COUPLING, CURVATURE, Hessian
 
-_SOLVE_COST_IN_SWEEPS = 40.0
+# A step of conjugate gradients costs a sweep, and a solve is taken to need this many at least.
+_LEAST_SOLVE_COST = 40.0
 _MOST_GRADIENT_STEPS = 300
 # A variance below this share of the mean square is rounding error.
 _LEAST_VARIANCE = 1e-14
@@ -44,8 +45,18 @@ class ResidualModel(Compiled):
     share: float  # 1 / sum(curvature) with an intercept, else 0
     residual_total: float
     version: int
+    last_steps: int  # of conjugate gradients
     mutable_fields: ClassVar[tuple[str, ...]] = (
-        *("face", "groups", "inverse_diagonal", "size", "share", "residual_total", "version"),
+        *(
+            "face",
+            "groups",
+            "inverse_diagonal",
+            "size",
+            "share",
+            "residual_total",
+            "version",
+            "last_steps",
+        ),
     )
 
     def retain(self, slots: Indices) -> None:
@@ -119,7 +130,7 @@ class ResidualModel(Compiled):
         add_scaled(self.residual, 1.0, self.probed)
 
     def solve_cost(self, slots: Indices, face: Matrix) -> float:
-        return _SOLVE_COST_IN_SWEEPS
+        return max(_LEAST_SOLVE_COST, self.last_steps)
 
     def apply(self, v: Vector, out: Vector) -> None:
         self.multiply(v, out)
@@ -143,4 +154,5 @@ class ResidualModel(Compiled):
         residual = np.empty(self.size)
         assign(residual, x)
         fill(x, 0.0)
-        return conjugate_gradients(self, residual, x, accuracy, _MOST_GRADIENT_STEPS) > 0
+        self.last_steps = conjugate_gradients(self, residual, x, accuracy, _MOST_GRADIENT_STEPS)
+        return self.last_steps > 0

@@ -37,7 +37,7 @@ _SLAB_ROWS = 1024
 # Multiply-adds that take as long as reading one number from memory.
 _FLOPS_PER_READ = 10
 # Up to this many entries, each thread can sum into a Gram matrix of its own.
-_SMALL_GRAM = 150_000
+SMALL_GRAM = 150_000
 
 
 @routine
@@ -151,7 +151,7 @@ class GramBuilder(Compiled):
     def new_columns(self, columns: Indices, weights: Vector, first: int) -> Matrix:
         height, width = len(columns) + BLOCK_ROWS, (len(columns) - first + 31) // 32 * 32
         work = len(weights) * len(columns) * (2 + width / _FLOPS_PER_READ)
-        most = min(len(weights) // (2 * _SLAB_ROWS), 8) if height * width <= _SMALL_GRAM else 1
+        most = min(len(weights) // (2 * _SLAB_ROWS), 8) if height * width <= SMALL_GRAM else 1
         chunks = chunk_count(work, most)
         parts = zero_matrix(chunks * height, width, weights)
         _add_rows(chunks, self, columns, weights, first, parts)
