@@ -159,6 +159,8 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
         response, kept, level = _without_empty_classes(response)
     elif fit_intercept:
         level = family._link(np.array([_weighted_mean(response.y, weights)]))
+        if np.isinf(level[0]) and (response.best_predictors[weights > 0] != level).any():
+            level[0] = 0.0  # the mean of labels such as -1 and 1 says nothing
     likelihood, offset = response.likelihood(), np.ascontiguousarray(response.offset.T).ravel()
     gradient, curvature = np.empty(len(offset)), np.empty(len(offset) * min(len(level), 2))
     unbounded = bool(np.isinf(level).any())
