@@ -159,7 +159,7 @@ class Solver:
                 means = np.bincount(labels, np.log(stiffness[head])) / np.bincount(labels)
                 stiffness[head] = np.exp(means)[labels]
             more = {"proximal": handle(penalization.terms, RowProx), "stiffness": stiffness}
-            more |= {"system": system, "has_gap": has_gap or hinges, "can_project": factorized}
+            more |= {"system": system, "has_gap": has_gap or hinges, "factorized": factorized}
             yield build(MultiplierMethod, Method, **fields | more)
 
     def _run(

@@ -194,7 +194,9 @@ class InteriorPoint(SecondOrder):
             refinements = REFINEMENTS if distance <= _READABLE**0.5 else 0
             predictor = self.direction(force, zeros(len(self.sides)), refinements)
             closest, idle = min(closest, distance), 0 if distance < PROGRESS * closest else idle + 1
-            last = idle >= _PATIENCE or iteration == max_iter or interrupted()
+            last = idle >= _PATIENCE or iteration == max_iter
+            if interrupted():
+                break
             if distance <= _READABLE or last:
                 before, zero = self.best_gap, self.zero_rows(predictor)
                 self.minimize_on_face(self.x, self.z, zero)

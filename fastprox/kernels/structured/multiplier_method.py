@@ -39,7 +39,7 @@ class MultiplierMethod(SecondOrder):
 
     proximal: RowProx  # the same object as `terms`
     has_gap: bool
-    can_project: bool
+    factorized: bool
     z: Vector
     sigma: Vector
     y: Vector  # where the prox was linearised
@@ -162,7 +162,7 @@ class MultiplierMethod(SecondOrder):
         t, missed = self.residuals(x), False
         for row in range(len(t)):
             missed |= zero[row] and t[row] != 0
-        if missed and self.can_project:
+        if missed and self.factorized:
             x = self.project(x, zero)
         t, rounding = self.residuals(x), self.row_rounding(x)
         for row in range(len(t) if math.isinf(self.penalty(t)) else 0):

@@ -20,6 +20,7 @@ from fastprox.jit import (
     Matrix,
     Vector,
     add_block,
+    interrupted,
     zero_matrix,
 )
 from fastprox.kernels.linalg.lu import Pivots, SparseSolver, factorize_dense, solve_dense
@@ -234,7 +235,7 @@ class SparseSystem(DiagonalSystem):
         self.update = update[:width].copy()
         self.images, products = self.solver.solve(update), zero_matrix(padded, padded, roots)
         for top in range(0, rank if wide else 0, BLOCK_ROWS):
-            for left in range(0, rank, _BLOCK_WIDTH):
+            for left in range(0, 0 if interrupted() else rank, _BLOCK_WIDTH):
                 add_block(products[top:, left:], 1.0, self.update[:, top:].T, self.images[:, left:])
         for j in range(0 if wide else width):
             products[0, 0] += self.update[j, 0] * self.images[j, 0]
