@@ -57,10 +57,8 @@ class Solver:
         squares = design.norms**2 * total
         typical = float(np.median(squares[squares > 0])) if squares.any() else 1.0
         curvature = np.append(np.where(squares > 0, squares, typical), total)[: self.size]
-        tied = matrix.indices[np.repeat(form.lengths > 1, form.lengths)]
-        self.metric = curvature.copy()
-        self.metric[tied] = np.maximum(curvature[tied], _LEAST_TIED_CURVATURE * typical)
-        self.units, softness = np.sqrt(self.scale / curvature), matrix.power(2) @ (1 / self.metric)
+        self.metric, self.units = curvature.copy(), np.sqrt(self.scale / curvature)
+        self._least_tied = _LEAST_TIED_CURVATURE * typical
         self._fields: dict[str, Any] = csr_fields(matrix) | {
             "design": design.operator(),
             "likelihood": null.likelihood,
@@ -76,7 +74,6 @@ class Solver:
             "units": self.units,
             "shift": form.shift,
             "ties": form.ties,
-            "stiffness": 1 / np.where(softness > 0, softness, 1.0),
         }
         self._line_search = build(LossSearch, StepFinder, likelihood=null.likelihood)
         self._systems: Any = None
@@ -101,8 +98,17 @@ class Solver:
         return self.differentiate(x)[0] + penalization.value(self.residuals(x))
 
     def _shared(self, penalization: Penalization) -> dict[str, Any]:
-        terms = handle(penalization.terms, RowPenalty)
-        return self._fields | penalization._asdict() | {"terms": terms}
+        """Return the fields of a `Composite`, and fit the metric, which all share, to its rows."""
+        form, weights = self.form, penalization.high - penalization.low
+        weights[: penalization.n_term_rows] = np.inf
+        # A hinge of slope a confines a move as a curvature of a^2 / scale would.
+        slopes = form.magnitudes.T @ np.where(form.lengths > 1, weights, 0.0)
+        floor = np.minimum(slopes * (slopes / self.scale), self._least_tied)
+        self.metric[:] = np.maximum(self._fields["column_curvature"], floor)
+        softness = form.matrix.power(2) @ (1 / self.metric)
+        more: dict[str, Any] = {"terms": handle(penalization.terms, RowPenalty)}
+        more |= {"stiffness": 1 / np.where(softness > 0, softness, 1.0)}
+        return self._fields | penalization._asdict() | more
 
     @functools.cached_property
     def _fusion(self) -> dict[str, Any] | None:
