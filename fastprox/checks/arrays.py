@@ -60,7 +60,7 @@ def require_finite(
 ) -> None:
     """Refuse NaN and inf, with no temporary as large as the array."""
     with np.errstate(over="ignore", invalid="ignore"):
-        if array.size == 0 or np.isfinite(array.sum()):
+        if array.size == 0 or array.dtype.kind in "iu" or np.isfinite(array.sum()):
             return
     if not allow_nan and np.isnan(array.min()):
         raise ValueError(f"{name} contains NaN")

@@ -9,6 +9,7 @@ from fastprox.checks.arrays import as_real, require_finite
 from fastprox.kernels.linalg.structure import CANONICAL, CORRUPT, inspect_indices
 
 # A contiguous array in either order, or a canonical CSR or CSC array; float32 or float64.
+# A design may also be dense bytes, and may have gaps between its contiguous rows or columns.
 AnyMatrix: TypeAlias = Any
 
 
@@ -66,7 +67,15 @@ def _require_two_axes(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def as_matrix(name: str, value: Any, *, check_finite: bool = True) -> AnyMatrix:
+def _is_readable_in_place(array: Any) -> bool:
+    (step, line), width = sorted(array.strides), array.shape[int(np.argmin(array.strides))]
+    known = array.dtype in (np.float64, np.float32, np.int8, np.uint8, np.bool_)
+    return bool(known and array.flags.aligned and step == array.itemsize and line >= width * step)
+
+
+def as_matrix(
+    name: str, value: Any, *, check_finite: bool = True, design: bool = False
+) -> AnyMatrix:
     """Return a matrix in a form that kernels read, copying only one that is in no such form."""
     if scipy.sparse.issparse(value):
         _require_two_axes(name, value.shape)
@@ -76,7 +85,9 @@ def as_matrix(name: str, value: Any, *, check_finite: bool = True) -> AnyMatrix:
         matrix = as_real(name, value)
         _require_two_axes(name, matrix.shape)
         order: Any = "F" if abs(matrix.strides[0]) < abs(matrix.strides[1]) else "C"
-        matrix = stored = np.require(matrix, _working_dtype(matrix.dtype), [order, "A"])
+        if not (design and _is_readable_in_place(matrix)):
+            matrix = np.require(matrix, _working_dtype(matrix.dtype), [order, "A"])
+        matrix = stored = matrix.view(np.uint8) if matrix.dtype == np.bool_ else matrix
     if check_finite:
         require_finite(name, stored)
     return matrix

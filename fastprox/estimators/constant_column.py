@@ -12,7 +12,11 @@ from fastprox.fitting.tables import as_design, as_training_design, is_dask
 
 def _append_to_block(block: Any, value: float) -> Any:
     matrix = as_design(block.to_scipy_sparse() if hasattr(block, "to_scipy_sparse") else block)
-    column = np.full((matrix.shape[0], 1), value, matrix.dtype)
+    column = np.full(
+        (matrix.shape[0], 1),
+        value,
+        float if matrix.dtype.kind != "f" and value != 1 else matrix.dtype,
+    )
     if scipy.sparse.issparse(matrix):
         return scipy.sparse.hstack([matrix, type(matrix)(column)], format=matrix.format)
     return np.hstack([matrix, column])

@@ -65,7 +65,7 @@ def _multitask_fitter(data: LocalDataset, penalty: penalties.ElasticNet) -> Fitt
     The mean is then over every target too, and the factors make up for that.
     """
     count, width = len(data.responses), data.n_features
-    X = scipy.sparse.block_diag([scipy.sparse.csc_array(data.X)] * count, format="csc")
+    X = scipy.sparse.block_diag([scipy.sparse.csc_array(data.X, dtype=float)] * count, format="csc")
     y = np.concatenate([response.y for response in data.responses])
     response = Response(Gaussian(), y, np.tile(data.weights, count), np.zeros(len(y)))
     grouped = penalties.Group(penalty, np.tile(np.arange(width), count))

@@ -25,6 +25,10 @@ def _multiply(X: AnyMatrix, columns: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(X @ columns)
     # The product would widen a copy of the whole of X, so it sees a block of rows at a time.
     blocks = min(blocks, _MOST_SPARSE_BLOCKS if scipy.sparse.issparse(X) else X.shape[0])
+    if not scipy.sparse.issparse(X) and X.strides[0] < X.strides[1]:  # blocks of whole columns
+        used = np.flatnonzero(columns.reshape(len(columns), -1).any(axis=1))
+        batches = np.array_split(used, 1 + len(used) * len(X) // _BLOCK_SIZE)
+        return np.asarray(sum(X[:, batch] @ columns[batch] for batch in batches[: len(used) + 1]))
     cuts = np.linspace(0, X.shape[0], blocks + 1).astype(int)
     return np.concatenate([X[start:stop] @ columns for start, stop in itertools.pairwise(cuts)])
 

@@ -27,7 +27,7 @@ def as_design(X: Any) -> AnyMatrix:
     if hasattr(X, "columns") and hasattr(X, "sparse"):  # a pandas frame of sparse columns
         holes_are_zero = all(dtype.fill_value == 0 for dtype in X.dtypes)
         X = X.sparse.to_coo() if holes_are_zero else X
-    return as_matrix("X", X, check_finite=False)
+    return as_matrix("X", X, check_finite=False, design=True)
 
 
 def require_finite_design(X: AnyMatrix) -> None:

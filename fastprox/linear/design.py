@@ -20,7 +20,7 @@ from fastprox.kernels.linalg.sparse_gram import SparseGramBuilder
 Access = TypeVar("Access", bound=Columns)
 
 # A small X is put in Fortran order, which needs less code, unless its columns are too short.
-_SMALL_BYTES, _LONG_COLUMN = 2**20, 64
+_SMALL_CELLS, _LONG_COLUMN = 2**17, 64
 # Copies of a C-ordered X's columns may take this many bytes, or an eighth of X.
 _LEAST_CACHE_BYTES = 2**24
 # Squares must neither overflow nor lose digits to underflow.
@@ -79,8 +79,8 @@ class Design:
 
     def _adopt(self, X: AnyMatrix, weights: Vector, center: bool) -> None:
         n_rows, n_columns = self.shape
-        if not self.is_sparse and X.nbytes <= _SMALL_BYTES and n_rows >= _LONG_COLUMN:
-            X = np.asfortranarray(X)
+        if not self.is_sparse and X.size <= _SMALL_CELLS and n_rows >= _LONG_COLUMN:
+            X = np.asfortranarray(X, np.float64 if X.itemsize == 1 else None)
         self.X = X
         self._stored = X.data if self.is_sparse else X
         self._centers, self._multipliers = np.zeros(n_columns), np.ones(n_columns)
@@ -158,7 +158,12 @@ class Design:
     def _format(self) -> Compiled:
         X, affine = self.X, (self._centers, self._multipliers)
         if not self.is_sparse:
-            return DenseColumns(X.T, *affine) if X.flags.f_contiguous else DenseRows(X, *affine)
+            by_columns = X.flags.f_contiguous or X.strides[0] < X.strides[1]
+            lines = X.T if by_columns else X
+            if not lines.flags.c_contiguous:  # the gaps become entries that are never read
+                shape = len(lines), lines.strides[0] // X.itemsize
+                lines = np.lib.stride_tricks.as_strided(lines, shape, writeable=False)
+            return (DenseColumns if by_columns else DenseRows)(lines, *affine)
         indices = _unsigned(X.indices)
         shared = (_unsigned(X.indptr), indices, self._stored, *affine, len(self._counts))
         if X.format == "csc":

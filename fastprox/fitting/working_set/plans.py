@@ -122,7 +122,7 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
 def is_worth_sketching(design: Design, n_alphas: int) -> bool:
     """Say whether passes over X should read a `ByteSketch` instead."""
     # It takes a quarter of a single-precision X, and only a path repays that.
-    if design.X.dtype == np.float32 and n_alphas < _PATH_LENGTH:
+    if design.X.dtype.itemsize < (4 if n_alphas >= _PATH_LENGTH else 8):
         return False
     large = design.nbytes >= _LEAST_SKETCHED_BYTES and design.shape[1] >= _LEAST_SKETCHED_COLUMNS
     return large and not design.is_sparse and math.prod(design.shape) <= _MOST_SKETCH_BYTES
