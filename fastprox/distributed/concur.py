@@ -15,12 +15,11 @@ from fastprox.checks import as_count, as_number, as_vector
 from fastprox.distributed.consensus import Consensus
 from fastprox.distributed.derivatives import Frame
 from fastprox.distributed.shards import Shards
-from fastprox.distributed.sketch import Sketch
+from fastprox.distributed.small_fit import ScaledPenalty
+from fastprox.distributed.subspace_gap import SubspaceGap
 from fastprox.distributed.survey import Block
 from fastprox.fitting.options import specify
 from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
-from fastprox.fitting.structured import penalty_value
-from fastprox.jit import Vector
 from fastprox.kernels import status
 from fastprox.losses.base import Loss
 from fastprox.losses.glm import GeneralizedLinearLoss
@@ -119,33 +118,17 @@ def divide_and_concur(
     traits = sources.map(_traits).gather()
     size, positive = _common_size(traits, B, x0), any(item.needs_positive_x for item in traits)
     specification = specify(size, penalty, B=B, b=b, fit_intercept=False, positive=positive)
-    factors = np.ones_like(specification.factors)
-    specification = dataclasses.replace(specification, factors=factors)
+    specification = dataclasses.replace(specification, factors=np.ones_like(specification.factors))
     start = np.full(size, float(positive)) if x0 is None else as_vector("x0", x0, size)
-    alpha, scales = float(penalty is not None), np.ones(size)
+    alpha, scaled = float(penalty is not None), ScaledPenalty(specification, np.ones(size))
 
     null_loss = sum(item.null_loss for item in traits)
-    sketch = Sketch(sources.map(_block), Frame(np.zeros(size), 1.0), specification, scales)
-
-    def find_gap(x: Vector, moves: list[Vector]) -> float:
-        x, *moves = (np.pad(vector, (1, 0)) for vector in (x, *moves))  # for the absent intercept
-        return sketch.gap(alpha, 1e-2 * tol * null_loss, x, moves)
-
-    outcome = Consensus(sources, specification, scales, start, rho=rho).run(
-        alpha,
-        tol=tol,
-        max_iter=max_iter,
-        null_loss=null_loss,
-        find_gap=find_gap if null_loss > 0 else None,
-    )
+    find_gap = SubspaceGap(sources.map(_block), Frame(np.zeros(size), 1.0), scaled)
+    consensus = Consensus(sources, scaled, start, rho, keep_solvers=True)
+    outcome = consensus.run(alpha, tol, max_iter, null_loss, find_gap if null_loss > 0 else None)
     warn_if_unconverged([outcome.status])
-    history = np.array(
-        [
-            sources.map(operator.call, x).reduce(operator.add)
-            + penalty_value(specification, alpha, x)
-            for x in (start, outcome.x)
-        ]
-    )
+    ends = start, outcome.x
+    history = [sources.map(operator.call, x).reduce(operator.add) + scaled(alpha, x) for x in ends]
     return Result(
         x=outcome.x,
         objective=float(history[-1]),
@@ -153,6 +136,6 @@ def divide_and_concur(
         gap=None if math.isnan(outcome.gap) else outcome.gap,
         n_iter=outcome.n_iter,
         message=MESSAGES[outcome.status],
-        history=history,
+        history=np.array(history),
         method="divide_and_concur",
     )

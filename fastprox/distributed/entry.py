@@ -11,11 +11,12 @@ import numpy as np
 from dask.task_spec import Alias
 from numpy.typing import NDArray
 
-from fastprox.distributed import layout
+from fastprox.distributed import alignment
 from fastprox.distributed.fitter import DistributedFitter
 from fastprox.distributed.rows import Rows
 from fastprox.distributed.shards import Shards
 from fastprox.distributed.survey import Block
+from fastprox.families.base import as_family
 from fastprox.fitting.problem import Fitter, Specification
 from fastprox.fitting.rounding import curvature_along
 
@@ -52,20 +53,10 @@ def _precision(X: Any) -> type:
     return np.float32 if all(kind == np.float32 for kind in dtypes) else np.float64
 
 
-def load(
-    X: Any,
-    y: Any,
-    *,
-    family: str,
-    sample_weight: Any = None,
-    offset: Any = None,
-    trials: Any = None,
-) -> DaskData:
+def load(X: Any, y: Any, *, family: Any, **companions: Any) -> DaskData:
     """Take a lazy X, with companions that are lazy, in memory, or single numbers."""
-    rows = Rows(
-        X, family, {"y": y, "sample_weight": sample_weight, "offset": offset, "trials": trials}
-    )
-    return DaskData(rows, _precision(X))
+    given = {name: companions.get(name) for name in ("sample_weight", "offset", "trials")}
+    return DaskData(Rows(X, as_family(family), {"y": y} | given), _precision(X))
 
 
 def _labels(piece: Any) -> NDArray[Any]:
@@ -86,7 +77,7 @@ def unique_labels(y: Any) -> NDArray[Any]:
     """Return the sorted distinct values of a response, or the first thousand of them."""
     if not dask.is_dask_collection(y):
         return _labels(y)
-    return np.asarray(layout.lazy_pieces(y).map(_labels).reduce(_merge_labels))
+    return np.asarray(alignment.lazy_pieces(y).map(_labels).reduce(_merge_labels))
 
 
 def _apply(function: Callable[..., Any], names: list[str], block: Any, *aligned: Any) -> Any:
@@ -105,7 +96,7 @@ def fetch(X: Any, companions: dict[str, Any]) -> list[Any]:
     """Compute the Dask companions of an X in memory, in one pass that checks their rows."""
     # Only the length and the labels of X need travel.
     outline = X.iloc[:, :0] if hasattr(X, "iloc") else np.empty((np.shape(X)[0], 0))
-    blocks, _, aligned = layout.align(outline, companions, guess=False)
+    blocks, _, aligned = alignment.align(outline, companions, guess=False)
     return list(blocks.map(_as_tuple, *aligned).gather()[0][1:])
 
 
@@ -114,10 +105,12 @@ def predictions_beside(
 ) -> list[Any]:
     """Return the predictions and then the companions in memory, all from the same pass."""
     inputs = {"offset": offset, **companions}
-    blocks, _, aligned = layout.align(layout.as_collection(X), inputs, guess=False)
+    blocks, _, aligned = alignment.align(alignment.as_collection(X), inputs, guess=False)
     results = blocks.map(functools.partial(_predict_beside, predict), *aligned).gather()
     columns = zip(*results, strict=True)
-    return [layout.stack_rows(list(parts)) if np.ndim(parts[0]) else parts[0] for parts in columns]
+    return [
+        alignment.stack_rows(list(parts)) if np.ndim(parts[0]) else parts[0] for parts in columns
+    ]
 
 
 def map_blocks(function: Callable[..., NDArray[Any]], X: Any, **aligned: Any) -> Any:
@@ -125,11 +118,11 @@ def map_blocks(function: Callable[..., NDArray[Any]], X: Any, **aligned: Any) ->
 
     Rows are counted at once only if an aligned array must be matched to unknown chunks.
     """
-    X = layout.as_collection(X)
-    blocks, sizes, companions = layout.align(X, aligned, guess=False)
+    X = alignment.as_collection(X)
+    blocks, sizes, companions = alignment.align(X, aligned, guess=False)
     call = functools.partial(_apply, function, list(aligned))
     blanks = (np.empty(0) if isinstance(item, Shards) else item for item in companions)
-    meta = call(np.empty((0, layout.column_count(X)), _precision(X)), *blanks)
+    meta = call(np.empty((0, alignment.column_count(X)), _precision(X)), *blanks)
     shards = blocks.map(call, *companions)
     name = shards.keys[0][0] + "-array"
     tail = (0,) * (meta.ndim - 1)

@@ -2,78 +2,91 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from fastprox.distributed import screening
-from fastprox.distributed.admm import Admm
-from fastprox.distributed.newton import Newton
-from fastprox.distributed.problem import Problem, Solution
+from fastprox.distributed.consensus import Consensus
+from fastprox.distributed.gram_newton import Newton
+from fastprox.distributed.local import BlockLoss
+from fastprox.distributed.pooled_problem import Point, PooledProblem
 from fastprox.distributed.rows import Rows
-from fastprox.distributed.sketch import Sketch
+from fastprox.distributed.small_fit import Solution
+from fastprox.distributed.subspace_gap import SubspaceGap
 from fastprox.fitting.problem import Fits, Specification
 from fastprox.jit import Vector
 from fastprox.kernels import status
 
+# A Gram matrix of this many columns is a message of 134 MB.
 MOST_GRAM_COLUMNS = 4096
 # How many Gram matrices a worker must have room for while it merges them.
 _GRAMS_IN_MEMORY = 24
-_NULL_TOL, _NULL_MAX_ITER = 1e-12, 1000
+# The unpenalised fit gives the largest alpha, so it is solved to rounding.
+_UNPENALIZED_TOL, _UNPENALIZED_ITERATIONS = 1e-12, 1000
 
 
-def gram_limit(rows: Rows) -> int:
-    """Return the most columns whose Gram matrix may travel."""
-    return min(MOST_GRAM_COLUMNS, math.isqrt(min(rows.memories) // (8 * _GRAMS_IN_MEMORY)))
+class _Admm:
+    """The state that a path by consensus ADMM carries from one alpha to the next."""
 
-
-class _Path:
-    """Newton's method for as long as its columns fit, and then ADMM."""
-
-    def __init__(self, problem: Problem, limit: int, start: Vector | None) -> None:
-        self._problem = problem
-        self.solver: Newton | Admm
-        if problem.survey.complete or screening.zeroes_columns(problem.specification):
-            with contextlib.suppress(screening.TooManyColumnsError):
-                self.solver = Newton(problem, limit, start)
-                return
-        self.solver = Admm(problem, start)
+    def __init__(self, problem: PooledProblem, start: Vector | None) -> None:
+        self._problem, self._rho, self.x = problem, 1.0, problem.null.x
+        if start is not None and problem.evaluate(start).loss <= 2 * problem.null.loss:
+            self.x = start
+        blocks, frame = problem.rows.blocks, problem.frame
+        self._sources = blocks.map(BlockLoss, frame, problem.fit_intercept, problem.curvature)
+        self._gap = SubspaceGap(blocks, frame, problem.penalty)
 
     def solve(self, alpha: float, tol: float, max_iter: int) -> Solution:
         problem = self._problem
-        try:
-            found = self.solver.solve(alpha, tol, max_iter)
-        except screening.TooManyColumnsError:
-            self.solver = Admm(problem, self.solver.x)
-            found = self.solver.solve(alpha, tol, max_iter)
-        if found.gap == math.inf:
-            # Newton's own gap is finite only near the minimum.
-            sketch = Sketch(
-                problem.rows.blocks, problem.frame, problem.specification, problem.scales
-            )
-            found = found._replace(
-                gap=float(np.fmin(math.inf, sketch.gap(alpha, 0.0, found.x, [])))
-            )
-        return found
+        # A solver would pin its block in memory.
+        consensus = Consensus(
+            self._sources, problem.penalty, self.x, self._rho, problem.rows.is_kept
+        )
+        found = consensus.run(alpha, tol, max_iter, problem.loss_scale, self._gap)
+        sums = problem.evaluate(found.x)
+        self.x, self._point = found.x, Point(found.x, sums.loss, sums.gradient)
+        self._rho = consensus.rho if alpha < math.inf else 1.0
+        return found._replace(loss=sums.loss)
+
+    def alpha_max(self) -> float:
+        return self._problem.alpha_max(self._point, self._problem.curvature)
 
 
 class DistributedFitter:
     """A model bound to blocks of rows; a `Fitter`."""
 
     def __init__(self, rows: Rows, specification: Specification) -> None:
-        self._limit, width = gram_limit(rows), rows.n_features
-        screens = screening.zeroes_columns(specification) and width > screening.LEAST_COLUMNS
-        self._problem = Problem(rows, specification, complete=width <= self._limit and not screens)
+        affordable = math.isqrt(min(rows.memories) // (8 * _GRAMS_IN_MEMORY))
+        self._limit, width = min(MOST_GRAM_COLUMNS, affordable), rows.n_features
+        self._screens = screening.zeroes_columns(specification)
+        complete = width <= self._limit and not (self._screens and width > screening.LEAST_COLUMNS)
+        self._problem = PooledProblem(rows, specification, complete=complete)
+        self.null_loss = self._problem.null.loss
 
-    @property
-    def null_loss(self) -> float:
-        return self._problem.null.loss
+    def _path(
+        self, alphas: Vector, tol: float, max_iter: int, start: Vector | None
+    ) -> Iterator[tuple[Solution, Newton | _Admm]]:
+        """Use Newton's method for as long as its columns fit, and then ADMM."""
+        problem, waiting = self._problem, alphas.tolist()
+        with contextlib.suppress(screening.TooManyColumnsError):
+            if problem.complete or self._screens:
+                newton = Newton(problem, self._limit, start)
+                while waiting:
+                    try:
+                        yield newton.solve(waiting[0], tol, max_iter), newton
+                    finally:
+                        start = newton.x
+                    del waiting[0]
+        if waiting:
+            admm = _Admm(problem, start)
+            yield from ((admm.solve(alpha, tol, max_iter), admm) for alpha in waiting)
 
     def alpha_max(self) -> float:
         if not self._problem.has_minimum:
             return 0.0
-        path = _Path(self._problem, self._limit, None)
-        path.solve(math.inf, _NULL_TOL, _NULL_MAX_ITER)
-        return path.solver.alpha_max()
+        path = self._path(np.array([np.inf]), _UNPENALIZED_TOL, _UNPENALIZED_ITERATIONS, None)
+        return next(path)[1].alpha_max()
 
     def solve(
         self,
@@ -83,17 +96,20 @@ class DistributedFitter:
         max_iter: int,
         start: tuple[Vector, float] | None = None,
     ) -> Fits:
-        problem = self._problem
-        fits = Fits.empty(alphas, problem.rows.n_features)
-        path = _Path(problem, self._limit, None if start is None else problem.to_point(*start))
-        for index, alpha in enumerate(alphas):
-            if problem.has_minimum:
-                found = path.solve(float(alpha), tol, max_iter)
-            else:
-                x = problem.null.x.copy()
-                x[1:] = np.clip(0.0, problem.specification.lower, problem.specification.upper)
-                found = Solution(x, problem.null.loss, problem.null.loss, 0, status.UNBOUNDED)
-            fits.coefs[index], fits.intercepts[index] = found.x[1:], problem.intercept(found.x)
-            fits.losses[index], fits.gaps[index] = found.loss, found.gap
-            fits.n_iters[index], fits.statuses[index] = found.n_iter, found.status
+        problem, center, x = self._problem, self._problem.frame.center, None
+        fits, given = Fits.empty(alphas, len(center)), problem.penalty.specification
+        if not problem.has_minimum:
+            fits.coefs[:], fits.statuses[:] = np.clip(0, given.lower, given.upper), status.UNBOUNDED
+            fits.intercepts[:] = problem.null.x[0] - fits.coefs @ center
+            fits.losses[:] = fits.gaps[:] = self.null_loss
+            return fits
+        if start is not None:
+            x = np.append(start[1] * given.fit_intercept + center @ start[0], start[0])
+        for index, (found, _) in enumerate(self._path(fits.alphas, tol, max_iter, x)):
+            x, gap, fits.statuses[index], fits.n_iters[index], fits.losses[index] = found
+            if gap == math.inf:  # Newton's own gap is finite only near the minimum
+                find_gap = SubspaceGap(problem.rows.blocks, problem.frame, problem.penalty)
+                gap = np.fmin(gap, find_gap(alphas[index], 0.0, x, []))
+            fits.coefs[index], fits.intercepts[index] = x[1:], x[0] - center @ x[1:]
+            fits.gaps[index] = gap
         return fits

@@ -4,7 +4,7 @@ A *source* is a `Loss`, or anything with its `_smooth` and `_profile`.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from fastprox.linear.design import Design
 from fastprox.losses.glm import GeneralizedLinearLoss
 from fastprox.losses.profile import Profile, newton_solver
 
+# Over-relaxation, within the range that Boyd and others (2011) advise.
 _RELAXATION = 1.6
 # Each local solve starts from the last, so the error that this leaves shrinks with the steps.
 _REDUCTION = 1e-3
@@ -60,20 +61,20 @@ class BlockLoss:
         """Whether the block has no row of positive weight."""
         return not len(self._block.response.y)
 
-    def _centred(self) -> tuple[Design, Vector]:
+    def _centered(self) -> tuple[Design, Vector]:
         if self._design is None:
             self._design = Design(self._block.X, self._block.response.weights, center=True)
-        return self._design, self._design.means - self._frame.centre
+        return self._design, self._design.means - self._frame.center
 
     def _smooth(self, size: int) -> Smooth:
-        (design, shift), response = self._centred(), self._frame.response(self._block)
+        (design, shift), response = self._centered(), self._frame.response(self._block)
         count = len(response.y)
         loss = smooth.GlmLoss(
             *smooth.empty_memory(size, count),
             handle(_WithLevel(design.operator(), shift, self._level), Operator),
             response.likelihood(),
             np.array(response.offset),
-            0.0,
+            abs(response.least_loss),
             np.empty((smooth.SLOTS, count)),
             np.empty((smooth.SLOTS, count)),
             np.empty(count),
@@ -81,11 +82,11 @@ class BlockLoss:
         return handle(loss, Smooth)
 
     def _profile(self, x: Vector) -> Profile:
-        (design, shift), response = self._centred(), self._frame.response(self._block)
+        (design, shift), response = self._centered(), self._frame.response(self._block)
         squares = np.concatenate([[self._level], design.norms**2 + shift**2])
         diagonal = self._curvature * response.weights.sum() * squares
-        entries, gaussian = self._block.X.size + len(response.y), response.family == "gaussian"
-        return Profile(diagonal, len(x) - 1, entries, len(response.y), gaussian)
+        count, quadratic = len(response.y), response.family.quadratic
+        return Profile(diagonal, len(x) - 1, self._block.X.size + count, count, quadratic)
 
 
 @kernel
@@ -94,18 +95,12 @@ def _minimize(solver: Subproblem, rho: float, z: Vector, dual: Vector, x: Vector
     solver.minimize(z, z, dual, x, _REDUCTION)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Report(Sized):
+class Report(NamedTuple):
     """Sums over blocks."""
 
-    force: Any = 0.0  # on the consensus, which it moves by force / (rho * metric)
+    gradient: Any = 0.0  # of the augmented Lagrangian, in the consensus
     disagreement: float = 0.0  # the last round's squared distance from copies to consensus
     dual_size: float = 0.0
-
-
-def merge_reports(first: Report, second: Report) -> Report:
-    """Return the sums over the blocks of both."""
-    return Report(*(value + getattr(second, name) for name, value in vars(first).items()))
 
 
 @dataclasses.dataclass(eq=False)
@@ -121,7 +116,7 @@ class State(Sized):
     dual: Vector
     relaxed: Vector
     rho: float = 0.0
-    report: Report = Report()
+    report: Report = Report()  # noqa: RUF009
     solver: Subproblem | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,5 +150,5 @@ def advance(source: Any, state: State, z: Vector, rho: float, keep_solver: bool)
     _minimize(solver, rho, z, dual, x)
     move = _RELAXATION * (x - z)
     dual_size = float(dual @ (dual / np.where(metric > 0, metric, np.inf)))
-    report = Report(rho * metric * move + dual, disagreement, dual_size)
+    report = Report(-rho * metric * move - dual, disagreement, dual_size)
     return State(metric, x, dual, z + move, rho, report, solver if keep_solver else None)

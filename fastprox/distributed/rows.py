@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fastprox.checks import as_choice, require_some_weight
-from fastprox.distributed import layout
+from fastprox.checks import require_some_weight
+from fastprox.distributed import alignment
 from fastprox.distributed.pairing import RowsDifferError
 from fastprox.distributed.shards import Shards, worker_memories
 from fastprox.distributed.survey import Survey, check_block, merge_surveys, survey
-from fastprox.families.response import FAMILIES
+from fastprox.families.base import Family
 
 # Blocks are kept only if they leave this much room for their source, temporaries and the user.
 _KEPT_SHARE_OF_MEMORY = 0.25
@@ -18,14 +18,13 @@ _KEPT_SHARE_OF_MEMORY = 0.25
 class Rows:
     """The checked blocks of a data set: kept if they fit in memory, or else read on every pass."""
 
-    def __init__(self, X: Any, family: str, companions: dict[str, Any]) -> None:
-        self.family = as_choice("family", family, FAMILIES)
-        self._X, self._companions = layout.as_collection(X), companions
-        self.n_features = layout.column_count(self._X)
+    def __init__(self, X: Any, family: Family, companions: dict[str, Any]) -> None:
+        self.family = family
+        self._X, self._companions = alignment.as_collection(X), companions
+        self.n_features = alignment.column_count(self._X)
         if self.n_features == 0:
             raise ValueError("X has 0 feature(s) while a minimum of 1 is required.")
-        self.memories = worker_memories()
-        self._nbytes = 0
+        self.memories, self._nbytes = worker_memories(), 0
         self._blocks, self.is_kept = Shards({}, []), False
 
     def _keep_if_small(self, nbytes: int) -> None:
@@ -33,7 +32,7 @@ class Rows:
             self._blocks, self.is_kept = self._blocks.keep(), True
 
     def _read(self, complete: bool, *, guess: bool) -> Survey:
-        X, sizes, companions = layout.align(self._X, self._companions, guess=guess, send=True)
+        X, sizes, companions = alignment.align(self._X, self._companions, guess=guess, send=True)
         self._blocks, self.is_kept = X.map(check_block, *companions, self.family), False
         if sizes is not None:
             self._keep_if_small(8 * sum(sizes) * (self.n_features + 3))

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from fastprox.distributed.problem import Problem
-from fastprox.distributed.quadratic import LeastSquares, restrict, term_labels
+from fastprox.distributed.pooled_problem import PooledProblem
 from fastprox.fitting.problem import Specification
+from fastprox.fitting.working_set.layout import lay_out
 from fastprox.jit import Flags, Indices, Vector
-from fastprox.penalties.base import SeparablePenalty
-from fastprox.penalties.groups import GroupedPenalty
+from fastprox.kernels.newton.outer_loop import would_move
 
 # A Gram matrix this small costs about as much as the round that a smaller one would risk.
 LEAST_COLUMNS = 256
+# A working set is this many times the columns in use, which leaves room for later steps.
 _GROWTH = 3
 
 
@@ -18,50 +18,37 @@ class TooManyColumnsError(Exception):
     """The columns that must move do not fit in a Gram matrix."""
 
 
-def zeroes_columns(specification: Specification) -> bool:
-    """Say whether the penalty holds single columns or groups at zero until they pull hard."""
-    penalty = specification.penalty
-    if specification.B is not None or specification.b is not None:
+def zeroes_columns(given: Specification) -> bool:
+    """Say whether the penalty holds single columns or groups at zero against a small gradient."""
+    splits = given.penalty.structure in ("separable", "grouped")
+    if not splits or given.B is not None or given.b is not None:
         return False
-    if isinstance(penalty, GroupedPenalty):
-        return penalty.l1 > 0 or not penalty.radial.prox(1e-30)
-    return isinstance(penalty, SeparablePenalty) and not all(penalty.prox([-1e-30, 1e-30]))
+    layout = lay_out(given.penalty, given.factors, given.lower, given.upper, 1)
+    return layout.l1 > 0 or layout.function.slope_at_zero > 0 or 0 in layout.function.domain
 
 
-def outside_model(
-    problem: Problem, columns: Indices, gradient: Vector, curvature: float
-) -> tuple[Indices, LeastSquares]:
-    """Return the other columns, and a model in which each of them moves from zero alone."""
-    outside = np.setdiff1d(np.arange(problem.rows.n_features), columns, assume_unique=True)
-    curvatures = curvature * problem.squares[outside]
-    centre = -gradient[1 + outside] / np.where(curvatures > 0, curvatures, np.inf)
-    specification = restrict(problem.specification, outside)
-    return outside, LeastSquares.diagonal(
-        curvatures, centre, specification, problem.scales[outside]
-    )
-
-
-def entering(
-    problem: Problem, columns: Indices, gradient: Vector, curvature: float, alpha: float
-) -> Flags:
-    """Mark the columns outside a working set that a gradient would pull away from zero."""
-    marks = np.zeros(problem.rows.n_features, bool)
-    if len(columns) < len(marks):
-        outside, model = outside_model(problem, columns, gradient, curvature)
-        marks[outside] = model.minimize(alpha, 0.0, None).x != 0
-    return marks
+def entering(problem: PooledProblem, gradient: Vector, curvature: float, alpha: float) -> Flags:
+    """Mark a column of each term that a gradient would move away from zero."""
+    given, scales = problem.penalty.specification, problem.penalty.scales
+    layout = lay_out(given.penalty, given.factors, given.lower * scales, given.upper * scales, 1)
+    if alpha == np.inf:
+        layout, alpha = layout.at_infinite_alpha(), 0.0
+    slopes, scores = gradient[1:] / scales, np.empty(len(scales))
+    slopes -= np.clip(slopes, -given.sparsity, given.sparsity)
+    would_move(layout.terms(np.sqrt(problem.squares) / scales), alpha, slopes, curvature, scores)
+    return np.asarray((scores > 0) | (layout.resting_point() != 0))
 
 
 def choose_columns(
-    problem: Problem, x: Vector, pulled: Flags, gradient: Vector, limit: int
+    problem: PooledProblem, x: Vector, wanted: Flags, gradient: Vector, limit: int
 ) -> Indices:
-    """Return the terms in use at x, then those `pulled`, then the likeliest of the rest."""
-    specification, labels = problem.specification, term_labels(problem.specification)
-    force = gradient[1:] / problem.scales
-    force = np.where(np.where(force > 0, specification.lower, specification.upper) == 0, 0.0, force)
+    """Return the terms in use at x, then those `wanted`, then the likeliest of the rest."""
+    given, labels = problem.penalty.specification, problem.penalty.labels
+    slopes = gradient[1:] / problem.penalty.scales
+    slopes[np.where(slopes > 0, given.lower, given.upper) == 0] = 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
-        scores = np.nan_to_num(np.sqrt(np.bincount(labels, force**2)) / specification.factors)
-    used, wanted = (np.bincount(labels, marks) > 0 for marks in (x[1:] != 0, pulled))
+        scores = np.nan_to_num(np.sqrt(np.bincount(labels, slopes**2)) / given.factors)
+    used, wanted = (np.bincount(labels, marks) > 0 for marks in (x[1:] != 0, wanted))
     order = np.lexsort((-scores, ~wanted, ~used))
     sizes = np.cumsum(np.bincount(labels)[order])
     needed = sizes[min(int(used.sum()), len(sizes) - 1)]

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+import operator
 import uuid
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import dask.base
 import dask.threaded
+import numpy as np
 from dask.delayed import Delayed
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
@@ -16,6 +18,7 @@ from distributed.system import MEMORY_LIMIT
 
 from fastprox.jit import thread_limit
 
+# A merge waits for this many messages: more would make the tree shallower, but need more memory.
 _FAN_IN = 8
 
 
@@ -43,7 +46,13 @@ class Sized:
         return sum(map(sizeof, vars(self).values()))
 
 
-def fresh_name(label: str) -> str:
+@np.errstate(over="ignore", invalid="ignore")
+def add_fields(first: Any, second: Any) -> Any:
+    """Add two named tuples, field by field."""
+    return first._make(map(operator.add, first, second))
+
+
+def _fresh_name(label: str) -> str:
     """Return a task name that no other computation has."""
     return f"fastprox-{label.strip('_')}-{uuid.uuid4().hex}"
 
@@ -71,7 +80,7 @@ class Shards:
     @classmethod
     def of_values(cls, values: Iterable[Any]) -> "Shards":
         """Wrap values that are in this process."""
-        name = fresh_name("value")
+        name = _fresh_name("value")
         graph = {(name, index): DataNode((name, index), item) for index, item in enumerate(values)}
         return cls(graph, list(graph))
 
@@ -93,7 +102,7 @@ class Shards:
 
     def combine(self, function: Callable[..., Any], calls: Iterable[Iterable[Any]]) -> "Shards":
         """Make a value from each list of arguments, in which a `TaskRef` names one of ours."""
-        name = fresh_name(getattr(function, "__name__", "task"))
+        name = _fresh_name(getattr(function, "__name__", "task"))
         layer = {
             (name, index): Task((name, index), _on_one_core, function, *arguments)
             for index, arguments in enumerate(calls)

@@ -1,25 +1,31 @@
 """The first pass over the rows: it checks them and takes their moments."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.special import kl_div
 
 from fastprox.checks import as_matrix, require_finite
 from fastprox.distributed.shards import Sized
-from fastprox.distributed.tiles import tiles
+from fastprox.distributed.tiles import tiles, with_heavy_columns_full
+from fastprox.families.base import Family
 from fastprox.families.response import Response, check_response
+from fastprox.fitting.null_model import fit_null_model
 from fastprox.jit import Vector
 
+# The median of this many rows is near the mean, whatever outliers there are.
 _PILOT_ROWS = 15
 # The square of anything smaller is lost to underflow.
 _LEAST_DEVIATION = 1e-140
 
 
+def _stored(X: Any) -> Any:
+    return X.data if scipy.sparse.issparse(X) else X
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Block(Sized):
+class Block:
     """Checked rows, all of positive weight. NaN in X is left for `survey` to find."""
 
     X: Any
@@ -31,64 +37,44 @@ class Block(Sized):
         return int(sum(part.nbytes for part in parts) + 3 * self.response.y.nbytes)
 
 
-def _stored(X: Any) -> Any:
-    return X.data if scipy.sparse.issparse(X) else X
-
-
-def check_block(X: Any, y: Any, weights: Any, offset: Any, trials: Any, family: str) -> Block:
+def check_block(X: Any, y: Any, weights: Any, offset: Any, trials: Any, family: Family) -> Block:
     """Check one block as a fit in memory checks all its rows."""
     X = as_matrix("X", X, check_finite=False)
-    count = X.shape[0]
-    response = check_response(
-        family,
-        y,
-        count,
-        weights=weights,
-        offset=offset,
-        trials=trials,
-        weights_name="sample_weight",
-    )
+    count, companions = X.shape[0], {"weights": weights, "offset": offset, "trials": trials}
+    response = check_response(family, y, count, **companions, weights_name="sample_weight")
     if not response.weights.all():
         require_finite("X", _stored(X))
         kept = np.flatnonzero(response.weights)
         X, response = X[kept], response.subset(kept)
-    if family == "gaussian" and offset is not None:
+    if family.quadratic and offset is not None:
         y, offset = response.y - response.offset, np.zeros(len(response.y))
         response = dataclasses.replace(response, y=y, offset=offset)
-    return Block(X, response, count)
+    return Block(with_heavy_columns_full(X, response.weights), response, count)
 
 
-def divergence(family: str, y: Any, mean: Any) -> Any:
-    """Return half the deviance of observations of unit weight from a mean."""
-    if family == "gaussian":
-        return np.square(y - mean) / 2
-    return kl_div(y, mean) + (kl_div(1 - y, 1 - mean) if family == "binomial" else 0.0)
+class Moments(NamedTuple):
+    """Means over some rows."""
+
+    y: float
+    null_loss: float  # with an intercept; exact only if the loss is linear in y, with no offset
+    intercept_shift: float  # how far the blocks' own intercepts are from the link of their mean y
+    least_loss: float  # the size of the constant that the likelihood takes off
+    offset_share: float  # of rows that have an offset
+    separable_share: float  # of rows whose loss falls for ever in one direction
+    columns: Vector
+    cross: Vector  # each column's covariance with y
+    covariance: Any  # the matrix, or only its diagonal
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Survey(Sized):
-    """Weighted moments of some rows. All but `weight` are means, not sums."""
+    """Totals over some rows, and their moments if they have any weight."""
 
-    family: str
+    family: Family
     rows: int
     nbytes: int
-    weight: float = 0.0
-    has_offset: bool = False
-    mean_y: float = 0.0
-    constant_loss: float = 0.0  # of predicting `mean_y` throughout
-    means: Any = None
-    cross: Any = None  # each column's covariance with y
-    covariance: Any = None  # the matrix, or only its diagonal
-
-    @property
-    def variances(self) -> Vector:
-        """Each column's variance."""
-        return np.maximum(self.covariance.diagonal() if self.complete else self.covariance, 0.0)
-
-    @property
-    def complete(self) -> bool:
-        """Whether `covariance` is the whole matrix."""
-        return bool(self.covariance.ndim == 2)
+    weight: float
+    moments: Any = None
 
 
 def _pilot(values: Any, weights: Vector) -> Any:
@@ -112,11 +98,12 @@ def _require_usable(X: Any, pilot: Vector, squares: Vector) -> None:
 @np.errstate(over="ignore", invalid="ignore")
 def survey(block: Block, complete: bool) -> Survey:
     """Take the moments of one block, reading X once."""
-    X, response = block.X, block.response
-    empty = Survey(response.family, block.rows_given, block.__sizeof__())
+    X, response, family = block.X, block.response, block.response.family
+    totals = family, block.rows_given, block.__sizeof__(), float(response.weights.sum())
     if not len(response.y):
-        return empty
-    weights, width = response.normalized().weights, X.shape[1]
+        return Survey(*totals)
+    null = fit_null_model(response, fit_intercept=True)
+    weights, width = null.response.weights, X.shape[1]
     pilot, pilot_y = _pilot(X, weights), _pilot(response.y, weights)
     mean_y = float(pilot_y + weights @ (response.y - pilot_y))
     weighted_y = weights * (response.y - mean_y)
@@ -132,45 +119,41 @@ def survey(block: Block, complete: bool) -> Survey:
             shift += tile.multiply_transposed(weights[tile.rows])[1:]
             second += tile.squares(weights[tile.rows])
     _require_usable(X, pilot, second.diagonal() if complete else second)
-    return dataclasses.replace(
-        empty,
-        weight=float(response.weights.sum()),
-        has_offset=bool(response.offset.any()),
-        mean_y=mean_y,
-        constant_loss=float(weights @ divergence(response.family, response.y, mean_y)),
-        means=pilot + shift,
+    intercept_shift = null.intercept + null.removed_mean - family._link(np.array([mean_y]))[0]
+    moments = Moments(
+        mean_y,
+        null_loss=0.0 if null.unbounded else null.loss,
+        intercept_shift=intercept_shift if np.isfinite(intercept_shift) else 0.0,
+        least_loss=abs(null.response.least_loss),
+        offset_share=np.mean(response.offset != 0),
+        separable_share=np.isinf(response.best_predictors).mean() if response.may_separate else 0.0,
+        columns=pilot + shift,
         cross=cross - shift * weighted_y.sum(),
         covariance=second - (np.outer(shift, shift) if complete else shift**2),
     )
+    return Survey(*totals, moments)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def merge_surveys(first: Survey, second: Survey) -> Survey:
-    """Pool the moments of two sets of rows, without cancellation."""
-    rows, nbytes = first.rows + second.rows, first.nbytes + second.nbytes
-    light, heavy = sorted((first, second), key=lambda part: part.weight)
-    if light.weight == 0:
-        return dataclasses.replace(heavy, rows=rows, nbytes=nbytes)
-    share = light.weight / (light.weight + heavy.weight)
-
-    def pool(of_heavy: Any, of_light: Any) -> Any:
-        return of_heavy + share * (of_light - of_heavy)
-
-    mean_y, apart = pool(heavy.mean_y, light.mean_y), light.means - heavy.means
-    losses = (
-        part.constant_loss + divergence(part.family, part.mean_y, mean_y) for part in (heavy, light)
-    )
+def _pool(family: Family, heavy: Any, light: Any, share: float) -> Moments:
+    """Pool without cancellation (Chan, Golub and LeVeque, 1983); `share` is the light part's."""
+    within = Moments(*(a + share * (b - a) for a, b in zip(heavy, light, strict=True)))
+    apart, loss = light.columns - heavy.columns, within.null_loss
     between = share * (1 - share) * apart
-    return Survey(
-        heavy.family,
-        rows,
-        nbytes,
-        weight=light.weight + heavy.weight,
-        has_offset=light.has_offset or heavy.has_offset,
-        mean_y=mean_y,
-        constant_loss=float(pool(*losses)),
-        means=pool(heavy.means, light.means),
-        cross=pool(heavy.cross, light.cross) + between * (light.mean_y - heavy.mean_y),
-        covariance=pool(heavy.covariance, light.covariance)
-        + (np.outer(between, apart) if heavy.complete else between * apart),
-    )
+    if family._well_curved and heavy.y != light.y:
+        # Like a variance, a deviance is that within the parts plus that of their means.
+        means, shares = np.array([[heavy.y, light.y], [1 - share, share]])
+        loss += fit_null_model(Response(family, means, shares, np.zeros(2)), True).loss
+    spread = np.outer(between, apart) if within.covariance.ndim == 2 else between * apart
+    cross = within.cross + between * (light.y - heavy.y)
+    return within._replace(null_loss=loss, cross=cross, covariance=within.covariance + spread)
+
+
+def merge_surveys(first: Survey, second: Survey) -> Survey:
+    """Return the survey of the rows of both."""
+    light, heavy = sorted((first, second), key=lambda part: part.weight)
+    weight, moments = light.weight + heavy.weight, heavy.moments
+    if light.weight > 0 and weight < np.inf:
+        moments = _pool(heavy.family, moments, light.moments, light.weight / weight)
+    rows, nbytes = first.rows + second.rows, first.nbytes + second.nbytes
+    return Survey(heavy.family, rows, nbytes, weight, moments)

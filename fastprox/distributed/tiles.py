@@ -9,9 +9,13 @@ import scipy.sparse
 
 from fastprox.checks import AnyMatrix
 from fastprox.jit import Indices, Matrix, Vector
+from fastprox.linear.design import _with_full_columns
 
-_CACHED_ENTRIES = 400_000
-_MOST_ENTRIES = 4_000_000
+# A tile has the first number of entries, which stay in the cache, or for a Gram matrix the second.
+_CACHED_ENTRIES, _MOST_ENTRIES = 400_000, 4_000_000
+# A column's squared mean is at most its variance over the share of the weight that its zeros
+# hold. With this share, centring after multiplying loses no more than three digits.
+_LEAST_ZERO_SHARE = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,7 +23,7 @@ class Tile:
     """The matrix [1, values - remainder]: index 0 of a vector is the intercept's.
 
     Dense values are centred already. Sparse ones are so only in their full columns,
-    which are the only ones whose mean can dwarf their spread.
+    which `with_heavy_columns_full` makes the only ones whose mean can dwarf their spread.
     """
 
     rows: Any  # a slice of the block
@@ -62,19 +66,30 @@ class Tile:
         return gram
 
 
-def _sparse_tile(X: AnyMatrix, centre: Vector) -> Tile:
+def with_heavy_columns_full(X: AnyMatrix, weights: Vector) -> AnyMatrix:
+    """Return X with the zeros stored in those sparse columns where they have next to no weight."""
+    if not (scipy.sparse.issparse(X) and len(weights)):
+        return X
+    pattern = type(X)((np.ones(X.nnz), X.indices, X.indptr), shape=X.shape)
+    weights = weights / weights.max()
+    heavy = np.flatnonzero(weights @ pattern > (1 - _LEAST_ZERO_SHARE) * weights.sum())
+    partial = heavy[pattern.sum(axis=0)[heavy] < len(weights)] if len(heavy) else heavy
+    return _with_full_columns(X, partial) if len(partial) else X
+
+
+def _sparse_tile(X: AnyMatrix, center: Vector) -> Tile:
     values = X.tocsr().astype(np.float64, copy=False)
-    full = np.bincount(values.indices, minlength=len(centre)) == X.shape[0]
+    full = np.bincount(values.indices, minlength=len(center)) == X.shape[0]
     if full.any():
-        shifted = values.data - np.where(full, centre, 0.0)[values.indices]
+        shifted = values.data - np.where(full, center, 0.0)[values.indices]
         values = scipy.sparse.csr_array((shifted, values.indices, values.indptr), shape=X.shape)
-    return Tile(slice(None), values, np.where(full, 0.0, centre))
+    return Tile(slice(None), values, np.where(full, 0.0, center))
 
 
-def tiles(X: AnyMatrix, centre: Vector, gram_size: int = 0) -> Iterator[Tile]:
+def tiles(X: AnyMatrix, center: Vector, gram_size: int = 0) -> Iterator[Tile]:
     """Yield the rows of X - centre in runs, each of which overwrites the last."""
     if scipy.sparse.issparse(X):
-        yield _sparse_tile(X, centre)
+        yield _sparse_tile(X, center)
         return
     count, width = X.shape
     # Adding up a Gram matrix must cost less than making it.
@@ -82,4 +97,4 @@ def tiles(X: AnyMatrix, centre: Vector, gram_size: int = 0) -> Iterator[Tile]:
     buffer, nothing = np.empty_like(X[:height], dtype=np.float64), np.zeros(width)
     for start in range(0, count, height):
         rows = slice(start, min(start + height, count))
-        yield Tile(rows, np.subtract(X[rows], centre, out=buffer[: rows.stop - start]), nothing)
+        yield Tile(rows, np.subtract(X[rows], center, out=buffer[: rows.stop - start]), nothing)

@@ -1,0 +1,173 @@
+"""A quadratic plus the penalty is a small Gaussian fit, which the in-memory solvers do."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from fastprox.families import Gaussian
+from fastprox.families.response import Response
+from fastprox.fitting.driver import PathDriver
+from fastprox.fitting.problem import GlmData, Specification
+from fastprox.fitting.structured import penalty_value
+from fastprox.jit import Indices, Matrix, Vector
+from fastprox.kernels import status
+
+# Each pass is dear and the small fit is cheap, so it is always solved well.
+_TIGHTEST, _LOOSEST, _MOST_ITERATIONS = 1e-15, 1e-9, 2000
+# A small fit's error takes at most this share of the gap that `tol` allows.
+INNER_SHARE = 1e-2
+# A summed Gram matrix has the first as its relative error. The least of them that makes it
+# definite is added to its diagonal.
+_DAMPINGS = 1e-13 * 100.0 ** np.arange(10)
+
+
+class Solution(NamedTuple):
+    """The end of a solve at one alpha."""
+
+    x: Vector
+    gap: float  # NaN where the problem has none
+    status: int
+    n_iter: int = 0
+    loss: float = math.nan
+
+    @property
+    def settled(self) -> bool:
+        """Whether more iterations would change nothing."""
+        return self.status in (status.CONVERGED, status.STALLED)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ScaledPenalty:
+    """A specification's penalty on `scales * w`, with its bounds on w."""
+
+    specification: Specification
+    scales: Vector
+
+    def __call__(self, alpha: float, coefs: Vector) -> float:
+        return penalty_value(self.specification, alpha, coefs * self.scales)
+
+    @functools.cached_property
+    def labels(self) -> Indices:
+        """The term to which each column belongs, for a separable or a grouped penalty."""
+        penalty: Any = self.specification.penalty
+        labels = np.arange(len(self.scales))
+        if penalty.structure == "grouped":
+            members, starts = penalty.partition(len(labels))
+            labels[members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        return labels
+
+    def restrict(self, columns: Indices) -> Self:
+        """Return the penalty of some whole terms."""
+        if len(columns) == len(self.scales):
+            return self
+        given, labels = self.specification, self.labels[columns]
+        groups = {"groups": labels} if given.penalty.structure == "grouped" else {}
+        restricted = dataclasses.replace(
+            given,
+            penalty=given.penalty.with_params(**groups) if groups else given.penalty,
+            factors=given.factors[np.unique(labels)],
+            lower=given.lower[columns],
+            upper=given.upper[columns],
+        )
+        return type(self)(restricted, self.scales[columns])
+
+    def diagonal(self, curvatures: Vector, point: Vector, gradient: Any = 0.0) -> "LeastSquares":
+        """Add the quadratic with a diagonal Hessian and this gradient at a point."""
+        roots = np.sqrt(curvatures)
+        target = roots * point - gradient / np.where(roots > 0, roots, np.inf)
+        return LeastSquares(scipy.sparse.diags_array(roots), target, self)
+
+
+class LeastSquares:
+    """|R w - target|^2 / 2 plus a penalty."""
+
+    def __init__(self, R: Any, target: Vector, penalty: ScaledPenalty) -> None:
+        self._given, self._scales = given, scales = penalty.specification, penalty.scales
+        lower, upper = given.lower * scales, given.upper * scales
+        scaled = dataclasses.replace(
+            given, lower=lower, upper=upper, fit_intercept=False, standardize=False
+        )
+        count = len(target)
+        root = math.sqrt(count)  # since a fitter takes the mean over its rows
+        design = R * (root / scales)
+        design = design.tocsc() if scipy.sparse.issparse(R) else np.asfortranarray(design)
+        response = Response(Gaussian(), root * target, np.ones(count), np.zeros(count))
+        self.fitter = PathDriver(GlmData(design, response), scaled)
+
+    def minimize(self, alpha: float, accuracy: float, start: Vector | None) -> Solution:
+        """Solve to a gap of `accuracy` or better."""
+        tol = min(max(accuracy / (self.fitter.null_loss or 1.0), _TIGHTEST), _LOOSEST)
+        # From zero, a non-convex fit finds its own way down to alpha.
+        warm = (start * self._scales, 0.0) if start is not None and start.any() else None
+        fits = self.fitter.solve(np.array([alpha]), tol=tol, max_iter=_MOST_ITERATIONS, start=warm)
+        coefs = np.clip(fits.coefs[0] / self._scales, self._given.lower, self._given.upper)
+        return Solution(coefs, float(fits.gaps[0]), fits.statuses[0])
+
+
+class Quadratic:
+    """|R x - target|^2 / 2 over the intercept and some columns, plus a penalty.
+
+    Only the first row of R sees the intercept, which can therefore always make it zero.
+    """
+
+    def __init__(self, R: Matrix, target: Vector, columns: Indices, penalty: ScaledPenalty) -> None:
+        self._columns, self._size = columns, len(penalty.scales) + 1
+        skipped = int(penalty.specification.fit_intercept)
+        self._first_row = (R[0], target[0]) if skipped else None
+        R, target = R[skipped:, 1:], target[skipped:]
+        if not len(target):
+            R, target = np.zeros((1, len(columns))), np.zeros(1)
+        self.rest = LeastSquares(R, target, penalty.restrict(columns)) if len(columns) else None
+
+    def minimize(self, alpha: float, accuracy: float, start: Vector | None) -> Solution:
+        """Return the minimiser over all coefficients, with zeros outside the columns."""
+        x, found = np.zeros(self._size), Solution(np.empty(0), 0.0, status.CONVERGED)
+        if self.rest is not None:
+            warm = None if start is None else start[1 + self._columns]
+            found = self.rest.minimize(alpha, accuracy, warm)
+        x[1 + self._columns] = found.x
+        if self._first_row is not None:
+            row, target = self._first_row
+            x[0] = (target - row[1:] @ found.x) / row[0]
+        return found._replace(x=x)
+
+
+class Factor:
+    """The Cholesky factor of a Hessian, less the rows of columns that do not vary."""
+
+    def __init__(self, columns: Indices, hessian: Matrix, penalty: ScaledPenalty) -> None:
+        self.columns, self.curvature, self._penalty = columns, float(hessian[0, 0]), penalty
+        self._positions = np.append(0, 1 + columns)
+        diagonal = np.maximum(hessian.diagonal(), 0.0)
+        diagonal[0] = max(diagonal[0], np.finfo(float).tiny) * penalty.specification.fit_intercept
+        self._live = live = np.flatnonzero(diagonal)
+        roots = np.sqrt(diagonal[live])
+        unit = hessian[np.ix_(live, live)] / roots / roots[:, None]
+        for damping in _DAMPINGS:
+            np.fill_diagonal(unit, 1 + damping)
+            upper, failed = scipy.linalg.lapack.dpotrf(unit) if len(live) else (unit, 0)
+            if not failed:
+                break
+        self._errors, self._R = damping * diagonal, np.zeros((len(live), len(hessian)))
+        self._R[:, live] = upper * roots
+
+    def squared_length(self, step: Vector) -> float:
+        """Return step' H step."""
+        return float(np.square(self._R @ step[self._positions]).sum())
+
+    def rounding(self, step: Vector) -> float:
+        """Return how far rounding in H may have moved the model's value after a step."""
+        return float(self._errors @ step[self._positions] ** 2)
+
+    def quadratic(self, x: Vector, gradient: Vector, inflation: float) -> Quadratic:
+        """Return Newton's model about a point, with H multiplied by `inflation`."""
+        R, positions = math.sqrt(inflation) * self._R, self._positions
+        residual = gradient[positions][self._live]
+        if len(residual):
+            residual = scipy.linalg.solve_triangular(R[:, self._live], residual, trans="T")
+        return Quadratic(R, R @ x[positions] - residual, self.columns, self._penalty)
