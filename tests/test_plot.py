@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import fastprox as fp
-from fastprox import losses, penalties, plot
+from fastprox import families, losses, penalties, plot
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(40, 5))
@@ -119,3 +119,14 @@ def test_missing_matplotlib_says_how_to_install_it():
     program = "import sys; sys.modules['matplotlib'] = None; import fastprox; fastprox.plot"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert 'pip install ".[plot]"' in done.stderr
+
+
+def test_a_fold_that_is_left_out_leaves_the_curve_whole(ax):
+    claims = np.abs(y) * (np.arange(40) < 10)
+    with pytest.warns(UserWarning, match="no event"):
+        model = fp.LassoCV(family=families.Tweedie(1.2), alphas=4, eps=0.3, cv=4).fit(X, claims)
+    plot.cross_validation(model, ax)
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata().astype(float), model.mse_path_[:, 1:].mean(1)
+    )
+    assert ax.get_ylabel() == "held-out deviance"

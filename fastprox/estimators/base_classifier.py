@@ -1,6 +1,6 @@
 """Labels in, and probabilities out."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,18 +14,15 @@ from fastprox.families import Binomial, Multinomial
 from fastprox.families.one_vs_rest import OneVsRest, stored_family
 from fastprox.fitting.datasets import Dataset
 from fastprox.fitting.problem import Fits
-from fastprox.fitting.solving import Stopping
 from fastprox.fitting.tables import is_dask
 from fastprox.kernels.status import CONVERGED, UNBOUNDED
 
 # A loss below this is that of predicting the only class with weight, for certain.
 _CERTAIN_LOSS = 1e-10
-# A softmax's solver has no exact last step, so it must aim lower for the same digits.
-_SOFTMAX_TOL_POWER = 1.5
 
 
 class Classification(ClassifierMixin, LinearModel):
-    """A `LinearModel` with a `class_weight`, whose `fit` begins with `_load_labels`."""
+    """A `LinearModel` with a `class_weight`, whose `_fit` begins with `_load_labels`."""
 
     classes_: NDArray[Any]
 
@@ -46,10 +43,34 @@ class Classification(ClassifierMixin, LinearModel):
         self.family_ = family().name
         return data
 
-    def _stopping(self) -> Stopping:
-        joint = self._family.has_classes and self._family._joint
-        power = max(self._tol_power, _SOFTMAX_TOL_POWER if joint else 1.0)
-        return Stopping(self.tol, self.max_iter, power)
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model. If that fails or is interrupted, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
+            It is never changed. Dask input takes two classes.
+        y : array of shape (n_samples,)
+            Labels of any type.
+        sample_weight : array of shape (n_samples,), optional
+            Not negative.
+        offset : array of shape (n_samples,) or (n_samples, n_classes), optional
+            Added to `decision_function`. With more than two classes it has a column for each.
+
+        Returns
+        -------
+        self
+        """
+        with self._all_or_nothing():
+            self._fit(X, y, sample_weight, offset)
+        return self
 
     def _report(self, fits: Fits) -> None:
         # A class without weight is never predicted. As in scikit-learn, that is no failure.

@@ -3,10 +3,10 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.exceptions import DataConversionWarning
@@ -15,6 +15,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 
 from fastprox.checks.arrays import as_real, require_some_weight
 from fastprox.estimators.base import LinearModel, parameters
+from fastprox.estimators.base_regressor import Regression
 from fastprox.estimators.loading import in_memory, load_data, require_target
 from fastprox.fitting.cross_validation import Measure, evaluate_fold
 from fastprox.fitting.datasets import LocalDataset, require_room_for_path
@@ -33,7 +34,10 @@ def routing_is_enabled() -> bool:
 
 @parameters
 class CrossValidated(LinearModel):
-    """A `LinearModel` with `cv` and `n_jobs`, which scores paths on held-out rows."""
+    """A `LinearModel` with `cv` and `n_jobs`, which scores paths on held-out rows.
+
+    A subclass's `_screen` takes from a fold the held-out rows that its fits cannot be judged on.
+    """
 
     cv: Any = None
     n_jobs: int | None = None
@@ -55,18 +59,6 @@ class CrossValidated(LinearModel):
                 f"{type(self).__name__} needs X in memory. With Dask input, fit "
                 "regularization_path on the training rows and score it on the others."
             )
-
-    def _load_response(self, X: Any, y: Any, **rows: Any) -> tuple[Vector, LocalDataset]:
-        """Return `y` as the splitter and the scorer should see it, and the checked data."""
-        self._refuse_dask(X)
-        require_target(y)
-        target = as_real("y", *in_memory(X, y=y))
-        data = load_data(X, target, family=self._family, **rows)
-        if target.ndim == 2:
-            message = "A column-vector y was passed when a 1d array was expected."
-            warnings.warn(message, DataConversionWarning, stacklevel=3)
-        self._record_features(X, data)
-        return target.ravel(), cast(LocalDataset, data)
 
     def _route(self, sample_weight: Any, params: dict[str, Any]) -> tuple[Any, Any]:
         """Return the metadata for the splitter, and those for the scorer."""
@@ -96,10 +88,6 @@ class CrossValidated(LinearModel):
             raise ValueError("cv gave no splits; if it is a generator, it may be used up")
         return folds
 
-    def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:
-        """Return the fold, less the held-out rows that its fits cannot be judged on."""
-        return screen_events(fold, number, data.responses[0])
-
     def _run_folds(
         self,
         data: LocalDataset,
@@ -123,3 +111,40 @@ class CrossValidated(LinearModel):
         errors, fits = zip(*outcomes[len(alongside) :], strict=True)
         by_candidate = np.reshape(errors, (len(candidates), len(splits), -1))
         return by_candidate.transpose(0, 2, 1), [*outcomes[: len(alongside)], *fits]
+
+
+class CrossValidatedRegression(Regression, CrossValidated):
+    """A `Regression` whose subclass writes `_select`, which chooses alpha and stores the fit."""
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
+        **params: Any,
+    ) -> Self:
+        """Score every alpha on every fold, and keep the fit to all rows at the chosen one.
+
+        The arguments are those of `PenalizedRegressor.fit`, for one target in memory. With
+        metadata routing on, `params` such as `groups` go wherever they are requested;
+        `PenalizedRegressorCV` also passes `groups` to the splitter without it. With `trials`,
+        a scorer sees proportions, weighted by their trials.
+        """
+        with self._all_or_nothing():
+            self._refuse_dask(X)
+            require_target(y)
+            target = as_real("y", *in_memory(X, y=y))
+            rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
+            data: Any = load_data(X, target, family=self._family, **rows)
+            if target.ndim == 2:
+                message = "A column-vector y was passed when a 1d array was expected."
+                warnings.warn(message, DataConversionWarning, stacklevel=2)
+            self._record_features(X, data)
+            self._select(data, target.ravel(), params, sample_weight, trials)
+        return self
+
+    def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:
+        return screen_events(fold, number, data.responses[0])

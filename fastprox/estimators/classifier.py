@@ -1,7 +1,7 @@
 """Penalised classification at one alpha."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -9,8 +9,12 @@ from fastprox.checks import as_choice
 from fastprox.estimators.base import parameters
 from fastprox.estimators.base_classifier import Classification
 from fastprox.estimators.docstrings import documented
+from fastprox.fitting.solving import Stopping
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
+
+# A softmax's solver has no exact last step, so it aims at a lower gap for the same digits.
+_SOFTMAX_TOL_POWER = 1.5
 
 
 @parameters
@@ -23,13 +27,20 @@ class PenalizedClassification(Classification):
     B: Any = None
     b: ArrayLike | None = None
 
+    @property
+    def _is_elastic(self) -> bool:
+        return self.penalty is None or getattr(self.penalty, "elastic_weights", None) is not None
+
+    def _stopping(self) -> Stopping:
+        softmax = self._is_elastic and self._family.has_classes and self._family._joint
+        return Stopping(self.tol, self.max_iter, _SOFTMAX_TOL_POWER if softmax else 1.0)
+
     def _is_joint(self, sparsity: float = 0.0) -> bool:
         choices = {"multinomial": True, "one_vs_rest": False}
         if as_choice("multiclass", self.multiclass, ("auto", *choices)) in choices:
             return choices[self.multiclass]
-        elastic = self.penalty is None or getattr(self.penalty, "elastic_weights", None) is not None
-        by_feature = getattr(self.penalty, "groups", ()) is None
-        return (elastic or by_feature) and self.B is None and self.b is None and not sparsity
+        plain = self.B is None and self.b is None and not sparsity
+        return plain and (self._is_elastic or getattr(self.penalty, "groups", ()) is None)
 
 
 @public
@@ -61,36 +72,10 @@ class PenalizedClassifier(PenalizedClassification):
     alpha: float = 1.0
     warm_start: bool = False
 
-    def fit(
-        self,
-        X: Any,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-    ) -> Self:
-        """Fit the model. If that fails or is interrupted, the estimator stays as it was.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
-        y : array of shape (n_samples,)
-            Labels of any type.
-        sample_weight : array of shape (n_samples,), optional
-        offset : array of shape (n_samples,) or (n_samples, n_classes), optional
-            Added to the log-odds. With more than two classes it has a column for each.
-
-        Returns
-        -------
-        self
-        """
-        with self._all_or_nothing():
-            data = self._load_labels(
-                X, y, self._is_joint(), sample_weight=sample_weight, offset=offset
-            )
-            self._record_features(X, data)
-            self._fit_alpha(data, self._specify(self.penalty, B=self.B, b=self.b), self.alpha)
-        return self
+    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
+        data = self._load_labels(X, y, self._is_joint(), sample_weight=sample_weight, offset=offset)
+        self._record_features(X, data)
+        self._fit_alpha(data, self._specify(self.penalty, B=self.B, b=self.b), self.alpha)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

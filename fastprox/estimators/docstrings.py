@@ -115,12 +115,14 @@ dual_gap_ : float, ndarray or None
     A bound on the error of the objective; None if it is not convex, or the family has no
     conjugate.
 n_iter_ : int or list of int
-    The number of outer iterations.
+    The number of outer iterations.""",
+    "features": """
 n_features_in_ : int
     The number of columns of X.
 feature_names_in_ : ndarray of str
     Their names, if X was a data frame.""",
 }
+_PARTS["diagnostics"] += _PARTS["features"]
 
 
 def documented(item: Documented) -> Documented:

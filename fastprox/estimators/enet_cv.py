@@ -1,21 +1,20 @@
 """The lasso and the elastic net with alpha chosen by cross-validation, as in scikit-learn."""
 
 import numbers
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_vector
 from fastprox.estimators.base import parameters
-from fastprox.estimators.base_cv import CrossValidated
-from fastprox.estimators.base_regressor import Regression
+from fastprox.estimators.base_cv import CrossValidatedRegression
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.enet_path import enet_grid, enet_path, lasso_path, requested_alphas
 from fastprox.estimators.regressors import CoordinateDescentOptions
 from fastprox.fitting.choice import summarize
 from fastprox.fitting.cross_validation import held_out_deviances
-from fastprox.fitting.datasets import Dataset
+from fastprox.fitting.datasets import LocalDataset
 from fastprox.fitting.problem import Specification
 from fastprox.fitting.solving import check_convergence
 from fastprox.jit import Vector
@@ -23,61 +22,41 @@ from fastprox.naming import public
 
 
 @parameters
-class _ElasticCV(CoordinateDescentOptions, Regression, CrossValidated):
+class _ElasticCV(CoordinateDescentOptions, CrossValidatedRegression):
     alphas: int | ArrayLike | None = 100
     eps: float = 1e-3
     n_alphas: int | None = None
     verbose: bool | int = False
     precompute: Any = "auto"
 
-    def _candidate(self, data: Dataset, l1_ratio: float) -> tuple[Specification, Vector]:
+    def _candidate(self, data: LocalDataset, l1_ratio: float) -> tuple[Specification, Vector]:
         specification = self._specify_elastic_net(l1_ratio)
-
-        def alpha_max() -> float:
-            return data.fitter(specification).alpha_max()
-
         alphas = requested_alphas(self.alphas, self.n_alphas)
-        return specification, enet_grid(alphas, self.eps, l1_ratio, alpha_max)
+        grid = enet_grid(alphas, self.eps, l1_ratio, lambda: data.fitter(specification).alpha_max())
+        return specification, grid
 
-    def fit(
-        self,
-        X: Any,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        **params: Any,
-    ) -> Self:
-        """Score every alpha on every fold, then fit all the rows at the best.
-
-        The arguments are those of `PenalizedRegressor.fit`, for one target in memory.
-        With metadata routing on, `params` such as `groups` go to the splitter.
-        """
-        with self._all_or_nothing():
-            for_splitter, _ = self._route(sample_weight, params)
-            target, data = self._load_response(
-                X, y, sample_weight=sample_weight, offset=offset, trials=trials
-            )
-            ratios = as_vector("l1_ratio", np.atleast_1d(getattr(self, "l1_ratio", 1.0))).tolist()
-            if not ratios:
-                raise ValueError("l1_ratio must hold at least one value")
-            candidates = [self._candidate(data, ratio) for ratio in ratios]
-            splits = self._split(data, target, for_splitter)
-            progress = True if self.verbose else None
-            errors, fits = self._run_folds(data, candidates, splits, held_out_deviances, progress)
-            check_convergence(*fits)
-            means, _ = summarize(errors)
-            best, index = np.unravel_index(np.argmin(means), means.shape)
-            specification, alphas = candidates[best]
-            automatic = isinstance(requested_alphas(self.alphas, self.n_alphas), numbers.Integral)
-            grids = [grid for _, grid in candidates]
-            self.alphas_ = np.array(grids) if automatic and len(grids) > 1 else alphas
-            self.alpha_, self.mse_path_ = alphas[index], np.squeeze(errors)
-            if hasattr(self, "l1_ratio"):
-                self.l1_ratio_ = ratios[best]
-            self._fit_alpha(data, specification, self.alpha_)
-        return self
+    def _select(
+        self, data: LocalDataset, y: Vector, params: Any, sample_weight: Any, trials: Any
+    ) -> None:
+        for_splitter, _ = self._route(sample_weight, params)
+        ratios = as_vector("l1_ratio", np.atleast_1d(getattr(self, "l1_ratio", 1.0))).tolist()
+        if not ratios:
+            raise ValueError("l1_ratio must hold at least one value")
+        candidates = [self._candidate(data, ratio) for ratio in ratios]
+        splits = self._split(data, y, for_splitter)
+        progress = True if self.verbose else None
+        errors, fits = self._run_folds(data, candidates, splits, held_out_deviances, progress)
+        check_convergence(*fits)
+        means, _ = summarize(errors)
+        best, index = np.unravel_index(np.argmin(means), means.shape)
+        specification, alphas = candidates[best]
+        automatic = isinstance(requested_alphas(self.alphas, self.n_alphas), numbers.Integral)
+        grids = [grid for _, grid in candidates]
+        self.alphas_ = np.array(grids) if automatic and len(grids) > 1 else alphas
+        self.alpha_, self.mse_path_ = alphas[index], np.squeeze(errors)
+        if hasattr(self, "l1_ratio"):
+            self.l1_ratio_ = ratios[best]
+        self._fit_alpha(data, specification, self.alpha_)
 
 
 @public

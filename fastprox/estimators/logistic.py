@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +18,7 @@ from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import in_memory
 from fastprox.estimators.poisson_regressor import GLM_SOLVERS, GLM_TOL_POWER
 from fastprox.fitting.datasets import Dataset, LocalDataset
+from fastprox.fitting.notices import warn
 from fastprox.fitting.solving import Stopping
 from fastprox.fitting.tables import is_dask
 from fastprox.naming import public
@@ -50,9 +50,10 @@ def _remote_total_weight(y: Any, sample_weight: Any) -> float:
 class LogisticRegression(Classification):
     """Minimise ``sum(log loss) + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
 
-    The sum is weighted by `sample_weight` and `class_weight`. By default intercepts are not
-    penalised, and more than two classes share one softmax. The solve aims at a gap of
-    ``tol**2.5``, to be as accurate as scikit-learn, whose `tol` bounds a gradient.
+    The sum is weighted by `sample_weight` and `class_weight`, so a weight of 2 counts a row twice
+    against the penalty. By default intercepts are not penalised, and more than two classes share
+    one softmax. The solve aims at a gap of ``tol**2.5``, to be as accurate as scikit-learn, whose
+    `tol` bounds a gradient.
 
     Parameters
     ----------
@@ -72,8 +73,7 @@ class LogisticRegression(Classification):
     multi_class : {"auto", "ovr", "multinomial"}, optional
         "ovr" fits each class against the rest. "multinomial" fits a softmax even to two
         classes, whose log-odds are then twice `decision_function`.
-    class_weight : dict or "balanced", optional
-        A weight for each label, or weights that give all classes the same total.
+    {class_weight}
     {options}
     {warm_start}
     dual, random_state, verbose, n_jobs
@@ -81,22 +81,14 @@ class LogisticRegression(Classification):
 
     Attributes
     ----------
-    classes_ : ndarray of shape (n_classes,)
-        The sorted labels.
-    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
-        In the precision of X. With two classes, the log-odds are those of ``classes_[1]``.
-    intercept_ : ndarray of shape (1,) or (n_classes,)
-        Zero without `fit_intercept`.
+    {classes}
     dual_gap_ : float or ndarray of shape (n_classes,)
         A bound on the error of the objective, divided by the total weight.
     n_iter_ : ndarray of shape (1,) or (n_classes,)
         The number of outer iterations; for each class if it is fitted against the rest.
     solver_ : str
         The value of `solver`.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of str
-        Their names, if X was a data frame.
+    {features}
     """
 
     penalty: str | None = dataclasses.field(default=_UNSET, kw_only=False)
@@ -128,15 +120,13 @@ class LogisticRegression(Classification):
         ratio = as_number("l1_ratio", ratio, at_least=0, at_most=1)
         if self.penalty is None:
             if alpha not in (0, 1):
-                message = "Setting penalty=None will ignore the C and l1_ratio parameters"
-                warnings.warn(message, stacklevel=3)
+                warn("Setting penalty=None will ignore the C and l1_ratio parameters")
             return 0.0, 0.0
         name = as_choice("penalty", self.penalty, (*_NAMED_RATIOS, "elasticnet", _UNSET))
         if name == "elasticnet" and self.l1_ratio is None:
             raise ValueError("l1_ratio must be specified when penalty is elasticnet.")
         if ratio not in (0, _NAMED_RATIOS.get(name, ratio)):
-            message = f"l1_ratio={ratio} is ignored, because penalty is {name!r}"
-            warnings.warn(message, stacklevel=3)
+            warn(f"l1_ratio={ratio} is ignored, because penalty is {name!r}")
         return alpha, _NAMED_RATIOS.get(name, ratio)
 
     def _is_one_vs_rest(self) -> bool:
@@ -173,55 +163,27 @@ class LogisticRegression(Classification):
         start = None if self._penalizes_intercept else super()._warm_start(outputs)
         return start and (self._log_odds_scale * start[0], self._log_odds_scale * start[1])
 
-    def fit(
-        self,
-        X: Any,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-    ) -> Self:
-        """Fit the model. If that fails or is interrupted, the estimator stays as it was.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
-            It is never changed. Dask input takes two classes.
-        y : array of shape (n_samples,)
-            Labels of any type.
-        sample_weight : array of shape (n_samples,), optional
-            Not negative. A weight of 2 counts a row twice against the penalty.
-        offset : array of shape (n_samples,) or (n_samples, n_classes), optional
-            Added to `decision_function`. With more than two classes it has a column for each.
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
         alpha, l1_ratio = self._checked_penalty()
         one_vs_rest = self._is_one_vs_rest()
         as_flag("dual", _given(self.dual, False))
         scaling = as_number("intercept_scaling", _given(self.intercept_scaling, 1.0), above=0)
         if not is_dask(X):  # the copy with a constant column has no row labels to pair by
             y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
-        with self._all_or_nothing():
-            design = with_constant_column(X, scaling) if self._penalizes_intercept else X
-            data: Any = self._load_labels(
-                design, y, True, sample_weight=sample_weight, offset=offset
-            )
-            if offset is not None and self._log_odds_scale != 1:
-                raise ValueError("With two classes, offset needs multi_class='auto' or 'ovr'")
-            self._record_features(X, data)
-            self.n_features_in_ -= self._penalizes_intercept
-            if hasattr(self, "coef_"):
-                self.densify()
-            weight = _remote_total_weight(y, sample_weight) if is_dask(X) else data.weights.sum()
-            if one_vs_rest and len(self.classes_) > 2:
-                self._fit_each_class(X, sample_weight, data)
-            else:
-                self._fit_jointly(data, alpha / float(weight), l1_ratio, scaling)
-            self.solver_ = self.solver
-        return self
+        design = with_constant_column(X, scaling) if self._penalizes_intercept else X
+        data: Any = self._load_labels(design, y, True, sample_weight=sample_weight, offset=offset)
+        if offset is not None and self._log_odds_scale != 1:
+            raise ValueError("With two classes, offset needs multi_class='auto' or 'ovr'")
+        self._record_features(X, data)
+        self.n_features_in_ -= self._penalizes_intercept
+        if hasattr(self, "coef_"):
+            self.densify()
+        weight = _remote_total_weight(y, sample_weight) if is_dask(X) else data.weights.sum()
+        if one_vs_rest and len(self.classes_) > 2:
+            self._fit_each_class(X, sample_weight, data)
+        else:
+            self._fit_jointly(data, alpha / float(weight), l1_ratio, scaling)
+        self.solver_ = self.solver
 
     def _fit_jointly(self, data: Dataset, alpha: float, l1_ratio: float, scaling: float) -> None:
         # For a softmax of two, w is half the log-odds' coefficients, and is penalised twice.

@@ -12,8 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
 from fastprox.checks import as_choice, as_weights
 from fastprox.estimators.base import parameters
-from fastprox.estimators.base_cv import CrossValidated, routing_is_enabled
-from fastprox.estimators.base_regressor import Regression
+from fastprox.estimators.base_cv import CrossValidated, CrossValidatedRegression, routing_is_enabled
 from fastprox.estimators.classifier import PenalizedClassification
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.scoring import negated_scores, weights_for
@@ -91,15 +90,11 @@ class _PenalizedCV(CrossValidated):
         return still_falling(path.alphas, errors, _EVIDENCE_TO_EXTEND, self._negligible_gain)
 
     def _select(
-        self,
-        data: LocalDataset,
-        y: NDArray[Any],
-        params: dict[str, Any],
-        sample_weight: Any,
-        trials: Any = None,
+        self, data: LocalDataset, y: NDArray[Any], params: Any, sample_weight: Any, trials: Any
     ) -> None:
         """Trace the path on all rows and on each fold, and store the fit at the chosen alpha."""
         rule = as_choice("rule", self.rule, ("min", "1se"))
+        y = y if trials is None else data.responses[0].y
         for_splitter, for_scorer = self._route(sample_weight, params)
         folds = self._split(data, y, for_splitter)
         measure = self._measure(y, sample_weight, trials, for_scorer)
@@ -140,7 +135,7 @@ class _PenalizedCV(CrossValidated):
 @public
 @documented
 @parameters
-class PenalizedRegressorCV(Regression, _PenalizedCV):
+class PenalizedRegressorCV(_PenalizedCV, CrossValidatedRegression):
     """Minimise ``mean loss + alpha * penalty(B w - b) + sparsity * sum(|w|)``.
 
     Cross-validation picks alpha.
@@ -165,30 +160,6 @@ class PenalizedRegressorCV(Regression, _PenalizedCV):
     {fitted}
     {diagnostics}
     """
-
-    def fit(
-        self,
-        X: Any,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-        trials: ArrayLike | None = None,
-        **params: Any,
-    ) -> Self:
-        """Score every alpha on every fold, and keep the fit to all rows at the chosen one.
-
-        The arguments are those of `PenalizedRegressor.fit`, for one target in memory, and
-        `groups` for the splitter. With metadata routing on, `params` go wherever they are
-        requested. With `trials`, a scorer sees proportions, weighted by their trials.
-        """
-        with self._all_or_nothing():
-            target, data = self._load_response(
-                X, y, sample_weight=sample_weight, offset=offset, trials=trials
-            )
-            observed = target if trials is None else data.responses[0].y
-            self._select(data, observed, params, sample_weight, trials)
-        return self
 
 
 @public
@@ -242,7 +213,7 @@ class PenalizedClassifierCV(PenalizedClassification, _PenalizedCV):
             data = self._load_labels(X, y, joint, sample_weight=sample_weight, offset=offset)
             self._record_features(X, data)
             labels = np.asarray(y, self.classes_.dtype).ravel()
-            self._select(cast(LocalDataset, data), labels, params, sample_weight)
+            self._select(cast(LocalDataset, data), labels, params, sample_weight, None)
         return self
 
     def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:

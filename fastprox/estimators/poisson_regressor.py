@@ -68,23 +68,7 @@ class PoissonRegressor(Regression):
         *,
         offset: ArrayLike | None = None,
     ) -> Self:
-        """Fit the model. If that fails or is interrupted, the estimator stays as it was.
-
-        Parameters
-        ----------
-        X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
-            It is never changed.
-        y : array of shape (n_samples,)
-            Counts or rates; not negative.
-        sample_weight : array of shape (n_samples,), optional
-            Not negative; only their proportions matter.
-        offset : array of shape (n_samples,), optional
-            Added to the linear predictor, such as the log of an exposure.
-
-        Returns
-        -------
-        self
-        """
+        """Fit one target of counts or rates, as `PenalizedRegressor.fit` does."""
         as_choice("solver", self.solver, GLM_SOLVERS)
         if not is_dask(y) and y is not None and (counts := as_real("y", y)).ndim == 2:
             y = column_or_1d(counts, warn=True)

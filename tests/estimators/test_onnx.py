@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 import fastprox as fp
 from fastprox import families, penalties
+from tests.support.own_families import Counts, LogCosh
 from tests.support.regressions import simulate, simulate_classes
 
 # skl2onnx trails scikit-learn, and fails to import with a release that it does not know.
@@ -34,6 +35,9 @@ def run(model, X, **options):
         fp.Lasso(0.1, fit_intercept=False),
         fp.Lasso(0.02, family="binomial"),
         fp.ElasticNet(0.1, family="poisson"),
+        fp.Lasso(0.1, family=families.Tweedie(1.2)),
+        fp.Lasso(0.1, family=Counts()),
+        fp.Lasso(0.1, family=LogCosh()),
         fp.Bridge(0.05),
         fp.FusedLasso(0.05),
         fp.PenalizedRegressor(alpha=0.1),
@@ -45,7 +49,7 @@ def run(model, X, **options):
     ids=repr,
 )
 def test_regressors_give_the_mean(estimator, dtype, tol):
-    X, y = simulate(estimator.family)
+    X, y = simulate(estimator.family if isinstance(estimator.family, str) else "poisson")
     model = clone(estimator).fit(X, y)
     assert_allclose(run(model, X.astype(dtype))[0], model.predict(X)[:, None], tol, tol)
 

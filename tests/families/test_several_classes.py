@@ -44,6 +44,22 @@ def test_a_group_takes_in_all_classes(groups, width, form):
     assert set(np.count_nonzero(model.coef_, axis=0)) == {0, 3}
 
 
+@pytest.mark.parametrize(
+    ("penalty", "slope"),
+    [
+        (penalties.Lq(1.0, 0.5), lambda size: 0.03 * 0.5 / np.sqrt(size)),
+        (penalties.MCP(1.0, 30.0), lambda size: np.maximum(0.03 - size / 30, 0)),
+    ],
+)
+def test_a_non_convex_fit_is_stationary(penalty, slope):
+    model = fp.PenalizedClassifier(penalty, alpha=0.03, multiclass="multinomial").fit(X, LABELS)
+    gradient, active = (model.predict_proba(X) - INDICATORS).T @ X / len(X), model.coef_ != 0
+    coefs = model.coef_[active]
+    assert 0 < len(coefs) < 18
+    assert_allclose(gradient[active], -np.sign(coefs) * slope(np.abs(coefs)), atol=1e-5)
+    assert model.dual_gap_ is None
+
+
 @pytest.mark.parametrize("n_classes", [2, 4])
 @pytest.mark.parametrize("family", ["multinomial", families.Multinomial()])
 def test_a_path_of_labels(family, n_classes):
