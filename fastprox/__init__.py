@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from fastprox.estimators.enet_path import enet_path, lasso_path
     from fastprox.estimators.logistic import LogisticRegression
     from fastprox.estimators.penalized_cv import PenalizedClassifierCV, PenalizedRegressorCV
-    from fastprox.estimators.poisson_regressor import PoissonRegressor
     from fastprox.estimators.regressors import (
         Bridge,
         ElasticNet,
         FusedLasso,
         Lasso,
         PenalizedRegressor,
+        PoissonRegressor,
     )
     from fastprox.estimators.regularization_path import regularization_path
     from fastprox.estimators.warmup import precompile
@@ -44,7 +44,7 @@ _HOMES = {
     "PenalizedRegressor": "estimators.regressors",
     "PenalizedClassifier": "estimators.classifier",
     "LogisticRegression": "estimators.logistic",
-    "PoissonRegressor": "estimators.poisson_regressor",
+    "PoissonRegressor": "estimators.regressors",
     "LassoCV": "estimators.enet_cv",
     "ElasticNetCV": "estimators.enet_cv",
     "PenalizedRegressorCV": "estimators.penalized_cv",

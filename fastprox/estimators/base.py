@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -35,13 +36,20 @@ def parameters(cls: Class) -> Class:
     """Write a constructor that stores a class's annotated fields, and its bases', as they come.
 
     The defaults stay as class attributes, and so serve a pickle from before a parameter was added.
+    The class does not become a dataclass, which Dask would hash and copy by its fields alone.
     """
-    return dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)  # type: ignore[return-value]
-
-
-def _as_frozen(name: str, value: Any) -> Any:
-    """Return the object that a `family` or a `penalty` stands for."""
-    return as_family(value) if name == "family" else L1() if value is None else value
+    declared: dict[str, tuple[str, Any, Any]] = {}
+    for name, kind in inspect.get_annotations(cls).items():
+        default = vars(cls)[name]
+        declared[name] = name, kind, default
+        setattr(cls, name, default.default if isinstance(default, dataclasses.Field) else default)
+    cls._declared = declared  # type: ignore[attr-defined]
+    fields: dict[str, Any] = {}
+    for base in cls.__mro__:
+        fields |= {k: v for k, v in vars(base).get("_declared", {}).items() if k not in fields}
+    maker = dataclasses.make_dataclass(cls.__name__, fields.values(), kw_only=True)
+    cls.__init__ = maker.__init__  # type: ignore[misc]
+    return cls
 
 
 @parameters
@@ -68,15 +76,15 @@ class LinearModel(BaseEstimator):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``penalty__weight`` or ``family__power`` replaces the frozen object."""
-        for name in {"penalty", "family"}.intersection(self._get_param_names()):
-            keys = [key for key in params if key.startswith(f"{name}__")]
-            frozen = keys and _as_frozen(name, params.get(name, getattr(self, name)))
-            if isinstance(frozen, Penalty | Family):
+        for name in ("penalty", "family"):
+            if keys := [key for key in params if key.startswith(f"{name}__")]:
+                given = (self.get_params(deep=False) | params).get(name, False)
+                frozen = as_family(given) if name == "family" and given else given
+                frozen = L1() if name == "penalty" and given is None else frozen
+                if not isinstance(frozen, Penalty | Family):
+                    raise ValueError(f"Invalid parameter {keys[0]!r} for estimator {self}")
                 changes = {key.partition("__")[2]: params.pop(key) for key in keys}
                 params[name] = frozen.with_params(**changes)
-        # scikit-learn would name only the part before the underscores.
-        if unknown := [key for key in params if key.startswith(("penalty__", "family__"))]:
-            raise ValueError(f"Invalid parameter {unknown[0]!r} for estimator {self}")
         super().set_params(**params)
         return self
 

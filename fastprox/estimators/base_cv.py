@@ -1,7 +1,6 @@
 """What the cross-validated estimators share: splits, metadata routing and the run of the folds."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
@@ -21,6 +20,7 @@ from fastprox.fitting.cross_validation import Measure, evaluate_fold
 from fastprox.fitting.datasets import LocalDataset, require_room_for_path
 from fastprox.fitting.folds import Fold, as_rows, screen_events
 from fastprox.fitting.jobs import run_jobs, usable_cores
+from fastprox.fitting.notices import warn
 from fastprox.fitting.problem import Fits, Specification
 from fastprox.fitting.progress import Progress
 from fastprox.fitting.tables import is_dask
@@ -141,7 +141,7 @@ class CrossValidatedRegression(Regression, CrossValidated):
             data: Any = load_data(X, target, family=self._family, **rows)
             if target.ndim == 2:
                 message = "A column-vector y was passed when a 1d array was expected."
-                warnings.warn(message, DataConversionWarning, stacklevel=2)
+                warn(message, DataConversionWarning)
             self._record_features(X, data)
             self._select(data, target.ravel(), params, sample_weight, trials)
         return self

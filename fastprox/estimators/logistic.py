@@ -16,7 +16,7 @@ from fastprox.estimators.base_classifier import Classification
 from fastprox.estimators.constant_column import with_constant_column, with_constant_term
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import in_memory
-from fastprox.estimators.poisson_regressor import GLM_SOLVERS, GLM_TOL_POWER
+from fastprox.estimators.regressors import GLM_SOLVERS, GLM_TOL_POWER
 from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.notices import warn
 from fastprox.fitting.solving import Stopping

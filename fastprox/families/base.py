@@ -40,7 +40,8 @@ class Family(Parameterized):
     _has_log_link: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        if "value_at" in vars(cls) and not hasattr(super(cls, cls).value_at, "unwritten"):
+        parent: Any = super(cls, cls)
+        if "value_at" in vars(cls) and not hasattr(parent.value_at, "unwritten"):
             for name in set(_TIED_TO_THE_LOSS) - vars(cls).keys():
                 setattr(cls, name, vars(Family)[name])
         if "mean_at" in vars(cls) and "mean" not in vars(cls):

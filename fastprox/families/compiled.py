@@ -30,7 +30,7 @@ class _Mixin:
         def __getattr__(self, name: str) -> Any: ...
 
     def compiled_fields(self) -> dict[str, Any]:
-        return super().compiled_fields() | self._fields  # type: ignore[misc,no-any-return]
+        return super().compiled_fields() | self._fields  # type: ignore[misc]
 
 
 @functools.cache
@@ -40,7 +40,7 @@ def _mixed_class(mixin: type, family: Any) -> Any:
 
 def mix(mixin: type, family: Any, **fields: Any) -> Any:
     """Return a compiled object with the methods and fields of both."""
-    mixed = object.__new__(_mixed_class(mixin, type(family)))
+    mixed = object.__new__(_mixed_class(mixin, family.__class__))
     vars(mixed).update(vars(family), **fields, _fields=fields)
     return mixed
 

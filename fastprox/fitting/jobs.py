@@ -100,7 +100,7 @@ def run_jobs(jobs: Sequence[Callable[[], Outcome]], cores: int, bar: Progress) -
 
         with _limited(share), watching(watch):
             outcome = jobs[index]()
-        bar.finish(index)
+        bar.update(index)
         return outcome
 
     # Some BLAS libraries have a limit for each thread, and some have one for the process.

@@ -1,10 +1,15 @@
-"""Warnings about a choice of alpha."""
+"""Warnings that point at the user's own line."""
 
+import os
+import sys
 import warnings
 
-from fastprox.fitting.outcome import _depth_of_caller
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    warnings.warn(message, stacklevel=_depth_of_caller())
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside the package."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)

@@ -1,10 +1,8 @@
 """What the end of a solve means, in words."""
 
-import os
-import sys
-import warnings
 from collections.abc import Iterable
 
+from fastprox.fitting.notices import warn
 from fastprox.kernels import status
 
 MESSAGES = {
@@ -26,14 +24,6 @@ MESSAGES = {
     ),
     status.INTERRUPTED: "Interrupted.",
 }
-_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
-def _depth_of_caller() -> int:
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, depth = frame.f_back, depth + 1
-    return depth
 
 
 def warn_if_unconverged(statuses: Iterable[int], detail: str = "") -> None:
@@ -42,5 +32,4 @@ def warn_if_unconverged(statuses: Iterable[int], detail: str = "") -> None:
         # scikit-learn is slow to import, and the toolbox needs it for nothing else.
         from sklearn.exceptions import ConvergenceWarning
 
-        message = f"{MESSAGES[code]} {detail}".rstrip()
-        warnings.warn(message, ConvergenceWarning, stacklevel=_depth_of_caller())
+        warn(f"{MESSAGES[code]} {detail}".rstrip(), ConvergenceWarning)

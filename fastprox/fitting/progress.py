@@ -21,8 +21,8 @@ class Progress:
         self._bar: Any = None
         self._lock = threading.Lock()
 
-    def update(self, job: int, done: int) -> None:
-        """Record how far a job is. Any thread may call this."""
+    def update(self, job: int, done: int = sys.maxsize) -> None:
+        """Record how far a job is: by default, complete. Any thread may call this."""
         with self._lock:
             self._done[job] = min(max(self._done[job], done), self._sizes[job])
             if not self._shown or sys.stderr is None or time.monotonic() < self._due:
@@ -33,10 +33,6 @@ class Progress:
                 options = {"desc": self._label, "unit": "alpha", "leave": False}
                 self._bar = tqdm(total=sum(self._sizes), initial=sum(self._done), **options)
             self._bar.update(sum(self._done) - self._bar.n)
-
-    def finish(self, job: int) -> None:
-        """Record that a job is complete."""
-        self.update(job, self._sizes[job])
 
     def close(self) -> None:
         """Take the bar away, for good."""

@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 
+import dask
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -176,3 +177,10 @@ def test_a_lasso_fit_imports_little():
     )
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert run.stdout.strip() == "[]", run.stderr
+
+
+def test_dask_keeps_fitted_estimators_whole_and_apart():
+    X, y = simulate()
+    one, other = fp.Lasso(0.1).fit(X, y), fp.Lasso(0.1).fit(X, -y)
+    assert dask.base.tokenize(one) != dask.base.tokenize(other)
+    assert_array_equal(dask.compute(one, dask.delayed(1))[0].coef_, one.coef_)
