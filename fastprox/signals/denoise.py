@@ -1,6 +1,5 @@
 """Total variation denoising on a chain, a grid or a graph."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_weights
+from fastprox.families.base import Family, as_family
 from fastprox.kernels.signals.long_chain import denoise_chain, sum_of_squares
 from fastprox.linear.edges import check_edges
 from fastprox.linear.operators import Graph, Grid
-from fastprox.signals.problem import Request
-from fastprox.signals.run import as_signal, check_options, run
+from fastprox.signals.arguments import Request, as_signal
+from fastprox.signals.run import check_options, run
 
 
 def _graph(edges: Any, edge_weights: ArrayLike | None, size: int) -> Graph:
@@ -28,7 +28,7 @@ def denoise_tv(
     *,
     edges: Any = None,
     edge_weights: ArrayLike | None = None,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
@@ -53,8 +53,8 @@ def denoise_tv(
         a symmetric pair counts once.
     edge_weights : float or array of shape (m,), optional
         Not negative. Without `edges` they follow the rows of ``linear.Grid(y.shape)``.
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
-        With the identity, logit and log link.
+    family : str or `families.Family`, default "gaussian"
+        Any smooth family with one predictor for each observation, or its name.
     weights, offset, trials : arrays that broadcast to y, optional
         Observation weights (0 allowed); a known part of the predictor, such as the log
         of an exposure; and the trials out of which a binomial `y` counts successes.
@@ -78,17 +78,18 @@ def denoise_tv(
     options = check_options(alpha, tol, max_iter, full_output)
     values = as_signal(y)
     plain = all(given is None for given in (edges, edge_weights, weights, offset, trials))
-    if plain and family == "gaussian" and values.size in values.shape and not options.full_output:
+    plain &= as_family(family).quadratic and as_family(family)._has_identity_link
+    if plain and values.size in values.shape and not options.full_output:
         # The direct solver needs no certificate, and a few copies would cost as much as the solve.
         line = values.ravel()
         if isinstance(options.alpha, float) and math.isfinite(sum_of_squares(line)):
             fitted = np.empty(values.shape)
             denoise_chain(line, 1.0, options.alpha, fitted.ravel())
             return fitted
-    request = Request.of(values, family, weights, offset, trials)
+    request = Request(values, family, weights, offset, trials)
     if edges is not None:
-        request = dataclasses.replace(request, graph=_graph(edges, edge_weights, values.size))
+        request = request._replace(graph=_graph(edges, edge_weights, values.size))
     elif edge_weights is not None:
         strengths = as_weights("edge_weights", edge_weights, Grid(values.shape).shape[0])
-        request = dataclasses.replace(request, edge_weights=strengths)
+        request = request._replace(edge_weights=strengths)
     return run(request, options)

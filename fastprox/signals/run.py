@@ -4,15 +4,13 @@ import copy
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from fastprox.checks import as_choice, as_count, as_flag, as_number
-from fastprox.checks.arrays import as_real
-from fastprox.families.response import inverse_link
 from fastprox.fitting.outcome import warn_if_unconverged
 from fastprox.kernels import status
-from fastprox.signals.problem import Request
-from fastprox.signals.selection import CRITERIA, choose_alpha
+from fastprox.signals.alpha_search import CRITERIA, choose_alpha
+from fastprox.signals.arguments import Request, per_observation
 from fastprox.signals.signal_fit import SignalFit
 
 
@@ -35,17 +33,13 @@ def check_options(alpha: Any, tol: Any, max_iter: Any, full_output: Any) -> Opti
     )
 
 
-def as_signal(y: ArrayLike) -> NDArray[np.float64]:
-    """Convert `y` without reading it, since a pass is a good part of a whole chain solve."""
-    values: NDArray[np.float64] = np.require(as_real("y", y), np.float64, ["C", "A", "W"])
-    if values.ndim == 0 or values.size == 0:
-        raise ValueError(f"y must be an array with at least one entry, got shape {values.shape}")
-    return values
-
-
 def run(request: Request, options: Options) -> Any:
     """Fit, warn of anything short of a certified optimum, and wrap the result."""
-    signal, shape = request.check(options.tol, options.max_iter), request.y.shape
+    shape, names = request.y.shape, ("weights", "offset", "trials")
+    arrays: Any = {name: per_observation(name, getattr(request, name), shape) for name in names}
+    request = request._replace(**arrays)
+    signal = request.check(options.tol, options.max_iter)
+    family = signal.response.family
     search = choose_alpha(signal, options.alpha) if isinstance(options.alpha, str) else None
     alpha = search.alpha if search else float(options.alpha)
     solution = signal.fit(alpha)
@@ -58,7 +52,7 @@ def run(request: Request, options: Options) -> Any:
     fitted = solution.means
     if fitted is None:
         with np.errstate(over="ignore"):
-            fitted = inverse_link(request.family, fit.values + signal.response.offset)
+            fitted = family.mean(fit.values + signal.response.offset)
     if request.trials is not None:
         fitted = fitted * request.trials.ravel()
     if not options.full_output:
@@ -72,7 +66,7 @@ def run(request: Request, options: Options) -> Any:
         eta=fit.values.reshape(shape),
         alpha=alpha,
         objective=(solution.loss + fit.penalty) * signal.unit,
-        gap=gap,
+        gap=gap if family._has_gap else None,
         converged=outcome == status.CONVERGED,
         n_iter=fit.n_iter,
         df=signal.smoother.degrees_of_freedom(fit, signal.response.weights > 0),
@@ -80,5 +74,5 @@ def run(request: Request, options: Options) -> Any:
         knots=knots,
         alphas=search.alphas if search else None,
         scores=search.scores if search else None,
-        **{name: copy.copy(value) for name, value in vars(request).items()},
+        **{name: copy.copy(value) for name, value in request._asdict().items()},
     )

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastprox.families.base import Family
 from fastprox.linear.operators import Graph
 from fastprox.naming import public
-from fastprox.signals.problem import Request
+from fastprox.signals.arguments import Request
 
 
 @public
@@ -30,6 +31,7 @@ class SignalFit:
         polynomial. It is computed on first use, which on a grid or graph takes several solves.
     objective, gap : float
         Half the deviance plus the penalty, and a bound on its excess over the minimum.
+        The gap is None for a family that has no conjugate.
     converged : bool
         Whether the gap is within the tolerance and a finite minimiser exists.
     n_iter : int
@@ -50,7 +52,7 @@ class SignalFit:
     eta: NDArray[np.float64]
     alpha: float
     objective: float
-    gap: float
+    gap: float | None
     converged: bool
     n_iter: int
     df: int
@@ -61,7 +63,7 @@ class SignalFit:
     y: NDArray[np.float64]
     x: NDArray[np.float64] | None
     order: int
-    family: str
+    family: str | Family
     weights: NDArray[np.float64] | None
     offset: NDArray[np.float64] | None
     trials: NDArray[np.float64] | None
@@ -71,11 +73,12 @@ class SignalFit:
     @functools.cached_property
     def alpha_max(self) -> float:
         """The least alpha at which the fit is flat, or a polynomial."""
-        data = {field.name: getattr(self, field.name) for field in dataclasses.fields(Request)}
-        return Request(**data).check(tol=1e-8, max_iter=200).alpha_max()
+        request = Request(*(getattr(self, name) for name in Request._fields))
+        return request.check(tol=1e-8, max_iter=200).alpha_max()
 
     def __repr__(self) -> str:
+        gap = None if self.gap is None else f"{self.gap:.2g}"
         return (
             f"SignalFit(shape={self.fitted.shape}, alpha={self.alpha:.6g}, df={self.df}, "
-            f"objective={self.objective:.6g}, gap={self.gap:.2g}, converged={self.converged})"
+            f"objective={self.objective:.6g}, gap={gap}, converged={self.converged})"
         )

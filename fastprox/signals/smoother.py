@@ -1,8 +1,8 @@
 """Penalised weighted least squares on one structure: the step that every signal fit is made of."""
 
 import abc
-import dataclasses
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -12,24 +12,28 @@ from fastprox.jit import Flags, Indices, Vector
 from fastprox.kernels import status
 
 FOLDS = 5
+ROUNDING = 1e-15  # the relative error of a few operations
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Smooth:
-    """A fit with a dual point u. Its gap is `slack` plus the loss's mismatch at -scale * pull."""
+def power_of_two(size: float) -> float:
+    """Return a unit near `size`, by which numbers can be divided without rounding."""
+    return math.ldexp(1.0, math.frexp(size)[1] - 1)
+
+
+class Smooth(NamedTuple):
+    """A fit with a dual point, which is feasible once multiplied by `scale`."""
 
     values: Vector
-    pull: Vector  # D'u
+    subgradient: Vector  # D'u, for the dual point u
     penalty: float
-    slack: float
+    penalty_gap: float  # the penalty's share of the duality gap
     scale: float = 1.0
     state: Any = None  # what the smoother needs to start from here
     n_iter: int = 1
     outcome: int = status.CONVERGED
 
 
-@dataclasses.dataclass(frozen=True)
-class Effort:
+class Effort(NamedTuple):
     """Aim for a gap of `share` times the objective, plus `floor`, within `max_iter` iterations."""
 
     share: float
@@ -41,12 +45,13 @@ class Smoother(abc.ABC):
     """A penalty alpha |D x|_1, which polynomials of degree `order` escape."""
 
     order = 0
+    size: int
 
     @abc.abstractmethod
     def smooth(
-        self, y: Vector, mass: Vector, alpha: float, effort: Effort, start: Smooth | None = None
+        self, y: Vector, weights: Vector, alpha: float, effort: Effort, start: Smooth | None = None
     ) -> Smooth:
-        """Minimise sum mass (x - y)^2 / 2 + alpha |D x|_1. Some of the mass is positive."""
+        """Minimise sum weights (x - y)^2 / 2 + alpha |D x|_1. Some weight is positive."""
 
     @abc.abstractmethod
     def flattening_alpha(self, residual: Vector) -> float:
@@ -57,12 +62,12 @@ class Smoother(abc.ABC):
         """Return the number of free parameters in a fit."""
 
     @abc.abstractmethod
-    def contrasts(self, mass: Vector) -> scipy.sparse.csr_array:
+    def contrasts(self, weights: Vector) -> scipy.sparse.csr_array:
         """Return differences of the observed values that leave little but their noise."""
 
-    @abc.abstractmethod
     def folds(self) -> Indices:
         """Return a fold for each value, such that its neighbours are mostly in other folds."""
+        return np.arange(self.size) % FOLDS
 
     def segments(self, fit: Smooth) -> Indices | None:
         """Label the connected sets of equal values, if the fit is piecewise constant."""
@@ -76,7 +81,7 @@ class Smoother(abc.ABC):
         """Return `fit` with its values replaced by an increasing function of them. Order 0 only."""
         raise NotImplementedError
 
-    def can_separate(self, lowest: NDArray[Any], highest: NDArray[Any], observed: Flags) -> bool:
+    def can_separate(self, lowest: Flags, highest: Flags, observed: Flags) -> bool:
         """Return whether an unpenalised move can fall at `lowest` and rise at `highest` alone."""
         return bool(lowest[observed].all() or highest[observed].all())
 
@@ -92,22 +97,22 @@ class Merged(Smoother):
     def _sum(self, values: NDArray[Any]) -> Any:
         return np.bincount(self.nodes, values)
 
-    def _shares(self, mass: Vector) -> Any:
-        totals = self._sum(mass)
-        return mass / np.where(totals > 0, totals, 1.0)[self.nodes]
+    def _shares(self, weights: Vector) -> Any:
+        totals = self._sum(weights)
+        return weights / np.where(totals > 0, totals, 1.0)[self.nodes]
 
     def smooth(
-        self, y: Vector, mass: Vector, alpha: float, effort: Effort, start: Smooth | None = None
+        self, y: Vector, weights: Vector, alpha: float, effort: Effort, start: Smooth | None = None
     ) -> Smooth:
-        shares = self._shares(mass)
+        shares = self._shares(weights)
         means = self._sum(shares * y)
-        fit = self.inner.smooth(means, self._sum(mass), alpha, effort, start and start.state)
-        pull = mass * (y - means[self.nodes]) + shares * fit.pull[self.nodes]
-        return dataclasses.replace(fit, values=fit.values[self.nodes], pull=pull, state=fit)
+        fit = self.inner.smooth(means, self._sum(weights), alpha, effort, start and start.state)
+        subgradient = weights * (y - means[self.nodes]) + shares * fit.subgradient[self.nodes]
+        return fit._replace(values=fit.values[self.nodes], subgradient=subgradient, state=fit)
 
     def relink(self, fit: Smooth, eta: Vector, alpha: float) -> Smooth:
         inner = self.inner.relink(fit.state, eta[self.members], alpha)
-        return dataclasses.replace(inner, values=eta, pull=fit.pull, state=inner)
+        return inner._replace(values=eta, subgradient=fit.subgradient, state=inner)
 
     def segments(self, fit: Smooth) -> Indices | None:
         labels = self.inner.segments(fit.state)
@@ -122,10 +127,10 @@ class Merged(Smoother):
     def degrees_of_freedom(self, fit: Smooth, observed: Flags) -> int:
         return self.inner.degrees_of_freedom(fit.state, self._sum(observed) > 0)
 
-    def contrasts(self, mass: Vector) -> scipy.sparse.csr_array:
-        where = (self.nodes, np.arange(len(mass)))
-        return self.inner.contrasts(self._sum(mass)) @ scipy.sparse.csr_array(
-            (self._shares(mass), where)
+    def contrasts(self, weights: Vector) -> scipy.sparse.csr_array:
+        where = (self.nodes, np.arange(len(weights)))
+        return self.inner.contrasts(self._sum(weights)) @ scipy.sparse.csr_array(
+            (self._shares(weights), where)
         )
 
     def folds(self) -> Indices:
@@ -133,6 +138,6 @@ class Merged(Smoother):
         folds[np.argsort(self.nodes, kind="stable")] = np.arange(len(folds)) % FOLDS
         return folds
 
-    def can_separate(self, lowest: NDArray[Any], highest: NDArray[Any], observed: Flags) -> bool:
+    def can_separate(self, lowest: Flags, highest: Flags, observed: Flags) -> bool:
         low, high = (self._sum(observed & ~side) == 0 for side in (lowest, highest))
         return self.inner.can_separate(low, high, self._sum(observed) > 0)

@@ -1,14 +1,14 @@
 """Trend filtering: piecewise polynomials whose knots the data choose."""
 
-import dataclasses
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_count, as_vector
+from fastprox.families.base import Family
 from fastprox.jit import Vector
-from fastprox.signals.problem import Request
-from fastprox.signals.run import as_signal, check_options, run
+from fastprox.signals.arguments import Request, as_signal
+from fastprox.signals.run import check_options, run
 
 _WIDEST = 1e80  # the cube of a spacing must stay within range
 
@@ -27,7 +27,7 @@ def trend_filter(
     *,
     order: int = 1,
     x: ArrayLike | None = None,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
@@ -77,5 +77,4 @@ def trend_filter(
     if values.size not in values.shape:
         raise ValueError(f"y must be one-dimensional, got shape {values.shape}")
     positions = None if x is None else _positions(x, values.size, order)
-    request = Request.of(values, family, weights, offset, trials)
-    return run(dataclasses.replace(request, order=order, x=positions), options)
+    return run(Request(values, family, weights, offset, trials, order, positions), options)

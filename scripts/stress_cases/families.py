@@ -26,7 +26,6 @@ class Family:
     conic: Formula | None = None  # the loss in CVXPY, up to a constant
     # The sign of the direction in which eta can run off while the loss falls, or 0.
     escape: Callable[[np.ndarray], np.ndarray] = np.zeros_like
-    fits_signals: bool = True
 
     def __str__(self) -> str:
         return " ".join(map(str, self.options.values())) or "multinomial"
@@ -76,7 +75,6 @@ FAMILIES = {
         slope=lambda y, eta: 1 - y * np.exp(-eta),
         curvature=lambda y, eta: y * np.exp(-eta),
         conic=lambda y, eta: cp.exp(np.log(y) - eta) + eta,
-        fits_signals=False,
     ),
     "tweedie": Family(
         {"family": families.Tweedie(1.5)},
@@ -86,7 +84,6 @@ FAMILIES = {
         curvature=lambda y, eta: (np.exp(eta / 2) + y * np.exp(-eta / 2)) / 2,
         conic=lambda y, eta: 2 * cp.exp(eta / 2) + 2 * cp.multiply(y, cp.exp(-eta / 2)),
         escape=lambda y: -1.0 * (y == 0),
-        fits_signals=False,
     ),
 }
 # Here y has a column of indicators for each class. A row's Hessian is diag(c) - c c'.

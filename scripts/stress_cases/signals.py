@@ -28,7 +28,7 @@ class _Observations:
 
     @classmethod
     def draw(cls, rng: np.random.Generator, eta: np.ndarray) -> "_Observations":
-        family = pick(rng, [family for family in FAMILIES.values() if family.fits_signals])
+        family = pick(rng, FAMILIES.values())
         offset = rng.normal(size=len(eta)) * pick(rng, (0, 0, 0.3))
         weights = rng.choice(pick(rng, ([1.0], [1.0], [0, 0.5, 1, 1, 3])), len(eta))
         y, weights[:6] = family.draw(rng, eta + offset), 1

@@ -70,3 +70,20 @@ def test_a_fold_that_holds_every_event_is_left_out():
         fit = fp.denoise_tv(y, "cv", family="poisson", full_output=True)
     assert [warning.filename for warning in caught] == [__file__]
     assert fit.scores.max() < 1
+
+
+@pytest.mark.parametrize("jump", [30, 1e3, 1e7])
+@pytest.mark.parametrize("order", [0, 1])
+def test_one_huge_jump_does_not_mislead_cross_validation(order, jump):
+    truth = np.repeat([0, 3, 0, jump], 100)
+    y = truth + np.random.default_rng(0).normal(size=400)
+    errors = fp.trend_filter(y, "cv", order=order) - truth
+    assert np.std(errors) < (0.3, 1.0)[order]
+
+
+@pytest.mark.parametrize("low", [0, 5])
+def test_nor_does_a_huge_jump_in_counts(low):
+    truth = np.repeat([low, low + 8, low, 1e5], [100, 100, 100, 10])
+    y = np.random.default_rng(0).poisson(truth)
+    errors = fp.denoise_tv(y, "cv", family="poisson") - truth
+    assert np.sqrt(np.mean(errors[:300] ** 2)) < 0.8

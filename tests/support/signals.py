@@ -44,6 +44,12 @@ def draw(rng, eta, family, *, offset=False, weights=False, missing=False):
         y = rng.binomial(given["trials"], expit(eta)).astype(float)
     elif family == "poisson":
         y = rng.poisson(np.exp(eta)).astype(float)
+    elif family == "gamma":
+        y = rng.gamma(2.0, np.exp(eta) / 2)
+    elif family == "tweedie":
+        y = rng.gamma(rng.poisson(2 * np.exp(eta / 2)), np.exp(eta / 2) / 2)
+    elif family == "huber":
+        y = eta + 0.4 * rng.standard_t(2, eta.shape)
     else:
         y = eta + 0.4 * rng.normal(size=eta.shape)
     if missing:
@@ -69,6 +75,12 @@ class Reference:
             terms = cp.square(t - y) / 2
         elif family == "poisson":
             terms = cp.exp(t) - cp.multiply(y, t) + xlogy(y, y) - y
+        elif family == "gamma":
+            terms = cp.exp(np.log(y) - t) + t - 1 - np.log(y)
+        elif family == "tweedie":
+            terms = 2 * cp.exp(t / 2) + 2 * cp.multiply(y, cp.exp(-t / 2)) - 4 * np.sqrt(y)
+        elif family == "huber":
+            terms = cp.huber(t - y) / 2
         else:
             perfect = xlogy(y, y / trials) + xlogy(trials - y, 1 - y / trials)
             terms = cp.multiply(trials, cp.logistic(t)) - cp.multiply(y, t) + perfect

@@ -8,14 +8,14 @@ from fastprox.kernels.prox.uniform import Weights, entry
 
 
 @routine
-def chain_dual(y: Vector, mass: Weights, limits: Weights, x: Vector, dual: Vector) -> None:
+def chain_dual(y: Vector, weights: Weights, limits: Weights, x: Vector, dual: Vector) -> None:
     """Write the duals of a chain's solution `x`: running sums, exactly at the limit on a step."""
     start, running = 0, 0.0
     while start < len(y):
         stop, drift, weight = start, running, 0.0
         while stop == start or (stop < len(y) and x[stop] == x[start]):
-            drift += entry(mass, stop) * (x[stop] - y[stop])
-            weight += entry(mass, stop)
+            drift += entry(weights, stop) * (x[stop] - y[stop])
+            weight += entry(weights, stop)
             stop += 1
         right = 0.0
         if stop < len(y):
@@ -24,30 +24,30 @@ def chain_dual(y: Vector, mass: Weights, limits: Weights, x: Vector, dual: Vecto
         # The rounding of the segment's value would pile up at its end.
         rounding = (drift - right) / weight if weight > 0 else 0.0
         for i in range(start, stop - 1):
-            running += entry(mass, i) * ((x[i] - y[i]) - rounding)
+            running += entry(weights, i) * ((x[i] - y[i]) - rounding)
             dual[i] = running
         start, running = stop, right
 
 
 @kernel
-def find_chain_dual(y: Vector, mass: Vector, limits: Vector, x: Vector, dual: Vector) -> None:
-    chain_dual(y, mass, limits, x, dual)
+def find_chain_dual(y: Vector, weights: Vector, limits: Vector, x: Vector, dual: Vector) -> None:
+    chain_dual(y, weights, limits, x, dual)
 
 
 @kernel
 def measure_edges(
-    ends: Indices, limits: Vector, dual: Vector, x: Vector, pull: Vector
+    ends: Indices, limits: Vector, dual: Vector, x: Vector, subgradient: Vector
 ) -> tuple[float, float]:
-    """Set pull = D'u, for u the dual within its limits; return the penalty and its lead on u'Dx."""
-    fill(pull, 0.0)
-    penalty = slack = 0.0
+    """Write D'u, for u the dual within its limits; return the penalty and its lead on u'Dx."""
+    fill(subgradient, 0.0)
+    penalty = penalty_gap = 0.0
     for edge in range(len(limits)):
         first, second = np.uint64(ends[2 * edge]), np.uint64(ends[2 * edge + 1])
         step, limit = x[second] - x[first], limits[edge]
         force = min(max(dual[edge], -limit), limit)
-        pull[first] -= force
-        pull[second] += force
+        subgradient[first] -= force
+        subgradient[second] += force
         cost = limit * abs(step) if step != 0 else 0.0
         penalty += cost
-        slack += cost - force * step
-    return penalty, slack
+        penalty_gap += cost - force * step
+    return penalty, penalty_gap

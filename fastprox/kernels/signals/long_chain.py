@@ -21,10 +21,10 @@ _FIRST_REACH = 64
 
 @parallel
 def _solve_apart(
-    chunk: int, chunks: int, y: Vector, mass: Weights, limits: Weights, out: Vector
+    chunk: int, chunks: int, y: Vector, weights: Weights, limits: Weights, out: Vector
 ) -> None:
     start, stop = chunk_range(chunk, chunks, len(y))
-    solve_stretch(y, mass, limits, start, stop, 0.0, 0.0, out)
+    solve_stretch(y, weights, limits, start, stop, 0.0, 0.0, out)
 
 
 @routine
@@ -51,7 +51,7 @@ def _next_step(x: Vector, point: int, chunks: int) -> int:
 
 @routine
 def _repair(
-    y: Vector, mass: Weights, limits: Weights, seam: int, chunks: int, out: Vector
+    y: Vector, weights: Weights, limits: Weights, seam: int, chunks: int, out: Vector
 ) -> tuple[int, int]:
     """Solve again between a step on each side of a seam, and return that stretch.
 
@@ -64,7 +64,7 @@ def _repair(
         while start > 0 and out[start] == out[start - 1]:
             start -= 1
         left, right = _dual_before(out, limits, start), _dual_before(out, limits, stop)
-        solve_stretch(y, mass, limits, start, stop, left, right, out)
+        solve_stretch(y, weights, limits, start, stop, left, right, out)
         holds = left == 0 or (out[start] - out[start - 1]) * np.sign(left) > 0
         holds &= right == 0 or (out[stop] - out[stop - 1]) * np.sign(right) > 0
         if holds or stop - start == size:
@@ -73,21 +73,21 @@ def _repair(
 
 
 @kernel
-def denoise_chain(y: Vector, mass: Weights, limits: Weights, out: Vector) -> None:
+def denoise_chain(y: Vector, weights: Weights, limits: Weights, out: Vector) -> None:
     """Like `chain_prox`, but `out` must not be `y`."""
     size = len(y)
     chunks = chunk_count(8.0 * size, size // _POINTS_PER_CHUNK)
-    _solve_apart(chunks, y, mass, limits, out)
+    _solve_apart(chunks, y, weights, limits, out)
     repaired = work = 0
     for chunk in range(1, chunks):
         seam = chunk_range(chunk, chunks, size)[0]
         if interrupted():
             return
         if work > size:  # long segments, solved over and over: keep the time linear
-            solve_stretch(y, mass, limits, 0, size, 0.0, 0.0, out)
+            solve_stretch(y, weights, limits, 0, size, 0.0, 0.0, out)
             return
         if seam > repaired:
-            start, repaired = _repair(y, mass, limits, seam, chunks, out)
+            start, repaired = _repair(y, weights, limits, seam, chunks, out)
             work += repaired - start
 
 

@@ -18,7 +18,13 @@ Blocks = NDArray[np.float64]  # a TERMS by TERMS matrix for each piece
 @routine
 @vectorized
 def summarize(
-    x: Vector, y: Vector, mass: Vector, starts: Indices, order: int, grams: Blocks, moments: Matrix
+    x: Vector,
+    y: Vector,
+    weights: Vector,
+    starts: Indices,
+    order: int,
+    grams: Blocks,
+    moments: Matrix,
 ) -> None:
     """Write each piece's normal equations."""
     has1, has2, has3 = 1.0 * (order >= 1), 1.0 * (order >= 2), 1.0 * (order >= 3)
@@ -31,7 +37,7 @@ def summarize(
             b1 = has1 * (x[i] - x0)
             b2 = has2 * b1 * (x[i] - x1)
             b3 = has3 * b2 * (x[i] - x2)
-            w0, w1, w2, w3 = mass[i], mass[i] * b1, mass[i] * b2, mass[i] * b3
+            w0, w1, w2, w3 = weights[i], weights[i] * b1, weights[i] * b2, weights[i] * b3
             g00, g01, g02, g03 = g00 + w0, g01 + w1, g02 + w2, g03 + w3
             g11, g12, g13 = g11 + w1 * b1, g12 + w1 * b2, g13 + w1 * b3
             g22, g23, g33 = g22 + w2 * b2, g23 + w2 * b3, g33 + w3 * b3
@@ -63,7 +69,7 @@ def connect(x: Vector, starts: Indices, order: int, shifts: Blocks) -> None:
 def expand(
     x: Vector,
     y: Vector,
-    mass: Vector,
+    weights: Vector,
     starts: Indices,
     order: int,
     states: Matrix,
@@ -89,11 +95,11 @@ def expand(
             i = np.uint64(k)
             values[i] = c0 + (x[i] - x0) * (c1 + (x[i] - x1) * (c2 + (x[i] - x2) * c3))
             residual = y[i] - values[i]
-            squares += mass[i] * residual * residual
+            squares += weights[i] * residual * residual
             s3 += (x[np.uint64(k + 3)] - x[i]) * s2
             s2 += (x[np.uint64(k + 2)] - x[i]) * s1
             s1 += (x[np.uint64(k + 1)] - x[i]) * s0
-            s0 += mass[i] * residual
+            s0 += weights[i] * residual
             dual[i] = s1 if order == 1 else s2 if order == 2 else s3
     costates[0, 0], costates[0, 1], costates[0, 2], costates[0, 3] = s0, s1, s2, s3
     return squares

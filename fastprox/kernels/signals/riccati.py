@@ -55,10 +55,10 @@ def _factor_pieces(grams: Blocks, moments: Matrix, order: int) -> None:
 
 
 @routine
-def build_spline(x: Vector, y: Vector, mass: Vector, starts: Indices, order: int) -> Spline:
+def build_spline(x: Vector, y: Vector, weights: Vector, starts: Indices, order: int) -> Spline:
     count = len(starts) - 1
     blocks, rows = np.empty((3, count, TERMS, TERMS)), np.empty((4, count, TERMS))
-    summarize(x, y, mass, starts, order, blocks[0], rows[0])
+    summarize(x, y, weights, starts, order, blocks[0], rows[0])
     _factor_pieces(blocks[0], rows[0], order)
     connect(x, starts, order, blocks[2])
     return Spline(
@@ -79,7 +79,7 @@ def _rotate(pivot: float, weight: float, lead: float) -> tuple[float, float, flo
 
 @routine
 def factorize(spline: Spline, give: Vector) -> None:
-    """Prepare to solve with a cost (jump - centre)^2 / (2 give) on each jump; 0 holds it fast."""
+    """Prepare to solve with a cost (jump - center)^2 / (2 give) on each jump; 0 holds it fast."""
     top, own, factors, shifts = spline.order, spline.own_factors, spline.factors, spline.shifts
     own_targets, targets, stiffness = spline.own_targets, spline.targets, spline.stiffness
     for j in range(len(give) - 1, -1, -1):
@@ -135,10 +135,10 @@ def shift_first(spline: Spline, force: Vector, moves: Vector) -> float:
 
 
 @routine
-def solve(spline: Spline, give: Vector, centre: Vector, price: Vector, change: Vector) -> None:
+def solve(spline: Spline, give: Vector, center: Vector, price: Vector, change: Vector) -> None:
     """Minimise with the further cost price'jumps, and fill in the states.
 
-    The jumps come to centre + give * change, and their duals to price + change.
+    The jumps come to center + give * change, and their duals to price + change.
     """
     top, shifts, stiffness = spline.order, spline.shifts, spline.stiffness
     factors, targets, forces, states = spline.factors, spline.targets, spline.forces, spline.states
@@ -152,16 +152,16 @@ def solve(spline: Spline, give: Vector, centre: Vector, price: Vector, change: V
         curvature, unmet = stiffness[j] * factors[j, top, top], forces[j, top] - price[j]
         for k in range(top):
             relaxed[k] = (
-                forces[j, k] - curvature * (centre[j] + give[j] * unmet) * factors[j, top, k]
+                forces[j, k] - curvature * (center[j] + give[j] * unmet) * factors[j, top, k]
             )
-        relaxed[top] = price[j] + (stiffness[j] * unmet - curvature * centre[j])
+        relaxed[top] = price[j] + (stiffness[j] * unmet - curvature * center[j])
     shift_first(spline, forces[0], states[0])
     for term in range(top + 1):
         states[0, term] += targets[0, term]
         for k in range(term):
             states[0, term] -= factors[0, term, k] * states[0, k]
     for j in range(1, len(give)):
-        short = targets[j, top] - centre[j]
+        short = targets[j, top] - center[j]
         for row in range(TERMS):
             value = 0.0
             for k in range(row, TERMS):
@@ -169,7 +169,7 @@ def solve(spline: Spline, give: Vector, centre: Vector, price: Vector, change: V
             states[j, row] = value
             short -= factors[j, top, row] * value if row < top else value
         change[j] = stiffness[j] * (factors[j, top, top] * short + (forces[j, top] - price[j]))
-        states[j, top] += centre[j] + give[j] * change[j]
+        states[j, top] += center[j] + give[j] * change[j]
 
 
 @routine

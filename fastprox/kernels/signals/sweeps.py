@@ -35,7 +35,7 @@ def _sweep_rows(
     chunk: int,
     chunks: int,
     y: Vector,
-    mass: Vector,
+    weights: Vector,
     limit: float,
     spring: float,
     length: int,
@@ -50,7 +50,7 @@ def _sweep_rows(
     first, last = chunk_range(chunk, chunks, len(y) // length)
     for row in range(first, last):
         start, stop = row * length, (row + 1) * length
-        data, own, line = y[start:stop], mass[start:stop], x[start:stop]
+        data, own, line = y[start:stop], weights[start:stop], x[start:stop]
         for i in range(length):
             target[i], weight[i] = own[i] * data[i], own[i] + len(copies) * spring
         for axis in range(len(copies)):
@@ -107,7 +107,7 @@ def _sweep_columns(
 
 @kernel
 def sweep_grid(
-    y: Vector, mass: Vector, limit: float, shape: Indices, most: int, dual: Vector, x: Vector
+    y: Vector, weights: Vector, limit: float, shape: Indices, most: int, dual: Vector, x: Vector
 ) -> int:
     """Write a guess and its duals, in the order of the grid's edges; return how many sweeps."""
     size, others, length = len(y), len(shape) - 1, shape[-1]
@@ -116,14 +116,14 @@ def sweep_grid(
         assign(copies[axis], y)
         fill(forces[axis], 0.0)
     chunks = chunk_count(_READS * size, _CHUNKS)
-    steps, typical = np.empty(chunks), total(mass) / size
+    steps, typical = np.empty(chunks), total(weights) / size
     breadth = 1.0  # the root of the mean length of a flat run
     for sweep in range(1, most + 1):
         last = sweep >= min(most, 3 + 5.5 * breadth)
         spring = typical * sweep * breadth / (3 * others)
         wanted = dual if last else dual[:0]
         row_duals = wanted[len(dual) - (size - size // length) :]
-        _sweep_rows(chunks, y, mass, limit, spring, length, copies, forces, x, steps, row_duals)
+        _sweep_rows(chunks, y, weights, limit, spring, length, copies, forces, x, steps, row_duals)
         stride, offset = size, 0
         for axis in range(others):
             stride //= shape[axis]

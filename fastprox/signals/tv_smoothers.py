@@ -1,6 +1,5 @@
 """Total variation on a graph, a grid and a chain."""
 
-import dataclasses
 import functools
 import math
 
@@ -15,7 +14,9 @@ from fastprox.kernels.signals.sweeps import sweep_grid
 from fastprox.linear.operators import Graph, Grid
 from fastprox.signals.smoother import FOLDS, Effort, Smooth, Smoother
 
-_MOST_RATIO_STEPS = 100
+_MOST_RATIO_STEPS = 100  # the ratios converge faster than linearly
+_SAME_RATIO = 1 + 1e-12  # a smaller rise is rounding
+_EXACT = Effort(0.0, 0.0, 1000)
 
 
 class GraphSmoother(Smoother):
@@ -35,43 +36,45 @@ class GraphSmoother(Smoother):
             return alpha * self.strengths
 
     def solve(
-        self, y: Vector, mass: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
+        self, y: Vector, weights: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
     ) -> int:
         """Improve a guess, all zeros if there is none, to the solution; return the iterations."""
-        solve_graph(self.prox, y, mass, self.limits(alpha), dual, out)
+        solve_graph(self.prox, y, weights, self.limits(alpha), dual, out)
         return 1
 
     def smooth(
-        self, y: Vector, mass: Vector, alpha: float, effort: Effort, start: Smooth | None = None
+        self, y: Vector, weights: Vector, alpha: float, effort: Effort, start: Smooth | None = None
     ) -> Smooth:
         dual, values = np.zeros(len(self.edges)), np.zeros(self.size)
         if start is not None:
             earlier, dual[:], values[:] = start.state
             if 0 < earlier < math.inf and alpha < earlier:
                 dual *= alpha / earlier
-        if mass.min() == 0:  # what a part of the graph with no observation falls back on
-            y = np.where(mass > 0, y, np.average(y, weights=mass))
-        n_iter = self.solve(y, mass, alpha, dual, values, effort)
+        if weights.min() == 0:  # what a part of the graph with no observation falls back on
+            y = np.where(weights > 0, y, np.average(y, weights=weights))
+        n_iter = self.solve(y, weights, alpha, dual, values, effort)
         fit = Smooth(values, values, 0.0, 0.0, state=(alpha, dual, values), n_iter=n_iter)
         return self.relink(fit, values, alpha)
 
     def relink(self, fit: Smooth, eta: Vector, alpha: float) -> Smooth:
-        pull = np.empty(self.size)
+        subgradient = np.empty(self.size)
         ends, dual = self.edges.ravel(), fit.state[1]
-        penalty, slack = measure_edges(ends, self.limits(alpha), dual, eta, pull)
-        return dataclasses.replace(fit, values=eta, pull=pull, penalty=penalty, slack=slack)
+        penalty, penalty_gap = measure_edges(ends, self.limits(alpha), dual, eta, subgradient)
+        return fit._replace(
+            values=eta, subgradient=subgradient, penalty=penalty, penalty_gap=penalty_gap
+        )
 
     def flattening_alpha(self, residual: Vector) -> float:
         # The answer is the largest ratio residual'x / TV(x). Denoising the residual at
         # one such ratio gives a larger one, until the fit is flat (Dinkelbach's method).
-        alpha, x, fit, mass = 0.0, residual, None, np.ones(self.size)
+        alpha, x, fit, weights = 0.0, residual, None, np.ones(self.size)
         for _ in range(_MOST_RATIO_STEPS):
             variation = (self.strengths * np.abs(x[self.edges[:, 1]] - x[self.edges[:, 0]])).sum()
             ratio = (residual * (x / variation)).sum() if variation > 0 else 0.0
-            if ratio <= alpha * (1 + 1e-12):
+            if ratio <= alpha * _SAME_RATIO:
                 break
             alpha = float(ratio)
-            fit = self.smooth(residual, mass, alpha, Effort(0.0, 0.0, 1000), fit)
+            fit = self.smooth(residual, weights, alpha, _EXACT, fit)
             x = fit.values
         return alpha
 
@@ -88,8 +91,8 @@ class GraphSmoother(Smoother):
     def degrees_of_freedom(self, fit: Smooth, observed: Flags) -> int:
         return int(np.count_nonzero(np.bincount(self.segments(fit), observed)))
 
-    def contrasts(self, mass: Vector) -> scipy.sparse.csr_array:
-        usable = (mass[self.edges] > 0).all(axis=1) & (self.edges[:, 0] != self.edges[:, 1])
+    def contrasts(self, weights: Vector) -> scipy.sparse.csr_array:
+        usable = (weights[self.edges] > 0).all(axis=1) & (self.edges[:, 0] != self.edges[:, 1])
         return Graph(self.edges[usable & (self.strengths > 0)], self.size).to_sparse()
 
     def folds(self) -> Indices:
@@ -105,12 +108,12 @@ class GridSmoother(GraphSmoother):
         self.shape = np.array([length for length in shape if length > 1])
 
     def solve(
-        self, y: Vector, mass: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
+        self, y: Vector, weights: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
     ) -> int:
         limit, sweeps = alpha * float(self.strengths[0]), 1
         if 0 < limit < math.inf and self.strengths.min() == self.strengths.max():
-            sweeps = sweep_grid(y, mass, limit, self.shape, effort.max_iter, dual, out)
-        super().solve(y, mass, alpha, dual, out, effort)
+            sweeps = sweep_grid(y, weights, limit, self.shape, effort.max_iter, dual, out)
+        super().solve(y, weights, alpha, dual, out, effort)
         return sweeps
 
     def folds(self) -> Indices:
@@ -127,17 +130,17 @@ class ChainSmoother(GraphSmoother):
         super().__init__(Grid(size).edges, strengths, size)
 
     def solve(
-        self, y: Vector, mass: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
+        self, y: Vector, weights: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort
     ) -> int:
         limits = self.limits(alpha)
-        if mass.min() > 0:
-            denoise_chain(y, mass, limits, out)
+        if weights.min() > 0:
+            denoise_chain(y, weights, limits, out)
         else:
-            observed = np.flatnonzero(mass)
+            observed = np.flatnonzero(weights)
             bridges, fitted = self._bridges(observed), np.empty(len(observed))
-            denoise_chain(y[observed], mass[observed], limits[bridges], fitted)
+            denoise_chain(y[observed], weights[observed], limits[bridges], fitted)
             out[:] = np.repeat(fitted, np.diff(bridges, prepend=-1, append=self.size - 1))
-        find_chain_dual(y, mass, limits, out, dual)
+        find_chain_dual(y, weights, limits, out, dual)
         return 1
 
     def _bridges(self, observed: Indices) -> Indices:
@@ -162,9 +165,8 @@ class ChainSmoother(GraphSmoother):
     def knots(self, fit: Smooth) -> Indices:
         return np.flatnonzero(np.diff(fit.values)) + 1
 
-    def contrasts(self, mass: Vector) -> scipy.sparse.csr_array:
-        observed = np.flatnonzero(mass)
+    def contrasts(self, weights: Vector) -> scipy.sparse.csr_array:
+        observed = np.flatnonzero(weights)
         return Graph(np.column_stack([observed[:-1], observed[1:]]), self.size).to_sparse()
 
-    def folds(self) -> Indices:
-        return np.arange(self.size) % FOLDS
+    folds = Smoother.folds

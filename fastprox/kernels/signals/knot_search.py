@@ -12,7 +12,7 @@ import numpy as np
 from fastprox.jit import Indices, Vector, interrupted, kernel, routine
 from fastprox.kernels import status
 from fastprox.kernels.linalg.vectors import add_scaled, assign, zeros
-from fastprox.kernels.signals.knots import NOISE, fit_jumps, refine_jumps
+from fastprox.kernels.signals.jumps import NOISE, fit_jumps, refine_jumps
 from fastprox.kernels.signals.pieces import expand
 from fastprox.kernels.signals.riccati import Spline, build_spline, find_costates, shift_first
 
@@ -51,23 +51,23 @@ def _choose_starts(jumps: Vector, dual: Vector, alpha: float, order: int, starts
 def _certify(
     spline: Spline, leftover: Vector, starts: Indices, jumps: Vector, dual: Vector, alpha: float
 ) -> tuple[float, float, float, float]:
-    """Return the penalty, the largest dual, the scale that makes it feasible, and the slack."""
+    """Return the penalty, the largest dual, the scale that makes it feasible, and its gap."""
     largest = 0.0
     for point in range(1, len(dual) - spline.order):
         largest = max(largest, abs(dual[point]))
     scale = alpha / largest if largest > alpha else 1.0
-    penalty, slack = 0.0, shift_first(spline, leftover, np.empty(len(leftover)))
+    penalty, penalty_gap = 0.0, shift_first(spline, leftover, np.empty(len(leftover)))
     for point in starts[1:-1]:
         penalty += alpha * abs(jumps[point])
-        slack += abs(alpha * abs(jumps[point]) - scale * dual[point] * jumps[point])
-    return penalty, largest, scale, slack
+        penalty_gap += abs(alpha * abs(jumps[point]) - scale * dual[point] * jumps[point])
+    return penalty, largest, scale, penalty_gap
 
 
 @kernel
 def filter_trend(
     x: Vector,
     y: Vector,
-    mass: Vector,
+    weights: Vector,
     order: int,
     alpha: float,
     share: float,
@@ -76,7 +76,7 @@ def filter_trend(
     jumps: Vector,
     out: Vector,
 ) -> tuple[int, int, float, float, float, float]:
-    """Minimise sum mass (out - y)^2 / 2 + alpha sum |jumps| to within share * objective + floor.
+    """Minimise sum weights (out - y)^2 / 2 + alpha sum |jumps| to within share * objective + floor.
 
     jumps[i] is the change in the highest divided difference from point i - 1 to point i,
     and comes in as a guess. Return the status, the rounds, and what `_certify` does.
@@ -87,7 +87,7 @@ def filter_trend(
     slots = np.empty(size + 1, np.int64)
     gap = 0.0
     for i in range(size):
-        gap += mass[i] * y[i] * y[i] / 2
+        gap += weights[i] * y[i] * y[i] / 2
     objective, lowest, least_gap, idle = gap, math.inf, math.inf, 0
     best = (0.0, 0.0, 0.0, math.inf)
     outcome, rounds, refining = status.ITERATION_LIMIT, 0, False
@@ -97,26 +97,28 @@ def filter_trend(
         starts, chosen = slots[: count + 1], np.empty(count)
         for piece in range(count):
             chosen[piece] = trial[starts[piece]]
-        spline = build_spline(x, y, mass, starts, order)
+        spline = build_spline(x, y, weights, starts, order)
         target = _INNER_ACCURACY * objective if count > 1 else math.inf
         fit_jumps(spline, alpha, gap, target, chosen)
         costates = find_costates(spline)
-        loss = expand(x, y, mass, starts, order, spline.states, costates, values, dual) / 2
+        loss = expand(x, y, weights, starts, order, spline.states, costates, values, dual) / 2
         refining |= idle > 0
         if refining:
             # Wide gaps in x magnify the rounding of the fit into the dual. Its residuals have less.
             rest, change = y.copy(), np.empty(size)
             add_scaled(rest, -1.0, values)
-            spline = build_spline(x, rest, mass, starts, order)
+            spline = build_spline(x, rest, weights, starts, order)
             refine_jumps(spline, alpha, chosen)
             costates = find_costates(spline)
-            loss = expand(x, rest, mass, starts, order, spline.states, costates, change, dual) / 2
+            loss = (
+                expand(x, rest, weights, starts, order, spline.states, costates, change, dual) / 2
+            )
             add_scaled(values, 1.0, change)
         for piece in range(count):
             trial[starts[piece]] = chosen[piece]
         found = _certify(spline, costates[0], starts, trial, dual, alpha)
-        penalty, _, scale, slack = found
-        objective, gap = loss + penalty, (1 - scale) ** 2 * loss + slack
+        penalty, _, scale, penalty_gap = found
+        objective, gap = loss + penalty, (1 - scale) ** 2 * loss + penalty_gap
         idle = 0 if objective < lowest * (1 - 1e-14) or gap < least_gap / 2 else idle + 1
         close = gap <= share * objective + floor < math.inf
         margin = TIED * objective if gap < least_gap else -TIED * objective

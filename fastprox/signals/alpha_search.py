@@ -1,25 +1,31 @@
 """The choice of alpha, by cross-validation or an information criterion."""
 
+import dataclasses
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from fastprox.families.response import Response
 from fastprox.fitting.choice import level_ties
 from fastprox.fitting.notices import warn
-from fastprox.jit import Vector
-from fastprox.signals.families import Solution, loss_of
-from fastprox.signals.problem import Signal
-from fastprox.signals.smoother import FOLDS, Smooth
+from fastprox.jit import Vector, handle
+from fastprox.kernels.signals.loss_calls import RowLosses, find_row_losses
+from fastprox.signals.one_fit import EXTREME, Signal, Solution
+from fastprox.signals.smoother import FOLDS, ROUNDING, Smooth
 
 CRITERIA = ("cv", "aic", "bic")
 
 _USUAL_ALPHAS = 100  # the walk goes further only while the score is falling
 _MOST_ALPHAS = 400  # enough to fall below the rounding error of any fit
 _STEP = 10**-0.1  # for each order of differences
-_PATIENCE = 5
-_NORMAL_MEDIAN_SQUARE = 0.455
+_PATIENCE = 5  # steps past the best score, before it is believed
+_ROUGH = 1 / 4  # degrees of freedom for each observation, beyond which a fit follows the noise
+# Squared errors are clipped at five standard deviations, which a quantile of theirs estimates.
+_CLIP = 25.0
+_CHI_SQUARE_QUANTILES = {0.5: 0.455, 0.8: 1.642}
 
 Scorer = Callable[[float, Solution, int], float]
 
@@ -31,6 +37,12 @@ class Search(NamedTuple):
     outcomes: set[int]
 
 
+def _clipped(squares: Vector, typical: Vector, share: float) -> Vector:
+    """Clip the few squares that hold a step, given a sample of which `share` hold only noise."""
+    variance = np.quantile(typical, share, method="higher") / _CHI_SQUARE_QUANTILES[share]
+    return np.minimum(squares, _CLIP * float(variance) or math.inf)
+
+
 def _noise_variance(signal: Signal) -> float:
     """Estimate the variance at unit weight from differences, discounting those that hold steps."""
     response = signal.response
@@ -39,16 +51,42 @@ def _noise_variance(signal: Signal) -> float:
         raise ValueError("y has too few neighbouring observations to estimate its noise level")
     variances = contrasts.power(2) @ (1 / np.where(response.weights > 0, response.weights, 1.0))
     squares = (contrasts @ (response.y - response.offset)) ** 2 / variances
-    cap = 25 * np.median(squares) / _NORMAL_MEDIAN_SQUARE
-    return float(np.minimum(squares, cap or math.inf).mean())
+    return float(_clipped(squares, squares, 0.5).mean())
 
 
 def _information(signal: Signal, criterion: str) -> Scorer:
-    response = signal.response
-    price = 2.0 if criterion == "aic" else math.log(np.count_nonzero(response.weights))
-    gaussian = response.family == "gaussian"
-    dispersion = max(_noise_variance(signal), 1e-300) if gaussian else 1 / signal.unit
+    family, weights = signal.response.family, signal.response.weights
+    price = 2.0 if criterion == "aic" else math.log(np.count_nonzero(weights))
+    if family._canonical:
+        dispersion = 1 / signal.unit
+    elif family.quadratic:
+        dispersion = _noise_variance(signal)
+    else:  # the mean deviance out of sample
+        dispersion = choose_alpha(signal, "cv").scores.min() * weights[weights > 0].mean()
+    dispersion = max(dispersion, sys.float_info.min / ROUNDING)
     return lambda alpha, solution, freedom: 2 * solution.loss / dispersion + price * freedom
+
+
+def _mean_deviance(response: Response) -> Callable[[Vector], float]:
+    """Return the held-out score of a predictor less its offset.
+
+    No alpha predicts a point beside a large step. Its deviance is clipped, or else it would
+    swamp the rest and reward shrinking the step.
+    """
+    rows, least = handle(response.terms, RowLosses), np.empty(len(response.y))
+    best = np.nan_to_num(response.best_predictors, posinf=EXTREME, neginf=-EXTREME)
+    find_row_losses(rows, best, least)
+    # A value that recurs, such as a count of 0, can be fitted exactly and understates the noise.
+    distinct, counts = np.unique(response.y, return_counts=True)
+    typical = (response.y != distinct[counts.argmax()]) | (len(distinct) == 1)
+
+    def score(values: Vector) -> float:
+        losses = np.empty(len(values))
+        find_row_losses(rows, values + response.offset, losses)
+        deviances = 2 * response.weights * np.maximum(losses - least, 0.0)
+        return float(_clipped(deviances, deviances[typical], 0.8).sum() / response.weights.sum())
+
+    return score
 
 
 def _cross_validation(signal: Signal, outcomes: set[int]) -> Scorer:
@@ -57,30 +95,30 @@ def _cross_validation(signal: Signal, outcomes: set[int]) -> Scorer:
         raise ValueError("y needs at least two observations for cross-validation")
     if len(np.unique(folds[weights > 0])) < FOLDS:  # the missing values fall in step with the folds
         folds = np.cumsum(weights > 0) % FOLDS
-    splits = []
+    splits, scored = [], np.zeros(len(weights), bool)
     for fold in np.unique(folds[weights > 0]):
-        train = signal.reweighted(weights * (folds != fold))
+        held = (folds == fold) & (weights > 0)
+        train = dataclasses.replace(signal, response=signal.response.subset(slice(None), ~held))
         if signal.is_separated or not train.is_separated:
-            splits.append((train, signal.reweighted(weights * (folds == fold))))
+            splits.append((train, held))
+            scored |= held
         else:
             warn(f"Without the points of fold {fold} there is no finite fit, so it is left out.")
     if not splits:
         raise ValueError('y has too few events for cross-validation; use "aic" or "bic"')
-    held_out = sum(test.response.weights.sum() for _, test in splits)
+    mean_deviance = _mean_deviance(signal.response.subset(scored))
     starts: dict[Signal, Smooth] = {}
 
     def score(alpha: float, solution: Solution, freedom: int) -> float:
-        loss = 0.0
-        for train, test in splits:
+        predicted = np.empty(len(weights))
+        for train, held in splits:
             # The loss is a sum, so alpha shrinks with the data.
-            found = train.fit(
-                alpha * train.response.weights.sum() / weights.sum(), starts.get(train)
-            )
+            share = train.response.weights.sum() / weights.sum()
+            found = train.fit(alpha * share, starts.get(train))
             if not train.is_separated:
                 outcomes.add(train.outcome(found))
-            starts[train] = found.smooth
-            loss += loss_of(test.response, found.smooth.values)
-        return float(2 * loss / held_out)
+            starts[train], predicted[held] = found.smooth, found.smooth.values[held]
+        return mean_deviance(predicted[scored])
 
     return score
 
@@ -108,9 +146,10 @@ def choose_alpha(signal: Signal, criterion: str) -> Search:
             break
         alphas.append(alpha)
         scores = levelled.tolist()
-        rough = past_best and freedom > observed.sum() / 4
+        rough = past_best and freedom > _ROUGH * observed.sum()
         far_enough = solution.loss <= signal.tolerance or count + 1 >= _USUAL_ALPHAS
-        if rough or alpha == 0 or solution.loss <= signal.floor or (far_enough and best < count):
+        finished = rough or (far_enough and count - best >= _PATIENCE)
+        if finished or alpha == 0 or solution.loss <= signal.floor:
             break
         alpha *= step
     return Search(np.array(alphas), np.array(scores), alphas[np.argmin(scores)], outcomes)

@@ -31,11 +31,11 @@ def _newton_step(
 
     A jump is parts[0] - parts[1], and its dual is alpha - rooms[0] = rooms[1] - alpha.
     """
-    centre, price = zeros(len(give)), zeros(len(give))
+    center, price = zeros(len(give)), zeros(len(give))
     for j in range(1, len(give)):
-        centre[j] = aims[0, j] / rooms[0, j] - aims[1, j] / rooms[1, j]
+        center[j] = aims[0, j] / rooms[0, j] - aims[1, j] / rooms[1, j]
         price[j] = (rooms[1, j] - rooms[0, j]) / 2
-    solve(spline, give, centre, price, change)
+    solve(spline, give, center, price, change)
     fastest = 1e-3
     for side in range(2):
         for j in range(1, len(give)):
@@ -104,16 +104,16 @@ def _settle(spline: Spline, alpha: float, jumps: Vector, signs: Vector, base: Ve
     """
     count = len(jumps)
     give, price, change, typical = zeros(count), zeros(count), zeros(count), 0.0
-    centre = zeros(count)
+    center = zeros(count)
     for j in range(1, count):
         typical += abs(jumps[j]) / count
     for _ in range(_MOST_EXCHANGES):
         for j in range(1, count):
             jumps[j] *= abs(signs[j])
             give[j] = _FREE * (abs(jumps[j]) + typical) / alpha if signs[j] else 0.0
-            centre[j], price[j] = jumps[j] - base[j], alpha * signs[j]
+            center[j], price[j] = jumps[j] - base[j], alpha * signs[j]
         factorize(spline, give)
-        solve(spline, give, centre, price, change)
+        solve(spline, give, center, price, change)
         settled = True
         for j in range(1, count):
             jumps[j] += give[j] * change[j]
