@@ -11,6 +11,8 @@ from fastprox.kernels.signals.pieces import TERMS
 from fastprox.linear.operators import Difference
 from fastprox.signals.smoother import ROUNDING, Effort, Smooth, Smoother, power_of_two
 
+# Where a polynomial leaves less than this share of the squares, a refit takes out its rounding.
+_NEARLY_POLYNOMIAL = 1e-6
 # Below this strength, the data themselves may be the best that rounding allows.
 _NEGLIGIBLE_ALPHA = 1e-12
 
@@ -38,11 +40,13 @@ class SplineSmoother(Smoother):
         observed, jumps = weights > 0, np.zeros(self.size)
         y = np.where(observed, y, 0.0)
         unit = power_of_two(math.sqrt((weights * y * y).sum() / weights.sum()) or np.abs(y).max())
-        scaled, polynomial = y / unit, np.zeros(self.size)
-        for _ in range(2):  # the second time takes out the rounding of the first
-            polynomial += self._polynomial(scaled - polynomial, weights)[0]
-        rest = scaled - polynomial
-        if (weights * rest * rest).sum() <= ROUNDING**2 * weights.sum():
+        rest, polynomial, total = y / unit, np.zeros(self.size), weights.sum()
+        for _ in range(2):
+            polynomial += self._polynomial(rest, weights)[0]
+            rest = y / unit - polynomial
+            if (squares := (weights * rest * rest).sum()) > _NEARLY_POLYNOMIAL * total:
+                break
+        if squares <= ROUNDING**2 * total:
             on_curve = observed & (np.abs(rest) <= 10 * ROUNDING * np.abs(polynomial).max())
             return Smooth(np.where(on_curve, y, unit * polynomial), 0 * y, 0.0, 0.0, state=jumps)
         strength = alpha / unit * self.alpha_unit

@@ -1,4 +1,4 @@
-"""The lasso on a spline's jumps: an interior-point method, then an active set for exact zeros."""
+"""The lasso on a spline's jumps: an interior point (Mehrotra, 1992), then an active set."""
 
 import math
 
@@ -8,10 +8,11 @@ from fastprox.jit import Matrix, Vector, interrupted, routine
 from fastprox.kernels.linalg.vectors import zeros
 from fastprox.kernels.signals.riccati import Spline, factorize, solve
 
-_MOST_STEPS = 100
-_MOST_EXCHANGES = 12
-_TO_BOUNDARY = 0.995
-# The give of a knot, relative to jump / alpha. It is finite for the sake of gaps in the data,
+_MOST_STEPS = 100  # about 20 are usual
+_MOST_EXCHANGES = 12  # more would be cycling, which the next working set ends
+_TO_BOUNDARY = 0.995  # of the longest step, so that the iterate stays inside
+_LEAST_REDUCTION = 100  # of the gap, so that the last step shows which jumps vanish
+# The variance of a knot, relative to jump / alpha. It is finite for the sake of gaps in the data,
 # where knots can trade places at no cost.
 _FREE = 1e10
 NOISE = 2e-13  # a dual is over alpha only if by more than this share
@@ -21,26 +22,26 @@ NOISE = 2e-13  # a dual is over alpha only if by more than this share
 def _newton_step(
     spline: Spline,
     parts: Matrix,
-    rooms: Matrix,
-    give: Vector,
+    slacks: Matrix,
+    variance: Vector,
     aims: Matrix,
     part_steps: Matrix,
     change: Vector,
 ) -> float:
-    """Find the step towards parts * rooms = aims, and return how far it can be taken.
+    """Find the step towards parts * slacks = aims, and return how far it can be taken.
 
-    A jump is parts[0] - parts[1], and its dual is alpha - rooms[0] = rooms[1] - alpha.
+    A jump is parts[0] - parts[1], and its dual is alpha - slacks[0] = slacks[1] - alpha.
     """
-    center, price = zeros(len(give)), zeros(len(give))
-    for j in range(1, len(give)):
-        center[j] = aims[0, j] / rooms[0, j] - aims[1, j] / rooms[1, j]
-        price[j] = (rooms[1, j] - rooms[0, j]) / 2
-    solve(spline, give, center, price, change)
-    fastest = 1e-3
+    center, slope = zeros(len(variance)), zeros(len(variance))
+    for j in range(1, len(variance)):
+        center[j] = aims[0, j] / slacks[0, j] - aims[1, j] / slacks[1, j]
+        slope[j] = (slacks[1, j] - slacks[0, j]) / 2
+    solve(spline, variance, center, slope, change)
+    fastest = _TO_BOUNDARY
     for side in range(2):
-        for j in range(1, len(give)):
-            shrink = (1 - 2 * side) * change[j] / rooms[side, j]
-            step = aims[side, j] / rooms[side, j] + parts[side, j] * (shrink - 1)
+        for j in range(1, len(variance)):
+            shrink = (1 - 2 * side) * change[j] / slacks[side, j]
+            step = aims[side, j] / slacks[side, j] + parts[side, j] * (shrink - 1)
             part_steps[side, j] = step
             fastest = max(fastest, shrink, -step / parts[side, j])
     return 1 / fastest
@@ -55,45 +56,45 @@ def _follow_path(
     Leave the jumps and their signs, 0 for one that is vanishing.
     """
     count = len(jumps)
-    parts, rooms = np.empty((2, count)), np.empty((2, count))
+    parts, slacks = np.empty((2, count)), np.empty((2, count))
     aims, part_steps = np.empty((2, count)), np.empty((2, count))
-    give, change, pairs = zeros(count), zeros(count), 2 * (count - 1)
-    level, infeasible = distance / pairs, 1.0
+    variance, change, pairs = zeros(count), zeros(count), 2 * (count - 1)
+    mu, infeasible = distance / pairs, 1.0
     for j in range(1, count):
         cost = alpha * abs(jumps[j])
-        smaller = level * (1 + level / (math.hypot(level, cost) + cost)) / (2 * alpha)
+        smaller = mu * (1 + mu / (math.hypot(mu, cost) + cost)) / (2 * alpha)
         for side in range(2):
             parts[side, j] = smaller + max((1 - 2 * side) * jumps[j], 0.0)
-            rooms[side, j] = level / parts[side, j]
+            slacks[side, j] = mu / parts[side, j]
     for _ in range(_MOST_STEPS):
-        if not max(level * pairs, infeasible * distance) > target or interrupted():
+        if not max(mu * pairs, infeasible * distance) > target or interrupted():
             return
         for j in range(1, count):
-            give[j] = parts[0, j] / rooms[0, j] + parts[1, j] / rooms[1, j]
+            variance[j] = parts[0, j] / slacks[0, j] + parts[1, j] / slacks[1, j]
             aims[0, j] = aims[1, j] = 0.0
-        factorize(spline, give)
-        length = min(_newton_step(spline, parts, rooms, give, aims, part_steps, change), 1.0)
-        curving = 0.0
+        factorize(spline, variance)
+        length = min(_newton_step(spline, parts, slacks, variance, aims, part_steps, change), 1.0)
+        second_order = 0.0
         for j in range(1, count):
-            curving += (part_steps[1, j] - part_steps[0, j]) * change[j]
-        reached = max(1 - length + length * length * curving / (level * pairs), 0.0)
+            second_order += (part_steps[1, j] - part_steps[0, j]) * change[j]
+        reached = max(1 - length + length * length * second_order / (mu * pairs), 0.0)
         for j in range(1, count):
-            aims[0, j] = level * reached**3 + length * part_steps[0, j] * change[j]
-            aims[1, j] = level * reached**3 - length * part_steps[1, j] * change[j]
-        length = _newton_step(spline, parts, rooms, give, aims, part_steps, change)
-        length, level = min(_TO_BOUNDARY * length, 1.0), 0.0
+            aims[0, j] = mu * reached**3 + length * part_steps[0, j] * change[j]
+            aims[1, j] = mu * reached**3 - length * part_steps[1, j] * change[j]
+        length = _newton_step(spline, parts, slacks, variance, aims, part_steps, change)
+        length, mu = min(_TO_BOUNDARY * length, 1.0), 0.0
         for j in range(1, count):
             signs[j] = 0.0
             for side in range(2):
                 sign = 1 - 2 * side
-                # At a knot the room shrinks faster than the part does (Tapia's indicator).
-                if part_steps[side, j] * rooms[side, j] > -sign * change[j] * parts[side, j]:
-                    signs[j] += sign * (rooms[side, j] < alpha / 2)
+                # At a knot the slack shrinks faster than the part does (Tapia's indicator).
+                if part_steps[side, j] * slacks[side, j] > -sign * change[j] * parts[side, j]:
+                    signs[j] += sign * (slacks[side, j] < alpha / 2)
                 parts[side, j] += length * part_steps[side, j]
-                rooms[side, j] -= length * sign * change[j]
-                level += parts[side, j] * rooms[side, j] / pairs
+                slacks[side, j] -= length * sign * change[j]
+                mu += parts[side, j] * slacks[side, j]
             jumps[j] = parts[0, j] - parts[1, j]
-        infeasible *= 1 - length
+        mu, infeasible = mu / pairs, infeasible * (1 - length)
 
 
 @routine
@@ -103,20 +104,20 @@ def _settle(spline: Spline, alpha: float, jumps: Vector, signs: Vector, base: Ve
     The spline's data are the residuals of a fit whose jumps are `base`.
     """
     count = len(jumps)
-    give, price, change, typical = zeros(count), zeros(count), zeros(count), 0.0
+    variance, slope, change, typical = zeros(count), zeros(count), zeros(count), 0.0
     center = zeros(count)
     for j in range(1, count):
         typical += abs(jumps[j]) / count
     for _ in range(_MOST_EXCHANGES):
         for j in range(1, count):
             jumps[j] *= abs(signs[j])
-            give[j] = _FREE * (abs(jumps[j]) + typical) / alpha if signs[j] else 0.0
-            center[j], price[j] = jumps[j] - base[j], alpha * signs[j]
-        factorize(spline, give)
-        solve(spline, give, center, price, change)
+            variance[j] = _FREE * (abs(jumps[j]) + typical) / alpha if signs[j] else 0.0
+            center[j], slope[j] = jumps[j] - base[j], alpha * signs[j]
+        factorize(spline, variance)
+        solve(spline, variance, center, slope, change)
         settled = True
         for j in range(1, count):
-            jumps[j] += give[j] * change[j]
+            jumps[j] += variance[j] * change[j]
             if signs[j] == 0 and abs(change[j]) > alpha * (1 + NOISE):
                 signs[j], settled = math.copysign(1.0, change[j]), False
             elif signs[j] * jumps[j] < 0:
@@ -131,7 +132,7 @@ def _settle(spline: Spline, alpha: float, jumps: Vector, signs: Vector, base: Ve
 def fit_jumps(spline: Spline, alpha: float, distance: float, target: float, jumps: Vector) -> None:
     """Minimise the loss + alpha sum |jumps| to within `target`, and fill in the states."""
     signs = zeros(len(jumps))
-    _follow_path(spline, alpha, max(distance, 100 * target), target, jumps, signs)
+    _follow_path(spline, alpha, max(distance, _LEAST_REDUCTION * target), target, jumps, signs)
     _settle(spline, alpha, jumps, signs, zeros(len(jumps)))
 
 

@@ -16,7 +16,8 @@ from fastprox.kernels.signals.jumps import NOISE, fit_jumps, refine_jumps
 from fastprox.kernels.signals.pieces import expand
 from fastprox.kernels.signals.riccati import Spline, build_spline, find_costates, shift_first
 
-_INNER_ACCURACY = 1e-13
+_INNER_ACCURACY = 1e-13  # of the objective; the active set needs the signs nearly right
+_PROGRESS = 1 - 1e-14  # a smaller fall in the objective is rounding
 _PATIENCE = 6  # rounds without progress, before rounding is blamed
 TIED = 1e-12  # of objectives this close, the one with the smaller gap is the better
 
@@ -119,7 +120,7 @@ def filter_trend(
         found = _certify(spline, costates[0], starts, trial, dual, alpha)
         penalty, _, scale, penalty_gap = found
         objective, gap = loss + penalty, (1 - scale) ** 2 * loss + penalty_gap
-        idle = 0 if objective < lowest * (1 - 1e-14) or gap < least_gap / 2 else idle + 1
+        idle = 0 if objective < lowest * _PROGRESS or gap < least_gap / 2 else idle + 1
         close = gap <= share * objective + floor < math.inf
         margin = TIED * objective if gap < least_gap else -TIED * objective
         if close or objective < lowest + margin or rounds == 1:

@@ -15,8 +15,8 @@ from fastprox.kernels.linalg.vectors import dot
 from fastprox.kernels.prox.chain import solve_stretch
 from fastprox.kernels.prox.uniform import Weights, entry
 
-_POINTS_PER_CHUNK = 50_000
-_FIRST_REACH = 64
+_POINTS_PER_CHUNK = 50_000  # fewer would not repay a seam
+_FIRST_REACH = 64  # points on each side of a seam; most repairs end within them
 
 
 @parallel

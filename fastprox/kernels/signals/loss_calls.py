@@ -15,8 +15,6 @@ def find_row_losses(rows: RowLosses, eta: Vector, out: Vector) -> None:
 
 
 @kernel
-def shorten_step(
-    search: StepFinder, eta: Vector, step: Vector, start: float, slope: float
-) -> float:
+def shorten_step(search: StepFinder, eta: Vector, step: Vector, loss: float, slope: float) -> float:
     """Return a length t below 1 with loss(eta + t step) <= loss + t slope, or 0 on failure."""
     return search.find(eta, step, 0.5, loss, slope, 0.0)

@@ -1,8 +1,8 @@
 """A good guess at total variation on a grid, by ADMM over exact chain solves.
 
-The last axis carries the data. Each other axis has a copy of the fit, tied to it
-by a spring that stiffens with every sweep: slack springs settle the small
-features and stiff ones the large. Minimum cuts then make the guess exact.
+The last axis carries the data, and each other axis has a copy of the fit (Barbero and
+Sra, 2018). The penalty parameter rho rises with every sweep: a small one settles the
+small features and a large one the large. Minimum cuts then make the guess exact.
 """
 
 import math
@@ -23,10 +23,12 @@ from fastprox.kernels.linalg.vectors import assign, fill, total
 from fastprox.kernels.prox.chain import chain_prox
 from fastprox.kernels.signals.duals import chain_dual
 
-_RELAXATION = 1.6
+_RELAXATION = 1.6  # the usual over-relaxation
+# Sweeps pay up to this many, and so many more for each unit of `breadth`. Found by timing.
+_LEAST_SWEEPS, _SWEEPS_PER_BREADTH = 3, 5.5
 _TILE = 16  # lines gathered together, so that whole cache lines are used
 _PADDING = 8  # keeps the lines of a tile out of each other's cache sets
-_CHUNKS = 16
+_CHUNKS = 16  # enough to balance the threads
 _READS = 30.0  # a chain solve costs about as much as this many plain reads
 
 
@@ -37,10 +39,10 @@ def _sweep_rows(
     y: Vector,
     weights: Vector,
     limit: float,
-    spring: float,
+    rho: float,
     length: int,
     copies: Matrix,
-    forces: Matrix,
+    multipliers: Matrix,
     x: Vector,
     steps: Vector,
     dual: Vector,
@@ -52,11 +54,11 @@ def _sweep_rows(
         start, stop = row * length, (row + 1) * length
         data, own, line = y[start:stop], weights[start:stop], x[start:stop]
         for i in range(length):
-            target[i], weight[i] = own[i] * data[i], own[i] + len(copies) * spring
+            target[i], weight[i] = own[i] * data[i], own[i] + len(copies) * rho
         for axis in range(len(copies)):
-            copy, force = copies[axis][start:stop], forces[axis][start:stop]
+            copy, multiplier = copies[axis][start:stop], multipliers[axis][start:stop]
             for i in range(length):
-                target[i] += spring * copy[i] - force[i]
+                target[i] += rho * copy[i] - multiplier[i]
         for i in range(length):
             target[i] /= weight[i]
         chain_prox(target, weight, limit, line)
@@ -74,16 +76,16 @@ def _sweep_columns(
     chunks: int,
     x: Vector,
     limit: float,
-    spring: float,
+    rho: float,
     length: int,
     stride: int,
     copy: Vector,
-    force: Vector,
+    multiplier: Vector,
     dual: Vector,
 ) -> None:
     """Solve along an axis whose neighbours lie `stride` apart. An empty `dual` is not wanted."""
     targets, solved = np.empty((_TILE, length + _PADDING)), np.empty((_TILE, length + _PADDING))
-    duals, tiles, give = np.empty(length), -(-stride // _TILE), 1 / spring
+    duals, tiles, inverse = np.empty(length), -(-stride // _TILE), 1 / rho
     first, last = chunk_range(chunk, chunks, len(x) // (length * stride) * tiles)
     for tile in range(first, last):
         slab, column = tile // tiles, tile % tiles * _TILE
@@ -92,17 +94,17 @@ def _sweep_columns(
             for j in range(width):
                 cell = np.uint64(corner + i * stride + j)
                 relaxed = copy[cell] + _RELAXATION * (x[cell] - copy[cell])
-                targets[j, i] = relaxed + give * force[cell]
+                targets[j, i] = relaxed + inverse * multiplier[cell]
         for j in range(width):
-            chain_prox(targets[j][:length], spring, limit, solved[j][:length])
+            chain_prox(targets[j][:length], rho, limit, solved[j][:length])
             if len(dual):
-                chain_dual(targets[j][:length], spring, limit, solved[j][:length], duals)
+                chain_dual(targets[j][:length], rho, limit, solved[j][:length], duals)
                 for i in range(length - 1):
                     dual[corner + (i - slab) * stride + j] = duals[i]
         for i in range(length):
             for j in range(width):
                 cell = np.uint64(corner + i * stride + j)
-                copy[cell], force[cell] = solved[j, i], spring * (targets[j, i] - solved[j, i])
+                copy[cell], multiplier[cell] = solved[j, i], rho * (targets[j, i] - solved[j, i])
 
 
 @kernel
@@ -111,25 +113,27 @@ def sweep_grid(
 ) -> int:
     """Write a guess and its duals, in the order of the grid's edges; return how many sweeps."""
     size, others, length = len(y), len(shape) - 1, shape[-1]
-    copies, forces = np.empty((others, size)), np.empty((others, size))
+    copies, multipliers = np.empty((others, size)), np.empty((others, size))
     for axis in range(others):
         assign(copies[axis], y)
-        fill(forces[axis], 0.0)
+        fill(multipliers[axis], 0.0)
     chunks = chunk_count(_READS * size, _CHUNKS)
     steps, typical = np.empty(chunks), total(weights) / size
     breadth = 1.0  # the root of the mean length of a flat run
     for sweep in range(1, most + 1):
-        last = sweep >= min(most, 3 + 5.5 * breadth)
-        spring = typical * sweep * breadth / (3 * others)
+        last = sweep >= min(most, _LEAST_SWEEPS + _SWEEPS_PER_BREADTH * breadth)
+        rho = typical * sweep * breadth / (3 * others)
         wanted = dual if last else dual[:0]
         row_duals = wanted[len(dual) - (size - size // length) :]
-        _sweep_rows(chunks, y, weights, limit, spring, length, copies, forces, x, steps, row_duals)
+        _sweep_rows(
+            chunks, y, weights, limit, rho, length, copies, multipliers, x, steps, row_duals
+        )
         stride, offset = size, 0
         for axis in range(others):
             stride //= shape[axis]
-            copy, force = copies[axis], forces[axis]
+            copy, multiplier = copies[axis], multipliers[axis]
             _sweep_columns(
-                chunks, x, limit, spring, shape[axis], stride, copy, force, wanted[offset:]
+                chunks, x, limit, rho, shape[axis], stride, copy, multiplier, wanted[offset:]
             )
             offset += size - size // shape[axis]
         if last or interrupted():
