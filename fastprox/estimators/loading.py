@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks.arrays import as_real
-from fastprox.families import Binomial, Family, Gaussian, Poisson
+from fastprox.families.base import Family
 from fastprox.families.response import check_response
 from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.prediction import check_offset
@@ -43,9 +43,8 @@ def load_data(
     if is_dask(X):
         from fastprox.distributed.entry import load
 
-        named: Any = family.name if family in (Gaussian(), Binomial(), Poisson()) else family
         remote: Dataset = load(
-            X, y, family=named, sample_weight=sample_weight, offset=offset, trials=trials
+            X, y, family=family, sample_weight=sample_weight, offset=offset, trials=trials
         )
         return remote
     matrix = as_training_design(X)

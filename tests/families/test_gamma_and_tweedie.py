@@ -3,6 +3,7 @@
 import pickle
 
 import cvxpy as cp
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -175,3 +176,10 @@ def test_medical_spending(power):
     path = fp.regularization_path(X, y, family=Tweedie(power), alphas=6, eps=0.01, tol=1e-12)
     for mean, coef, alpha in zip(path.predict(X).T, path.coefs, path.alphas, strict=True):
         assert_lasso_optimal(X, slopes(power, y, mean), coef, alpha, 1e-3)
+
+
+def test_dask_input_keeps_the_power():
+    (X, y), model = simulate_amounts(1.2), fp.Lasso(0.05, family=Tweedie(1.2), tol=1e-6)
+    expected, lazy = clone(model).fit(X, y), da.from_array(X, chunks=(30, -1))
+    assert_allclose(model.fit(lazy, y).coef_, expected.coef_, atol=1e-5)
+    assert_allclose(model.score(lazy, y), expected.score(X, y), rtol=1e-5)
