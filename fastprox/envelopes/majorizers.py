@@ -12,6 +12,8 @@ from fastprox.jit import Vector
 from fastprox.losses.glm import Binomial
 from fastprox.penalties import half_quadratic
 
+_TINY = 1e-100  # tanh(t) / t is 1 here, and undefined at zero
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HalfQuadratic(Envelope):
@@ -106,23 +108,19 @@ class LogisticQuadratic(Envelope):
             raise TypeError(f"loss must be a fastprox.losses.Binomial, got {loss!r}")
         self.loss = loss
         self.at = as_vector("at", as_array("at", at).flatten(), loss.size)
-        half = np.maximum(np.abs(self._rows(self.at) + loss.response.offset) / 2, 1e-100)
+        half = np.maximum(np.abs(loss._times(self.at) + loss.response.offset) / 2, _TINY)
         self.weight = loss.response.weights * np.tanh(half) / (4 * half)
         self._height, self._slope = loss(self.at), loss.gradient(self.at)
-
-    def _rows(self, x: Vector) -> Vector:
-        return x if self.loss.A is None else np.asarray(self.loss.A @ x)
 
     def _move(self, x: Vector) -> Vector:
         return as_vector("x", x, len(self.at)) - self.at
 
     def _value(self, x: Vector) -> float:
-        move = self._move(x)
-        return float(self._height + self._slope @ move + self.weight @ self._rows(move) ** 2 / 2)
+        return float(self._height + (self._slope + self._gradient(x)) @ self._move(x) / 2)
 
     def _gradient(self, x: Vector) -> Vector:
-        pull = self.weight * self._rows(self._move(x))
-        return np.asarray(self._slope + (pull if self.loss.A is None else self.loss.A.T @ pull))
+        rows = self.weight * self.loss._times(self._move(x))
+        return np.asarray(self._slope + (rows if self.loss.A is None else self.loss.A.T @ rows))
 
     def __repr__(self) -> str:
         return f"LogisticQuadratic(loss={self.loss!r}, at={self.at!r})"

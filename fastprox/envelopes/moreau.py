@@ -1,5 +1,6 @@
 """Envelopes on which the proximal point, ISTA and Douglas-Rachford steps are gradient steps."""
 
+import abc
 import dataclasses
 import math
 from typing import Any
@@ -18,6 +19,7 @@ from fastprox.penalties.base import Penalty, require_penalty
 
 # The envelopes keep the objective's minimisers only for steps strictly below 1 / L.
 _DEFAULT_STEP_SHARE = 0.95
+_GRADIENT_TOL = 1e-11  # well within the error of the prox that the gradient rests on
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,15 +77,21 @@ class SplittingEnvelope(Envelope):
             step = _DEFAULT_STEP_SHARE / lipschitz if lipschitz > 0 else 1.0
         self._set("step", as_number("step", step, above=0))
 
-    def _forward_backward(self, x: Vector) -> tuple[Vector, Vector]:
-        """Return the loss's gradient at `x`, and where a proximal gradient step lands."""
-        slope = self.loss.gradient(x)
-        return slope, self.penalty.prox(x - self.step * slope, self.step)
+    def prox(self, x: ArrayLike) -> Any:
+        """Return the z that attains the minimum: one step of the iteration from `x`."""
+        return in_shape(lambda point: self._forward_backward(point)[2], x)
 
-    def _model_minimum(self, x: Vector) -> float:
-        slope, landing = self._forward_backward(x)
-        move = landing - x
-        return float(self.loss(x) + (slope + move / (2 * self.step)) @ move + self.penalty(landing))
+    @abc.abstractmethod
+    def _forward(self, x: Vector) -> tuple[Vector, Vector]:
+        """Return where the loss is expanded, and its gradient there."""
+
+    def _forward_backward(self, x: Vector) -> tuple[Vector, Vector, Vector]:
+        w, slope = self._forward(x)
+        return w, slope, self.penalty.prox(w - self.step * slope, self.step)
+
+    def _value(self, x: Vector) -> float:
+        w, slope, z = self._forward_backward(x)
+        return float(self.loss(w) + (slope + (z - w) / (2 * self.step)) @ (z - w) + self.penalty(z))
 
 
 class ForwardBackward(SplittingEnvelope):
@@ -101,15 +109,11 @@ class ForwardBackward(SplittingEnvelope):
         By default ``0.95 / loss.lipschitz``.
     """
 
-    def prox(self, x: ArrayLike) -> Any:
-        """Return the z that attains the minimum: one proximal gradient step from `x`."""
-        return in_shape(lambda point: self._forward_backward(point)[1], x)
-
-    def _value(self, x: Vector) -> float:
-        return self._model_minimum(x)
+    def _forward(self, x: Vector) -> tuple[Vector, Vector]:
+        return x, self.loss.gradient(x)
 
     def _gradient(self, x: Vector) -> Vector:
-        retreat = x - self._forward_backward(x)[1]
+        retreat = x - self._forward_backward(x)[2]
         return np.asarray(retreat / self.step - self.loss.hessian_vector(x, retreat))
 
 
@@ -117,7 +121,8 @@ class DouglasRachford(SplittingEnvelope):
     """The `ForwardBackward` envelope, evaluated at ``loss.prox(x, step)``.
 
     For ``step < 1 / loss.lipschitz`` it has the minimum of ``loss + penalty``, and
-    `prox` takes its minimisers to theirs. See Patrinos, Stella and Bemporad (2014).
+    `prox`, which is ``penalty.prox(2 w - x)`` at ``w = loss.prox(x)``, takes its minimisers
+    to theirs. See Patrinos, Stella and Bemporad (2014).
 
     Parameters
     ----------
@@ -127,19 +132,12 @@ class DouglasRachford(SplittingEnvelope):
         By default ``0.95 / loss.lipschitz``.
     """
 
-    def prox(self, x: ArrayLike) -> Any:
-        """Return ``penalty.prox(2 w - x)`` at ``w = loss.prox(x)``: the iteration's answer."""
-        return in_shape(lambda point: self._both_proxes(point)[1], x)
-
-    def _both_proxes(self, x: Vector) -> tuple[Vector, Vector]:
+    def _forward(self, x: Vector) -> tuple[Vector, Vector]:
         w = self.loss.prox(x, self.step)
-        return w, self.penalty.prox(2 * w - x, self.step)
-
-    def _value(self, x: Vector) -> float:
-        return self._model_minimum(self.loss.prox(x, self.step))
+        return w, self.loss.gradient(w)
 
     def _gradient(self, x: Vector) -> Vector:
-        w, z = self._both_proxes(x)
+        w, _, z = self._forward_backward(x)
         residual = (w - z) / self.step
 
         def multiply(v: Vector) -> Any:
@@ -147,7 +145,7 @@ class DouglasRachford(SplittingEnvelope):
 
         # Below 1 / L the condition number is under 2, so a dozen products are enough.
         system = LinearOperator((len(x), len(x)), multiply, dtype=np.float64)
-        solved, failed = cg(system, residual, rtol=1e-11, maxiter=100 + 10 * len(x))
+        solved, failed = cg(system, residual, rtol=_GRADIENT_TOL, maxiter=100 + 10 * len(x))
         if failed:
             warn_if_unconverged([status.STALLED], "The envelope's gradient needs a smaller step.")
         return np.asarray(2 * solved - residual)

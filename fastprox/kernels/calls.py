@@ -1,12 +1,11 @@
 """Entry points through which Python reaches compiled objects."""
 
-from fastprox.jit import Matrix, Vector, kernel, report_progress
+from fastprox.jit import Vector, kernel, report_progress
 from fastprox.kernels.interfaces import (
     Likelihood,
     LinkFunctions,
     Operator,
     Proximable,
-    ScalarFunction,
 )
 
 
@@ -55,22 +54,3 @@ def saturate(link: LinkFunctions, y: Vector, weights: Vector, best: Vector) -> f
 @kernel
 def conjugate(function: Proximable, u: Vector) -> float:
     return function.conjugate(u)
-
-
-@kernel
-def conjugates(function: ScalarFunction, u: Vector, out: Vector) -> None:
-    lowest, highest = function.slope_range()
-    for j in range(len(u)):
-        out[j] = function.conjugate_at(min(max(u[j], lowest), highest))
-
-
-@kernel
-def proxes(function: ScalarFunction, v: Vector, steps: Vector, out: Vector) -> None:
-    for j in range(len(v)):
-        out[j] = function.prox_at(v[j], steps[j])
-
-
-@kernel
-def prox_of_rows(function: Proximable, points: Matrix, step: float) -> None:
-    for j in range(len(points)):
-        function.prox_into(points[j], step, points[j])

@@ -20,6 +20,9 @@ from fastprox.penalties.extensible import Extensible
 
 # Up to this size the Hessian's diagonal is read off one product for each entry.
 _LARGEST_PROBED_SIZE = 500
+# Differences of gradients span this share of |x|, plus a length that serves at x = 0.
+_SPACING, _LEAST_LENGTH = 1e-6, 1e-2
+_PROX_TOL = 1e-8  # the residual that a prox may leave, relative to the terms that cancel in it
 
 
 @exported_by("fastprox.losses")
@@ -66,7 +69,7 @@ class Loss(Extensible):
     def hessian_vector_into(self, x: Vector, v: Vector, out: Vector) -> None:
         """Write the Hessian at `x` times `v` into `out`. Compiled."""
         length = math.sqrt(dot(v, v))
-        spacing = 1e-6 * (1e-2 + math.sqrt(dot(x, x))) / length if length > 0 else 1.0
+        spacing = _SPACING * (_LEAST_LENGTH + math.sqrt(dot(x, x))) / length if length > 0 else 1.0
         point, behind = np.empty(len(x)), np.empty(len(x))
         combine(x, spacing, v, point)
         self.gradient_into(point, out)
@@ -91,9 +94,7 @@ class Loss(Extensible):
         """Return the Hessian at `x` times `v`, in the shape of `v`."""
         point = self._point("x", x)
         vector = as_vector("v", self._point("v", v), len(point))
-        loss, out = self._smooth_at(point), np.empty(len(point))
-        smooth.hessian_vector_into(loss, point, vector, out)
-        return out.reshape(np.shape(v))[()]
+        return smooth.hessian_vector(self._smooth_at(point), point, vector).reshape(np.shape(v))[()]
 
     def prox(self, v: ArrayLike, step: float = 1.0) -> Any:
         """Return argmin_x l(x) + ||x - v||^2 / (2 step), in the shape of `v`."""
@@ -129,6 +130,11 @@ class Loss(Extensible):
     def _constant(self) -> float:
         return 0.0
 
+    @property
+    def _nonnegative(self) -> bool:
+        """Whether x >= 0 is part of any problem with this loss."""
+        return False
+
     def _smooth(self, size: int) -> Smooth:
         """Return the loss, less `_constant`, for one solve."""
         function = handle(self, Differentiable)
@@ -136,19 +142,13 @@ class Loss(Extensible):
 
     def _profile(self, x: Vector) -> Profile:
         """Describe the loss around a point of its domain."""
-        size = len(x)
-        loss, product = self._smooth_at(x), np.empty(size)
-
-        def bend(v: Vector) -> float:
-            smooth.hessian_vector_into(loss, x, v, product)
-            return float(np.nan_to_num(product @ v, posinf=0.0))
-
+        size, loss = len(x), self._smooth_at(x)
         if size <= _LARGEST_PROBED_SIZE:
-            diagonal = np.array([bend(unit) for unit in np.eye(size)])
-        else:
-            diagonal = np.full(
-                size, bend(np.random.default_rng(0).choice(np.array([-1.0, 1.0]), size)) / size
-            )
+            probes = np.eye(size)
+        else:  # Hutchinson's estimate of the mean
+            probes = np.random.default_rng(0).choice(np.array([-1.0, 1.0]), (1, size)) / size**0.5
+        curvatures = [smooth.hessian_vector(loss, x, v) @ v for v in probes]
+        diagonal = np.full(size, np.nan_to_num(curvatures, posinf=0.0))
         entries = sum(np.size(value) for value in self.compiled_fields().values())
         return Profile(diagonal, size - 1, entries, size)
 
@@ -171,10 +171,7 @@ class Loss(Extensible):
         x = self._prox_start(v)
         first = self.gradient(x) + (x - v) / step
         solve_prox(newton_solver(self._smooth(len(v)), self._profile(x)), v, step, x)
-        gradient = self.gradient(x)
-        scale = (
-            np.abs(first).max() + np.abs(self.hessian_vector(x, x)).max() + np.abs(v).max() / step
-        )
-        if not np.abs(gradient + (x - v) / step).max() <= 1e-8 * scale:
+        scale = sum(np.abs(term).max() for term in (first, self.hessian_vector(x, x), v / step))
+        if not np.abs(self.gradient(x) + (x - v) / step).max() <= _PROX_TOL * scale:
             raise ArithmeticError("the prox did not converge; scale the data or use a smaller step")
         return x

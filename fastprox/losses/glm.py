@@ -1,4 +1,4 @@
-"""The negative log-likelihoods of the three families, as sums over the rows."""
+"""Negative log-likelihoods, as sums over the rows. Each is a family on a design."""
 
 import functools
 import math
@@ -11,54 +11,20 @@ from numpy.typing import ArrayLike
 from scipy.special import entr
 
 from fastprox.checks import as_choice, as_weights
+from fastprox.families.base import Family
 from fastprox.families.response import Response, check_response
-from fastprox.jit import Compiled, Vector, handle
+from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Likelihood
-from fastprox.kernels.methods import rows, smooth
+from fastprox.kernels.methods import smooth
 from fastprox.kernels.methods.base import Smooth
 from fastprox.linear.design import Design
+from fastprox.losses import linear_maps
 from fastprox.losses.base import Loss
-from fastprox.losses.factors import LARGEST_SIDE, resolvent
-from fastprox.losses.linear_maps import (
-    as_operator,
-    check_operator,
-    gram_bandwidth,
-    gram_diagonal,
-    largest_eigenvalue,
-    stored_entries,
-)
 from fastprox.losses.profile import Profile
+from fastprox.losses.row_losses import RowLosses
 from fastprox.losses.variants import BoundedBinomial, IdentityPoisson
 from fastprox.naming import exported_by
 from fastprox.penalties.base import Penalty
-
-
-class RowLosses(Penalty):
-    """A GLM loss whose A is the identity, in the role of a penalty."""
-
-    family: int
-    y: Vector
-    weights: Vector
-    offset: Vector
-    likelihood: Likelihood
-    constant: float
-
-    def check_size(self, size: int) -> None:
-        if size != len(self.y):
-            raise ValueError(f"the loss given as penalty has {len(self.y)} rows, not {size}")
-
-    def evaluate(self, z: Vector) -> float:
-        eta = np.empty(len(z))
-        for i in range(len(z)):
-            eta[i] = z[i] + self.offset[i]
-        return self.likelihood.evaluate(eta) + self.constant
-
-    def prox_into(self, v: Vector, step: float, out: Vector) -> None:
-        for i in range(len(v)):
-            eta = rows.row_prox(
-                self.family, v[i] + self.offset[i], step * self.weights[i], self.y[i]
-            )
-            out[i] = eta - self.offset[i]
 
 
 class GeneralizedLinearLoss(Loss):
@@ -68,10 +34,12 @@ class GeneralizedLinearLoss(Loss):
     y: Any
 
     family: ClassVar[str]
+    _curvature_bound: ClassVar[float] = math.inf  # of a row of unit weight
+    _majorizer: ClassVar[Family | None] = None  # it has the curvature of a quadratic upper bound
 
     def __post_init__(self) -> None:
         if self.A is not None:
-            object.__setattr__(self, "A", check_operator("A", self.A))
+            object.__setattr__(self, "A", linear_maps.check_operator("A", self.A))
         size = len(self.response.y)
         if size == 0 or self.size == 0:
             raise ValueError("A and y must have at least one row and one column")
@@ -92,37 +60,40 @@ class GeneralizedLinearLoss(Loss):
         """The length of x."""
         return len(self.response.y) if self.A is None else int(self.A.shape[1])
 
-    @property
-    def _code(self) -> int:
-        return ("gaussian", "binomial", "poisson").index(self.family)
+    @functools.cached_property
+    def lipschitz(self) -> float:
+        """The largest eigenvalue of ``A' diag(weights) A``, times the family's largest curvature.
 
-    @property
-    def _constant(self) -> float:  # type: ignore[override]
-        return self.response.least_loss
-
-    def _typical_curvatures(self) -> Vector:
-        return self.response.weights
-
-    def _largest_curvature(self) -> float:
+        That is 1 for `Gaussian`, ``trials / 4`` for `Binomial` and inf for `Poisson`.
+        """
+        if self._curvature_bound == math.inf:
+            return math.inf
         A, curvatures = self.A, self._typical_curvatures()
         if A is None:
             return float(curvatures.max())
-        return largest_eigenvalue(lambda v: A.T @ (curvatures * (A @ v)), self.size)
+        return linear_maps.largest_eigenvalue(lambda v: A.T @ (curvatures * (A @ v)), self.size)
+
+    @property
+    def _constant(self) -> float:
+        return self.response.least_loss
+
+    def _typical_curvatures(self) -> Vector:
+        return self._curvature_bound * self.response.weights
+
+    def _times(self, x: Vector) -> Vector:
+        return x if self.A is None else np.asarray(self.A @ x)
 
     @functools.cached_property
     def _design(self) -> Design:
         return Design(self.A)
 
-    def _terms(self) -> Compiled:
-        return self.response.terms
-
-    def _smooth(self, size: int, terms: Compiled | None = None) -> Smooth:
-        count = len(self.response.y)
+    def _smooth(self, size: int, variant: Family | None = None) -> Smooth:
+        data, count = self.response, len(self.response.y)
         loss = smooth.GlmLoss(
             *smooth.empty_memory(size, count),
-            as_operator(None) if self.A is None else self._design.operator(),
-            handle(terms or self._terms(), Likelihood),
-            self.response.offset,
+            linear_maps.as_operator(None) if self.A is None else self._design.operator(),
+            handle(variant._bind(data.y, data.weights) if variant else data.terms, Likelihood),
+            data.offset,
             abs(self._constant),
             np.empty((smooth.SLOTS, count)),
             np.empty((smooth.SLOTS, count)),
@@ -135,18 +106,19 @@ class GeneralizedLinearLoss(Loss):
 
     def _profile(self, x: Vector) -> Profile:
         return Profile(
-            gram_diagonal("A", self.A, self._typical_curvatures()),
-            gram_bandwidth(self.A),
-            stored_entries(self.A) + len(self.response.y),
+            linear_maps.gram_diagonal("A", self.A, self._typical_curvatures()),
+            linear_maps.gram_bandwidth(self.A),
+            linear_maps.stored_entries(self.A) + len(self.response.y),
             int(np.count_nonzero(self.response.weights)),
-            self.family == "gaussian",
+            self.response.family.quadratic,
             self._constant,
             self._null_loss(),
         )
 
     def _as_penalty(self) -> Penalty:
-        data, terms = self.response, handle(self._terms(), Likelihood)
-        return RowLosses(self._code, data.y, data.weights, data.offset, terms, self._constant)
+        data = self.response
+        rows = data.best_predictors, data.weights, data.offset
+        return RowLosses(data.likelihood(), *rows, self._constant, data.family.quadratic)
 
     def _prox_start(self, v: Vector) -> Vector:
         return np.zeros(len(v))
@@ -173,22 +145,18 @@ class Gaussian(GeneralizedLinearLoss):
     offset: Any = None
 
     family: ClassVar[str] = "gaussian"
-
-    @functools.cached_property
-    def lipschitz(self) -> float:
-        """The largest eigenvalue of ``A' diag(weights) A``."""
-        return self._largest_curvature()
+    _curvature_bound: ClassVar[float] = 1.0
 
     @functools.cached_property
     def _resolvent(self) -> Callable[[Vector, float], Vector | None]:
         """Solve with the Gram matrix of the shorter side of A."""
         scaled = scipy.sparse.diags_array(np.sqrt(self.response.weights)) @ self.A
         gram = scaled.T @ scaled if self.size <= len(self.y) else scaled @ scaled.T
-        return resolvent(gram.toarray() if scipy.sparse.issparse(gram) else gram)
+        return linear_maps.resolvent(gram)
 
     def _prox(self, v: Vector, step: float) -> Vector:
         A, data = self.A, self.response
-        if A is not None and min(A.shape) <= LARGEST_SIDE:
+        if A is not None and min(A.shape) <= linear_maps.LARGEST_SIDE:
             root = np.sqrt(data.weights)
             residual, tall = root * (data.y - data.offset - A @ v), self.size <= len(root)
             solved = self._resolvent(A.T @ (root * residual) if tall else residual, step)
@@ -218,20 +186,8 @@ class Binomial(GeneralizedLinearLoss):
     offset: Any = None
 
     family: ClassVar[str] = "binomial"
-
-    @functools.cached_property
-    def lipschitz(self) -> float:
-        """The largest eigenvalue of ``A' diag(weights * trials) A / 4``."""
-        return self._largest_curvature()
-
-    def _typical_curvatures(self) -> Vector:
-        return self.response.weights / 4
-
-    def _bounded_smooth(self) -> Smooth:
-        """Return the loss with the Hessian of its quadratic envelope."""
-        return self._smooth(
-            self.size, BoundedBinomial()._bind(self.response.y, self.response.weights)
-        )
+    _curvature_bound: ClassVar[float] = 0.25
+    _majorizer: ClassVar[Family] = BoundedBinomial()
 
 
 @exported_by("fastprox.losses")
@@ -263,7 +219,7 @@ class Poisson(GeneralizedLinearLoss):
     def __post_init__(self) -> None:
         as_choice("link", self.link, ("log", "identity"))
         super().__post_init__()
-        if self.link == "identity":
+        if self._nonnegative:
             data = self.response
             as_weights("offset", data.offset, len(data.y))
             if self.A is not None and self.A.min() < 0:
@@ -273,12 +229,16 @@ class Poisson(GeneralizedLinearLoss):
 
     def __call__(self, x: ArrayLike) -> float:
         """Return l(x)."""
-        if self.link == "identity" and self._has_negative_mean(self._point("x", x)):
+        if self._nonnegative and self._has_negative_mean(self._point("x", x)):
             return math.inf
         return super().__call__(x)
 
+    @property
+    def _nonnegative(self) -> bool:
+        return self.link == "identity"
+
     def _means(self, x: Vector) -> Vector:
-        return (x if self.A is None else self.A @ x) + self.response.offset
+        return self._times(x) + self.response.offset
 
     def _has_negative_mean(self, x: Vector) -> bool:
         return bool((self._means(x)[self.response.weights > 0] < 0).any())
@@ -288,18 +248,12 @@ class Poisson(GeneralizedLinearLoss):
         total = float(self.response.weights @ self.response.y)
         return total / self.response.weights.sum() if total > 0 else 1.0
 
-    @property
-    def _code(self) -> int:
-        return rows.POISSON if self.link == "log" else rows.POISSON_IDENTITY
-
     def _typical_curvatures(self) -> Vector:
         means = (self.response.y + self._mean_count) / 2
         return self.response.weights * (means if self.link == "log" else 1 / means)
 
-    def _terms(self) -> Compiled:
-        if self.link == "log":
-            return self.response.terms
-        return IdentityPoisson()._bind(self.response.y, self.response.weights)
+    def _smooth(self, size: int, variant: Family | None = None) -> Smooth:
+        return super()._smooth(size, IdentityPoisson() if self._nonnegative else variant)
 
     def _null_loss(self) -> float:
         if self.link == "log":
@@ -311,11 +265,15 @@ class Poisson(GeneralizedLinearLoss):
     def _prox_start(self, v: Vector) -> Vector:
         if self.link == "log":
             return np.zeros(len(v))
-        reach = np.mean(self._means(np.ones(len(v))) - self.response.offset)
-        return np.full(len(v), self._mean_count / reach if reach > 0 else 1.0)
+        row_sum = np.mean(self._times(np.ones(len(v))))
+        return np.full(len(v), self._mean_count / row_sum if row_sum > 0 else 1.0)
 
     def _prox(self, v: Vector, step: float) -> Vector:
+        if self._nonnegative and self.A is None:
+            data = self.response
+            means = IdentityPoisson().prox(data.y, v + data.offset, step * data.weights)
+            return np.where(data.weights > 0, means - data.offset, v)
         x = super()._prox(v, step)
-        if self.link == "identity" and self.A is not None and self._has_negative_mean(x):
+        if self._nonnegative and self._has_negative_mean(x):
             raise ArithmeticError("the prox lies where a mean is zero; use a smaller step")
         return x

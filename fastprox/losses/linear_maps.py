@@ -1,10 +1,12 @@
 """What the solvers need to know of a checked matrix. None stands for the identity."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from fastprox.checks import AnyMatrix, as_matrix
@@ -13,7 +15,10 @@ from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.methods.arithmetic import Identity
 from fastprox.linear.design import Design
 
-_LARGEST_DENSE_EIGENPROBLEM = 64
+LARGEST_SIDE = 3000  # of a dense matrix that a loss factorises for its prox: 72 MB
+ROUGH = 2e-2  # the accuracy of an eigenvalue that only sets a step
+_LARGEST_DENSE_EIGENPROBLEM = 64  # Lanczos would take about as many products
+_LARGEST_SQUARE = 1e280  # it and its inverse leave room for sums and steps
 
 
 def check_operator(name: str, matrix: Any) -> AnyMatrix:
@@ -52,8 +57,8 @@ def gram_diagonal(name: str, matrix: AnyMatrix | None, weights: Vector) -> Vecto
             diagonal: Vector = matrix.astype(np.float64).power(2).T @ weights
         else:
             diagonal = np.einsum("ij,ij,i->j", matrix, matrix, weights, dtype=np.float64)
-    faint = np.flatnonzero(diagonal < 1e-280)
-    if not diagonal.max() < 1e280 or (abs(matrix[:, faint]).T @ weights).any():
+    tiny = np.flatnonzero(diagonal < 1 / _LARGEST_SQUARE)
+    if not diagonal.max() < _LARGEST_SQUARE or (abs(matrix[:, tiny]).T @ weights).any():
         raise ValueError(f"{name} has entries too large or too small to square; rescale it")
     return diagonal
 
@@ -74,3 +79,23 @@ def largest_eigenvalue(product: Callable[[Vector], Vector], size: int, tol: floa
     scaled = LinearOperator((size, size), lambda v: product(v.ravel()) / unit, dtype=np.float64)
     (value,) = eigsh(scaled, k=1, which="LA", v0=start / unit, tol=tol, return_eigenvectors=False)
     return float(value) * unit * (1 + tol)
+
+
+def resolvent(matrix: Any) -> Callable[[Vector, float], Vector | None]:
+    """Return a solver for (I + step * matrix) x = right, which keeps its last factor.
+
+    It gives None if the system is not positive definite.
+    """
+    dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+    @functools.lru_cache(maxsize=1)
+    def factor(step: float) -> Any:
+        return scipy.linalg.cho_factor(step * dense + np.eye(len(dense)), overwrite_a=True)
+
+    def solve(right: Vector, step: float) -> Vector | None:
+        try:
+            return np.asarray(scipy.linalg.cho_solve(factor(step), right, check_finite=False))
+        except (ValueError, scipy.linalg.LinAlgError):
+            return None
+
+    return solve

@@ -14,8 +14,8 @@ from fastprox.losses.linear_maps import as_operator, gram_bandwidth, stored_entr
 # A factor takes at most 128 MB, and about a second to make.
 _FACTOR_ENTRIES = 2**24
 _FACTOR_FLOPS = 2.7e10
-# Past this many products' worth of work for one solve with it, a factor does not pay.
-_PRODUCTS_PER_SOLVE = 40
+# Past this many products' worth of work for one solve with it, a factor pays only if it is small.
+_PRODUCTS_PER_SOLVE, _SMALL_FACTOR = 40, 500**2
 # Factorising runs this many times faster, per multiplication, than a product does.
 _BLOCKED_SPEEDUP = 10
 
@@ -36,17 +36,15 @@ class Profile:
     def positive_diagonal(self) -> Vector:
         """The diagonal, with a typical value where the loss is flat."""
         curved = self.diagonal > 0
-        return np.where(
-            curved, self.diagonal, np.median(self.diagonal[curved]) if curved.any() else 1
-        )
+        typical = np.median(self.diagonal[curved]) if curved.any() else 1
+        return np.where(curved, self.diagonal, typical)
 
     def factor_price(self, B: AnyMatrix | None = None) -> float:
         """Return the cost of factorising Hessian + B'B in products, or inf if it is ruled out."""
         size, width = len(self.diagonal), max(self.bandwidth, gram_bandwidth(B)) + 1
         product = self.entries + stored_entries(B) + 5 * size
-        if size * width > min(_FACTOR_ENTRIES, max(_PRODUCTS_PER_SOLVE * product, 500**2)):
-            return math.inf
-        if size * width**2 > _FACTOR_FLOPS:
+        entries = min(_FACTOR_ENTRIES, max(_PRODUCTS_PER_SOLVE * product, _SMALL_FACTOR))
+        if size * width > entries or size * width**2 > _FACTOR_FLOPS:
             return math.inf
         return min(size, 2 * width - 1) + size * width**2 / (3 * _BLOCKED_SPEEDUP * product)
 

@@ -11,11 +11,15 @@ from fastprox.checks import as_vector
 from fastprox.jit import Vector, handle
 from fastprox.kernels.methods.base import Smooth
 from fastprox.kernels.methods.smooth import QuadraticLoss, empty_memory
+from fastprox.losses import linear_maps
 from fastprox.losses.base import Loss
-from fastprox.losses.factors import LARGEST_SIDE, resolvent
-from fastprox.losses.linear_maps import as_operator, check_operator, largest_eigenvalue
+from fastprox.losses.linear_maps import LARGEST_SIDE, check_operator, largest_eigenvalue, resolvent
 from fastprox.losses.profile import Profile
 from fastprox.naming import exported_by
+
+# The asymmetry and negative curvature that rounding may leave, relatively, in each precision.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-9
+_LANCZOS_TOL = 1e-3  # a P too large to factorise is checked only this well
 
 
 def _is_semidefinite(matrix: Any, rounding: float) -> bool:
@@ -26,10 +30,10 @@ def _is_semidefinite(matrix: Any, rounding: float) -> bool:
         return True
     size, highest = len(diagonal), diagonal.max()
     if size <= LARGEST_SIDE:
-        dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
-        return highest > 0 and resolvent(dense)(diagonal, 1 / (rounding * highest)) is not None
-    top = largest_eigenvalue(lambda v: matrix @ v, size, 1e-3)
-    return largest_eigenvalue(lambda v: top * v - matrix @ v, size, 1e-3) <= top * (1 + 2e-3)
+        return highest > 0 and resolvent(matrix)(diagonal, 1 / (rounding * highest)) is not None
+    top = largest_eigenvalue(lambda v: matrix @ v, size, _LANCZOS_TOL)
+    spread = largest_eigenvalue(lambda v: top * v - matrix @ v, size, _LANCZOS_TOL)
+    return spread <= top * (1 + 2 * _LANCZOS_TOL)
 
 
 @exported_by("fastprox.losses")
@@ -52,7 +56,7 @@ class Quadratic(Loss):
         size = matrix.shape[0]
         if size == 0 or matrix.shape != (size, size):
             raise ValueError(f"P must be square and not empty, got shape {matrix.shape}")
-        rounding = 1e-5 if matrix.dtype == np.float32 else 1e-9
+        rounding = _SINGLE_ROUNDING if matrix.dtype == np.float32 else _DOUBLE_ROUNDING
         matrix = matrix.astype(np.float64)
         if abs(matrix - matrix.T).max() > rounding * abs(matrix).max():
             raise ValueError("P must be symmetric")
@@ -74,8 +78,8 @@ class Quadratic(Loss):
         return largest_eigenvalue(lambda v: self.P @ v, self.size)
 
     def _smooth(self, size: int) -> Smooth:
-        linear = np.require(self.q, requirements="W")
-        return handle(QuadraticLoss(*empty_memory(size, size), as_operator(self.P), linear), Smooth)
+        matrix, linear = linear_maps.as_operator(self.P), np.require(self.q, requirements="W")
+        return handle(QuadraticLoss(*empty_memory(size, size), matrix, linear), Smooth)
 
     def _profile(self, x: Vector) -> Profile:
         bandwidth = self.size - 1
@@ -85,7 +89,7 @@ class Quadratic(Loss):
 
     @functools.cached_property
     def _resolvent(self) -> Callable[[Vector, float], Vector | None]:
-        return resolvent(self.P.toarray() if scipy.sparse.issparse(self.P) else self.P)
+        return resolvent(self.P)
 
     def _prox(self, v: Vector, step: float) -> Vector:
         x = self._resolvent(v - step * self.q, step) if self.size <= LARGEST_SIDE else None

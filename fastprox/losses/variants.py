@@ -3,8 +3,11 @@
 import math
 from typing import ClassVar
 
+import numpy as np
+
 from fastprox.families.base import Family
 from fastprox.families.binomial import Binomial
+from fastprox.jit import Vector
 
 # Below this, tanh(eta / 2) / (2 eta) is its limit to all digits.
 _NEAR_ZERO = 1e-8
@@ -29,6 +32,12 @@ class IdentityPoisson(Family):
 
     def _gap_at(self, y: float, eta: float, u: float) -> float:
         return math.inf if u > 1 or eta < 0 else self.value_at(y, (1 - u) * eta)
+
+    def prox(self, y: Vector, v: Vector, steps: Vector) -> Vector:
+        """Return each row's prox over eta >= 0: the larger root of a quadratic."""
+        shifted = v - steps
+        larger = (np.abs(shifted) + np.hypot(shifted, 2 * np.sqrt(steps * y))) / 2
+        return np.divide(steps * y, larger, out=larger, where=shifted < 0)
 
 
 class BoundedBinomial(Binomial):

@@ -17,23 +17,25 @@ from fastprox.kernels.methods.base import Smooth
 from fastprox.kernels.methods.views import SumLoss
 from fastprox.linear.operators import Difference
 from fastprox.losses.base import Loss
-from fastprox.losses.glm import GeneralizedLinearLoss, Poisson
+from fastprox.losses.glm import GeneralizedLinearLoss
 from fastprox.losses.linear_maps import check_operator
 from fastprox.losses.profile import Profile
-from fastprox.penalties.base import Penalty, SeparablePenalty
+from fastprox.penalties.base import Penalty
 from fastprox.penalties.elastic import L1
-from fastprox.penalties.total_variation import TotalVariation
 
 Item = TypeVar("Item")
 
 # Beyond this size a Hessian's rank is taken on trust; a singular one then fails to converge.
 _LARGEST_CHECKED_HESSIAN = 1000
+_SINGULAR = 1e-13  # an eigenvalue this far below the largest may be rounding error
+PROJECTING_STEP = 1e-12  # a prox this short only moves a point into the domain
 
 
-def pair_up(items: Sequence[Item], join: Callable[[Item, Item], Item]) -> Item:
-    """Join items into a balanced tree, so that no number of them runs out of stack."""
-    half = len(items) // 2
-    return join(pair_up(items[:half], join), pair_up(items[half:], join)) if half else items[0]
+def pair_up(items: Sequence[Item], join: Callable[[Item, Item, int], Item]) -> Item:
+    """Join items into a balanced tree, lest the stack overflow; `join` gets the left's count."""
+    if not (half := len(items) // 2):
+        return items[0]
+    return join(pair_up(items[:half], join), pair_up(items[half:], join), half)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,10 +50,10 @@ class Problem:
     x0: Vector | None
     given_B: Any = None  # as the user described it
 
-    @functools.cached_property
+    @property
     def nonnegative(self) -> bool:
         """Whether x >= 0 is part of the problem."""
-        return any(isinstance(loss, Poisson) and loss.link == "identity" for loss in self.losses)
+        return any(loss._nonnegative for loss in self.losses)
 
     @property
     def glm(self) -> GeneralizedLinearLoss | None:
@@ -61,32 +63,33 @@ class Problem:
         return loss if suits else None  # type: ignore[return-value]
 
     @property
-    def unpenalized(self) -> bool:
-        """Whether the penalty is zero."""
-        return isinstance(self.penalty, L1) and self.penalty.weight == 0
+    def l1_weight(self) -> float | None:
+        """The penalty's weight, if it is the L1 norm."""
+        weights = self.penalty.elastic_weights
+        return weights[0] if weights and not weights[1] else None
 
     @functools.cached_property
     def chain(self) -> Vector | None:
         """The weight of each neighbouring pair, if the penalty is total variation along x."""
-        penalty, B, pairs = self.penalty, self.B, self.size - 1
+        B, weight, pairs = self.B, self.l1_weight, self.size - 1
         if pairs == 0 or self.b.any():
             return None
-        if B is None and isinstance(penalty, TotalVariation):
-            return np.full(pairs, penalty.weight, dtype=np.float64)
-        if B is None or type(penalty) is not L1 or B.shape[0] != pairs:
+        if B is None and self.penalty.structure == "differences":
+            return np.full(pairs, vars(self.penalty)["weight"], dtype=np.float64)
+        if B is None or weight is None or B.shape[0] != pairs:
             return None
         # Users also write their differences out, with either sign and with weights.
         heights = B.diagonal(1).astype(np.float64)
         filled = B.count_nonzero() if scipy.sparse.issparse(B) else np.count_nonzero(B)
         if filled == 2 * pairs and heights.all() and np.array_equal(B.diagonal(), -heights):
-            return penalty.weight * np.abs(heights)
+            return weight * np.abs(heights)
         return None
 
     def smooth(self) -> Smooth:
         """Return the sum of the losses, less their constants."""
         return pair_up(
             [loss._smooth(self.size) for loss in self.losses],
-            lambda first, second: handle(SumLoss(first, second, np.empty(self.size)), Smooth),
+            lambda first, second, _: handle(SumLoss(first, second, np.empty(self.size)), Smooth),
         )
 
     @functools.cached_property
@@ -120,12 +123,10 @@ class Problem:
             return False
         if self.size > _LARGEST_CHECKED_HESSIAN or self.profile.bandwidth == 0:
             return True
-        loss, hessian = self.smooth(), np.empty((self.size, self.size))
-        scales = self.profile.diagonal**-0.5
-        for unit, row in zip(np.diag(scales), hessian, strict=True):
-            smooth.hessian_vector_into(loss, self.origin, unit, row)
+        loss, scales = self.smooth(), self.profile.diagonal**-0.5
+        hessian = np.array([smooth.hessian_vector(loss, self.origin, v) for v in np.diag(scales)])
         spectrum = np.linalg.eigvalsh(hessian * scales)
-        return bool(spectrum[0] > 1e-13 * spectrum[-1])
+        return bool(spectrum[0] > _SINGULAR * spectrum[-1])
 
     def as_differences(self) -> "Problem":
         """Return a `chain` problem as L1 on weighted differences."""
@@ -144,10 +145,10 @@ def _check_losses(loss: Any) -> tuple[Loss, ...]:
 
 
 def _check_penalty(penalty: Any) -> Penalty:
-    if isinstance(penalty, GeneralizedLinearLoss) and penalty.A is None:
-        if getattr(penalty, "link", "log") == "log":
-            return penalty._as_penalty()
-    elif penalty is None or isinstance(penalty, Penalty):
+    acts_on_rows = isinstance(penalty, GeneralizedLinearLoss) and penalty.A is None
+    if acts_on_rows and not penalty._nonnegative:
+        return penalty._as_penalty()
+    if penalty is None or isinstance(penalty, Penalty):
         return L1(0.0) if penalty is None else penalty
     raise TypeError(
         "penalty must be None, come from fastprox.penalties, or be a loss with A=None and its "
@@ -183,7 +184,8 @@ def check_problem(
     rows = size if matrix is None else matrix.shape[0]
     shift = np.zeros(rows) if b is None else as_vector(names[1], b, rows, broadcast=True)
     penalty.check_size(rows)
-    if rows == 0 or (isinstance(penalty, L1 | TotalVariation) and not np.any(penalty.weight)):
+    weights = penalty.weight if penalty.structure == "differences" else penalty.elastic_weights
+    if rows == 0 or (weights is not None and not np.any(weights)):
         return Problem(losses, L1(0.0), None, np.zeros(size), size, start)
     problem = Problem(losses, penalty, matrix, shift, size, start, B)
     if problem.nonnegative:
@@ -192,11 +194,14 @@ def check_problem(
 
 
 def _check_nonnegative(problem: Problem) -> None:
-    penalty = problem.penalty
+    penalty: Any = problem.penalty
     if problem.B is None and not problem.b.any():
-        if isinstance(penalty, SeparablePenalty) and penalty.domain[1] > 0:
+        if penalty.structure == "separable" and penalty.domain[1] > 0:
             return
-        if penalty.convex and penalty.prox(-1 - np.arange(problem.size), 1e-9).min() >= 0:
+        if (
+            penalty.convex
+            and penalty.prox(-1 - np.arange(problem.size), PROJECTING_STEP).min() >= 0
+        ):
             return
     raise ValueError(
         "link='identity' keeps x >= 0, so it takes neither B nor b, and only a penalty that is "

@@ -6,27 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_vector
-from fastprox.families.response import check_response
-from fastprox.fitting.driver import PathDriver
-from fastprox.fitting.options import specify
-from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
-from fastprox.fitting.problem import GlmData
-from fastprox.kernels import status
 from fastprox.losses.base import Loss
 from fastprox.losses.linear_maps import check_operator, gram_diagonal
 from fastprox.penalties.box import Box
+from fastprox.toolbox import builders
 from fastprox.toolbox.composite_problem import Problem, check_problem
-from fastprox.toolbox.methods import splitting
 from fastprox.toolbox.result import Result
-from fastprox.toolbox.runner import run
+from fastprox.toolbox.runner import conclude, run
 from fastprox.toolbox.scaling import rescale_matrix
 from fastprox.toolbox.settings import DEFAULT_TOL, Settings
 from fastprox.toolbox.table import METHODS, Entry
 
 _INFEASIBLE = "A x = y may have no solution."
-# The lasso's weight, relative to the least one that gives x = 0: the first, and the smallest.
-_FIRST_WEIGHT, _LEAST_WEIGHT = 1e-2, 1e-9
-_LASSO_ITERATIONS = 1000
 
 
 def _constrain(loss: Any, A: Any, y: ArrayLike, x0: ArrayLike | None) -> Problem:
@@ -66,7 +57,7 @@ def dual_ascent(
     problem, settings = _constrain(loss, A, y, None), Settings(tol, max_iter, step)
     if not problem.strictly_convex:
         raise ValueError("dual_ascent needs a strongly convex loss; augmented_lagrangian does not")
-    entry = Entry(splitting.dual_ascent, ())
+    entry = Entry(builders.dual_ascent, ())
     return run(problem, "dual_ascent", entry, settings, _INFEASIBLE)
 
 
@@ -142,44 +133,13 @@ def basis_pursuit(
         lengths = np.sqrt(gram_diagonal("A", A.T, np.ones(size)))
         lengths[lengths == 0] = 1.0
         A, y = rescale_matrix(A, 1 / lengths, np.ones(size)), y / lengths
+    # The estimators' solvers are many modules, which the other methods need not load.
+    from fastprox.toolbox.fitted import run_bregman_iteration
+
     # The problem scales with y, so it is solved for a y of unit size.
     unit = float(np.abs(y).max()) or 1.0
-    y = y / unit
-    steepest, length = float(np.abs(A.T @ y).max()), float(np.linalg.norm(y)) or 1.0
-    weight = 1 / (settings.rho * unit) if settings.rho else _FIRST_WEIGHT * steepest
-    lasso = specify(size, fit_intercept=False)
-    x, dual, history = np.zeros(size), np.zeros(rows), [0.0]
-    gap, residual = 0.0, float(y.any())
-    outcome = status.ITERATION_LIMIT if y.any() else status.CONVERGED
-    while outcome != status.CONVERGED and len(history) <= max_iter and steepest > 0:
-        target = y - weight * dual
-        fitter = PathDriver(GlmData(A, check_response("gaussian", target)), lasso)
-        accuracy = max(0.1 * settings.tol * weight / steepest, 1e-15)
-        alphas = np.array([weight / rows])
-        x = fitter.solve(alphas, tol=accuracy, max_iter=_LASSO_ITERATIONS, start=(x, 0.0)).coefs[0]
-        error = A @ x - y
-        dual += error / weight
-        history.append(float(np.abs(x).sum()))
-        gap = abs(history[-1] + float(y @ dual) / max(float(np.abs(A.T @ dual).max()), 1.0))
-        previous, residual = residual, float(np.linalg.norm(error)) / length
-        if residual <= settings.tol and gap <= settings.tol * history[-1]:
-            outcome = status.CONVERGED
-        elif not settings.rho and residual > max(previous / 4, settings.tol):
-            weight = max(weight / 4, _LEAST_WEIGHT * steepest)
-        elif not settings.rho and residual <= settings.tol:
-            # Only the gap is left, and a small weight magnifies its rounding error.
-            weight = min(4 * weight, _FIRST_WEIGHT * steepest)
-    converged = outcome == status.CONVERGED
-    warn_if_unconverged([outcome], _INFEASIBLE)
-    return Result(
-        x=unit * x,
-        objective=unit * history[-1],
-        converged=converged,
-        gap=unit * gap if residual <= settings.tol else None,
-        n_iter=len(history) - 1,
-        message=MESSAGES[outcome] if converged else f"{MESSAGES[outcome]} {_INFEASIBLE}",
-        history=unit * np.array(history),
-        method="basis_pursuit",
-        residual=residual,
-        dual=dual / lengths,
-    )
+    weight = 1 / (settings.rho * unit) if settings.rho else None
+    x, dual, history, outcome, residual, gap = run_bregman_iteration(A, y / unit, weight, settings)
+    figures = {"gap": unit * gap if residual <= settings.tol else None, "residual": residual}
+    answer = {"x": unit * x, "dual": dual / lengths, "method": "basis_pursuit"}
+    return conclude(outcome, unit * history, _INFEASIBLE, **answer, **figures)

@@ -13,9 +13,7 @@ from fastprox.kernels.methods import rescaled
 from fastprox.losses.linear_maps import check_operator
 from fastprox.penalties.base import Penalty, SeparablePenalty
 from fastprox.penalties.box import Box
-from fastprox.penalties.groups import GroupedPenalty
 from fastprox.penalties.sets import L1Ball, L2Ball, Simplex
-from fastprox.penalties.total_variation import TotalVariation
 
 
 class NonNegative(SeparablePenalty):
@@ -63,34 +61,29 @@ def rescale_matrix(B: AnyMatrix, rows: Vector, columns: Vector) -> AnyMatrix:
     return check_operator("B", scaled)
 
 
-def _rescaling(penalty: Penalty, size: int) -> tuple[Any, ...] | None:
-    """Return the class of a penalty's rescaled form, and its further fields."""
-    if isinstance(penalty, SeparablePenalty):
+def rescaling(penalty: Any, size: int) -> tuple[Any, ...] | None:
+    """Return the class of a penalty's rescaled form, and its further fields, if it has one."""
+    if penalty.structure == "separable":
         return rescaled.RescaledSeparable, handle(penalty, ScalarFunction)
-    if isinstance(penalty, GroupedPenalty) and penalty.convex:
+    if penalty.structure == "grouped" and penalty.convex:
         radial = handle(penalty.radial, ScalarFunction)
         return rescaled.RescaledGroups, radial, penalty.l1, *penalty.partition(size)
     if type(penalty) is L2Ball:
         radial = handle(Box(-penalty.radius, penalty.radius), ScalarFunction)
         return rescaled.RescaledGroups, radial, 0.0, np.arange(size), np.array([0, size])
-    if type(penalty) is TotalVariation:
+    if penalty.structure == "differences":
         return rescaled.RescaledChain, np.full(size - 1, penalty.weight, dtype=np.float64)
     if type(penalty) is L1Ball:
         return rescaled.RescaledPolytope, penalty.radius, True
     if type(penalty) is Simplex:
         return rescaled.RescaledPolytope, 1.0, False
-    return (rescaled.Rescaled,) if type(penalty) is Box else None
-
-
-def can_rescale(penalty: Penalty, size: int) -> bool:
-    """Say whether the penalty has a prox with a step for each coordinate."""
-    return _rescaling(penalty, size) is not None
+    return (rescaled.Rescaled,) if penalty._box else None
 
 
 def rescale_penalty(penalty: Penalty, scales: Vector) -> Proximable:
     """Return a handle to penalty(scales * u)."""
     plain = handle(penalty, Proximable)
-    if (scales == 1).all() or (recipe := _rescaling(penalty, len(scales))) is None:
+    if (scales == 1).all() or (recipe := rescaling(penalty, len(scales))) is None:
         return plain
     form, *fields = recipe
     return handle(form(plain, scales, 1 / scales, np.empty(len(scales)), *fields), Proximable)

@@ -25,27 +25,22 @@ class Settings:
         checked: dict[str, Any] = {"tol": as_number("tol", self.tol, at_least=0)}
         for name in ("restart", "backtrack"):
             checked[name] = as_flag(name, getattr(self, name))
-        for name in ("step", "rho", "max_iter", "blocks"):
-            if (value := getattr(self, name)) is not None:
-                is_count = name in ("max_iter", "blocks")
-                checked[name] = (
-                    as_count(name, value, at_least=1)
-                    if is_count
-                    else as_number(name, value, above=0)
-                )
+        for name in ("step", "rho"):
+            if getattr(self, name) is not None:
+                checked[name] = as_number(name, getattr(self, name), above=0)
+        for name in ("max_iter", "blocks"):
+            if getattr(self, name) is not None:
+                checked[name] = as_count(name, getattr(self, name), at_least=1)
         if self.form is not None:
             as_choice("form", self.form, ("multiplicative", "additive"))
         if not self.backtrack and self.step is None:
             raise ValueError("backtrack=False needs a step: the automatic one relies on the search")
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)
 
     @property
     def chosen(self) -> set[str]:
         """The names of the options that were set, of those that only some methods take."""
-        return {
-            name for name in ("step", "rho", "form", "blocks") if getattr(self, name) is not None
-        }
+        return {name for name in ("step", "rho", "form", "blocks") if getattr(self, name)}
 
     @property
     def automatic(self) -> bool:

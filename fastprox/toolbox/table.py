@@ -2,15 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 from fastprox.checks import as_choice
 from fastprox.jit import Compiled
-from fastprox.losses.glm import Binomial, RowLosses
-from fastprox.penalties.base import SeparablePenalty
-from fastprox.penalties.groups import GroupedPenalty
+from fastprox.losses.row_losses import RowLosses
 from fastprox.penalties.half_quadratic import HalfQuadratic
+from fastprox.toolbox import builders
 from fastprox.toolbox.composite_problem import Problem
-from fastprox.toolbox.methods import descent, splitting, surrogate
 from fastprox.toolbox.settings import Settings
 from fastprox.toolbox.workspace import Workspace
 
@@ -18,54 +17,49 @@ from fastprox.toolbox.workspace import Workspace
 _LARGEST_NEWTON_SIZE = 500
 
 
-def _is_coordinatewise(problem: Problem) -> bool:
-    plain = problem.B is None and not problem.b.any()
-    separable = isinstance(problem.penalty, SeparablePenalty | GroupedPenalty)
-    return (plain and separable) or problem.chain is not None
+class Need(NamedTuple):
+    """A condition on the problem, and its name in refusals and in the manual."""
+
+    text: str
+    holds: Callable[[Problem], bool]
 
 
-def _is_structured(problem: Problem) -> bool:
-    return isinstance(problem.penalty, SeparablePenalty | GroupedPenalty)
-
-
-PROX = "no B, or total variation"
-NO_B = "no B"
-CONVEX = "a convex penalty"
-GLM = "one GLM loss with its canonical link"
-COORDINATEWISE = "a separable or group penalty without B or b, or total variation"
-SEPARABLE = "a separable or group penalty"
-DEFINITE = "a positive definite quadratic loss"
-BINOMIAL = "one binomial loss"
-HALF_QUADRATIC = "a half-quadratic penalty"
-UNCONSTRAINED = "no identity link"
-BREGMAN = "`Simplex` or `Exponential`, or the identity link with `L1` or no penalty"
-COMPACT = "a ball, a finite box or the simplex"
-
-NEEDS: dict[str, Callable[[Problem], bool]] = {
-    PROX: lambda problem: problem.B is None or problem.chain is not None,
-    NO_B: lambda problem: problem.B is None,
-    CONVEX: lambda problem: problem.penalty.convex,
-    GLM: lambda problem: problem.glm is not None and not isinstance(problem.penalty, RowLosses),
-    COORDINATEWISE: _is_coordinatewise,
-    SEPARABLE: _is_structured,
-    DEFINITE: lambda problem: problem.profile.quadratic and problem.strictly_convex,
-    BINOMIAL: lambda problem: isinstance(problem.glm, Binomial),
-    HALF_QUADRATIC: lambda problem: isinstance(problem.penalty, HalfQuadratic),
-    UNCONSTRAINED: lambda problem: not problem.nonnegative,
-    BREGMAN: lambda problem: descent.bregman_geometry(problem) is not None,
-    COMPACT: lambda problem: (
-        problem.penalty.compact
-        and not (problem.nonnegative and problem.penalty.prox([-1.0] * problem.size).min() < 0)
-    ),
-}
+PROX = Need("no B, or total variation", lambda p: p.B is None or p.chain is not None)
+NO_B = Need("no B", lambda p: p.B is None)
+CONVEX = Need("a convex penalty", lambda p: p.penalty.convex)
+GLM = Need(
+    "one GLM loss with its canonical link",
+    lambda p: p.glm is not None and not isinstance(p.penalty, RowLosses),
+)
+SEPARABLE = Need(
+    "a separable or group penalty", lambda p: p.penalty.structure in ("separable", "grouped")
+)
+COORDINATEWISE = Need(
+    "a separable or group penalty without B or b, or total variation",
+    lambda p: (SEPARABLE.holds(p) and p.B is None and not p.b.any()) or p.chain is not None,
+)
+DEFINITE = Need(
+    "a positive definite quadratic loss", lambda p: p.profile.quadratic and p.strictly_convex
+)
+BINOMIAL = Need("one binomial loss", lambda p: bool(p.glm and p.glm._majorizer))
+HALF_QUADRATIC = Need("a half-quadratic penalty", lambda p: isinstance(p.penalty, HalfQuadratic))
+UNCONSTRAINED = Need("no identity link", lambda p: not p.nonnegative)
+BREGMAN = Need(
+    "`Simplex` or `Exponential`, or the identity link with `L1` or no penalty",
+    lambda p: builders.bregman_geometry(p) is not None,
+)
+COMPACT = Need(
+    "a ball, a finite box or the simplex",
+    lambda p: p.penalty.compact and not (p.nonnegative and p.penalty.prox([-1] * p.size).min() < 0),
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
     """One method."""
 
-    build: Callable[[Workspace, Settings], Compiled] | None  # None for the estimators' solvers
-    needs: tuple[str, ...]
+    build: Callable[[Workspace], Compiled] | None  # None for the estimators' solvers
+    needs: tuple[Need, ...]
     options: tuple[str, ...] = ()
     splits: bool = False  # without B the answer is w, which has the exact zeros
     nested: bool = False  # each iteration is a solve of its own
@@ -76,37 +70,37 @@ _STEP, _BOTH = ("step",), ("step", "rho")
 METHODS = {
     "coordinate_descent": Entry(None, (GLM, COORDINATEWISE)),
     "structured": Entry(None, (GLM, SEPARABLE)),
-    "ista": Entry(descent.ista, (PROX,), _STEP),
-    "fista": Entry(descent.fista, (PROX,), _STEP),
-    "proximal_newton": Entry(surrogate.proximal_newton, (CONVEX,), nested=True),
-    "proximal_point": Entry(surrogate.proximal_point, (CONVEX,), _STEP, nested=True),
-    "douglas_rachford": Entry(splitting.douglas_rachford, (CONVEX, PROX), _BOTH, splits=True),
-    "admm": Entry(splitting.admm, (CONVEX,), ("rho",), splits=True),
-    "linearized_admm": Entry(splitting.linearized_admm, (CONVEX,), _BOTH, splits=True),
-    "primal_dual": Entry(splitting.primal_dual, (CONVEX,), _BOTH, splits=True),
+    "ista": Entry(builders.ista, (PROX,), _STEP),
+    "fista": Entry(builders.fista, (PROX,), _STEP),
+    "proximal_newton": Entry(builders.proximal_newton, (CONVEX,), nested=True),
+    "proximal_point": Entry(builders.proximal_point, (CONVEX,), _STEP, nested=True),
+    "douglas_rachford": Entry(builders.douglas_rachford, (CONVEX, PROX), _BOTH, splits=True),
+    "admm": Entry(builders.admm, (CONVEX,), ("rho",), splits=True),
+    "linearized_admm": Entry(builders.linearized_admm, (CONVEX,), _BOTH, splits=True),
+    "primal_dual": Entry(builders.primal_dual, (CONVEX,), _BOTH, splits=True),
     "primal_dual_fixed_point": Entry(
-        splitting.primal_dual_fixed_point, (CONVEX,), _STEP, splits=True
+        builders.primal_dual_fixed_point, (CONVEX,), _STEP, splits=True
     ),
     "dual_forward_backward": Entry(
-        splitting.dual_forward_backward, (CONVEX, DEFINITE), _STEP, splits=True
+        builders.dual_forward_backward, (CONVEX, DEFINITE), _STEP, splits=True
     ),
-    "picard_opial": Entry(splitting.picard_opial, (CONVEX, DEFINITE), _STEP, splits=True),
-    "forward_backward_envelope": Entry(descent.forward_backward_envelope, (PROX,), _STEP),
-    "douglas_rachford_envelope": Entry(descent.douglas_rachford_envelope, (CONVEX, PROX), _STEP),
-    "quadratic_envelope": Entry(surrogate.quadratic_envelope, (CONVEX, BINOMIAL), nested=True),
+    "picard_opial": Entry(builders.picard_opial, (CONVEX, DEFINITE), _STEP, splits=True),
+    "forward_backward_envelope": Entry(builders.forward_backward_envelope, (PROX,), _STEP),
+    "douglas_rachford_envelope": Entry(builders.douglas_rachford_envelope, (CONVEX, PROX), _STEP),
+    "quadratic_envelope": Entry(builders.quadratic_envelope, (CONVEX, BINOMIAL), nested=True),
     "half_quadratic": Entry(
-        surrogate.half_quadratic, (HALF_QUADRATIC, UNCONSTRAINED), ("form",), rescales=False
+        builders.half_quadratic, (HALF_QUADRATIC, UNCONSTRAINED), ("form",), rescales=False
     ),
-    "bregman": Entry(descent.bregman, (NO_B, BREGMAN), _STEP, rescales=False),
-    "frank_wolfe": Entry(descent.frank_wolfe, (NO_B, COMPACT), nested=True, rescales=False),
+    "bregman": Entry(builders.bregman, (NO_B, BREGMAN), _STEP, rescales=False),
+    "frank_wolfe": Entry(builders.frank_wolfe, (NO_B, COMPACT), nested=True, rescales=False),
     "divide_and_concur": Entry(
-        splitting.divide_and_concur, (CONVEX, PROX), (*_BOTH, "blocks"), splits=True
+        builders.divide_and_concur, (CONVEX, PROX), (*_BOTH, "blocks"), splits=True
     ),
 }
 
 
 def _unmet(name: str, problem: Problem) -> str | None:
-    return next((need for need in METHODS[name].needs if not NEEDS[need](problem)), None)
+    return next((need.text for need in METHODS[name].needs if not need.holds(problem)), None)
 
 
 def suitable_methods(problem: Problem) -> list[str]:
@@ -119,9 +113,9 @@ def _preferences(problem: Problem) -> list[str]:
     if problem.size <= _LARGEST_NEWTON_SIZE:
         ordered.insert(0, "proximal_newton")
     glm = problem.glm
-    if glm is not None and glm.A is None and NEEDS[PROX](problem):
+    if glm is not None and glm.A is None and PROX.holds(problem):
         # The Hessian is diagonal, so a preconditioned prox nearly solves the problem.
-        return ["fista" if glm.family == "gaussian" else "proximal_newton", *ordered]
+        return ["fista" if glm.response.family.quadratic else "proximal_newton", *ordered]
     return ["coordinate_descent", "structured", *ordered]
 
 

@@ -3,28 +3,20 @@
 import dataclasses
 import functools
 import math
+from typing import Any, cast
 
 import numpy as np
 
 from fastprox.jit import Vector, handle
-from fastprox.kernels.interfaces import Operator, Proximable
 from fastprox.kernels.methods import smooth
-from fastprox.kernels.methods.base import Smooth
+from fastprox.kernels.methods.base import LikeX, LikeZ, Smooth, Subproblem
 from fastprox.kernels.methods.views import RescaledLoss
 from fastprox.kernels.prox import apply
-from fastprox.losses.linear_maps import as_operator, gram_diagonal, largest_eigenvalue
-from fastprox.losses.profile import Profile
-from fastprox.penalties.base import Penalty, SeparablePenalty
+from fastprox.losses.linear_maps import ROUGH, as_operator, gram_diagonal, largest_eigenvalue
+from fastprox.losses.profile import Profile, newton_solver
+from fastprox.toolbox import scaling
 from fastprox.toolbox.composite_problem import Problem
-from fastprox.toolbox.scaling import (
-    NonNegative,
-    can_rescale,
-    powers_of_two,
-    rescale_matrix,
-    rescale_penalty,
-)
-
-State = tuple[Smooth, Proximable, Operator, Vector, Vector, Vector, Vector]
+from fastprox.toolbox.settings import Settings
 
 
 def _typical(values: Vector) -> float:
@@ -41,30 +33,31 @@ class Workspace:
     """
 
     def __init__(
-        self, problem: Problem, precondition: bool, twin: "Workspace | None" = None
+        self, problem: Problem, settings: Settings, precondition: bool, twin: Any = None
     ) -> None:
-        self.problem, size, B = problem, problem.size, problem.B
-        self.function: Penalty = problem.penalty
-        if problem.nonnegative and isinstance(self.function, SeparablePenalty):
-            self.function = (
-                self.function if self.function.domain[0] >= 0 else NonNegative(self.function)
-            )
+        self.problem, self.settings, size, B = problem, settings, problem.size, problem.B
+        self.function = cast(Any, problem.penalty)
+        separable, self.convex = self.function.structure == "separable", self.function.convex
+        if problem.nonnegative and separable and self.function.domain[0] < 0:
+            self.function = scaling.NonNegative(self.function)
         rows = len(problem.b)
-        flexible = precondition and can_rescale(self.function, rows)
+        flexible = precondition and scaling.rescaling(self.function, rows) is not None
         self.scales, self.row_scales = np.ones(size), np.ones(rows)
         if flexible or (precondition and B is not None):
-            self.scales = 1 / powers_of_two(np.sqrt(np.abs(problem.profile.diagonal)))
+            self.scales = 1 / scaling.powers_of_two(np.sqrt(np.abs(problem.profile.diagonal)))
         if B is None:
             self.origin, self.row_scales, self.offset = problem.b, self.scales, np.zeros(size)
         else:
             if flexible:
-                self.row_scales = powers_of_two(np.sqrt(gram_diagonal("B", B.T, self.scales**2)))
+                lengths = np.sqrt(gram_diagonal("B", B.T, self.scales**2))
+                self.row_scales = scaling.powers_of_two(lengths)
             self.origin, self.offset = np.zeros(size), problem.b / self.row_scales
-        self.B = None if B is None else rescale_matrix(B, 1 / self.row_scales, self.scales)
+        self.B = None if B is None else scaling.rescale_matrix(B, 1 / self.row_scales, self.scales)
         self.coupling = as_operator(self.B)
-        self.penalty = rescale_penalty(self.function, self.row_scales)
+        self.penalty = scaling.rescale_penalty(self.function, self.row_scales)
         self.loss: Smooth = twin.loss if twin else self.view(problem.smooth())
         self.profile = self.view_profile(problem.profile)
+        self.diagonal = self.profile.positive_diagonal
         self.x: Vector = twin.x if twin else self._start()
         self.w: Vector = self.x.copy() if self.B is None else self.B @ self.x - self.offset
         self.z: Vector = np.zeros(rows)
@@ -97,10 +90,24 @@ class Workspace:
             )
         return start
 
+    def build(self, kind: Any, **given: Any) -> Any:
+        """Make an `Iteration`. A field that is not given is scratch, a setting, or ours by name."""
+        for field in dataclasses.fields(kind):
+            if field.type is LikeX or field.type is LikeZ:
+                given[field.name] = np.zeros(len(self.x if field.type is LikeX else self.z))
+            elif field.name not in given and field.default is dataclasses.MISSING:
+                owner = self.settings if field.name in ("backtrack", "restart") else self
+                given[field.name] = getattr(owner, field.name)
+        return kind(**given)
+
     @property
-    def state(self) -> State:
-        """The fields of an `Iteration`."""
-        return self.loss, self.penalty, self.coupling, self.offset, self.x, self.w, self.z
+    def subproblem(self) -> Subproblem:
+        """A new solver for the loss's prox."""
+        return newton_solver(self.loss, self.profile)
+
+    def coupled_subproblem(self) -> Subproblem:
+        """Return a new solver for the loss plus a quadratic in Bx."""
+        return newton_solver(self.loss, self.profile, self.B)
 
     @functools.cached_property
     def curvature(self) -> float:
@@ -113,7 +120,7 @@ class Workspace:
         if self.B is None:
             return self.curvature
         squares = gram_diagonal("B", self.B, np.ones(self.B.shape[0]))
-        return _typical(self.profile.positive_diagonal[squares > 0] / squares[squares > 0])
+        return _typical(self.diagonal[squares > 0] / squares[squares > 0])
 
     @functools.cached_property
     def norm(self) -> float:
@@ -121,15 +128,10 @@ class Workspace:
         B = self.B
         if B is None:
             return 1.0
-        return math.sqrt(largest_eigenvalue(lambda v: B.T @ (B @ v), B.shape[1], 2e-2)) or 1.0
+        return math.sqrt(largest_eigenvalue(lambda v: B.T @ (B @ v), B.shape[1], ROUGH)) or 1.0
 
     def largest_curvature(self) -> float:
         """Return the norm of the Hessian at the start."""
-
-        def product(v: Vector) -> Vector:
-            out = np.empty(len(v))
-            smooth.hessian_vector_into(self.loss, self.x, np.array(v), out)
-            return out
-
-        largest = largest_eigenvalue(product, len(self.x), 2e-2)
+        product = functools.partial(smooth.hessian_vector, self.loss, self.x)
+        largest = largest_eigenvalue(product, len(self.x), ROUGH)
         return largest if 0 < largest < math.inf else self.curvature

@@ -35,7 +35,7 @@ def test_the_page_lists_each_method_with_its_needs_and_options():
     assert rows == [
         (
             name,
-            "; ".join(entry.needs),
+            "; ".join(need.text for need in entry.needs),
             ", ".join(f"`{option}`" for option in entry.options) or "none",
         )
         for name, entry in METHODS.items()

@@ -43,6 +43,16 @@ def slope_along(gradient: Vector, start: Vector, end: Vector) -> float:
 
 @routine
 @vectorized
+def points_uphill(previous: Vector, base: Vector, new: Vector) -> bool:
+    """The restart test: whether the step from `base` opposes the move from `previous`."""
+    total = 0.0
+    for i in range(len(new)):
+        total += (base[i] - new[i]) * (new[i] - previous[i])
+    return total > 0
+
+
+@routine
+@vectorized
 def squared_distance(a: Vector, b: Vector) -> float:
     total = 0.0
     for i in range(len(a)):

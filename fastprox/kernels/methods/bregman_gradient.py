@@ -1,21 +1,21 @@
-"""Gradient steps in the geometry of a weighted entropy or Burg kernel."""
+"""Mirror descent (Beck and Teboulle, 2003), with a weighted entropy or Burg kernel."""
 
 import math
 
-import numpy as np
-
 from fastprox.jit import Vector, routine
-from fastprox.kernels.linalg.vectors import assign, dot
-from fastprox.kernels.methods.iteration import Iteration
+from fastprox.kernels.linalg.vectors import assign, rescale
+from fastprox.kernels.methods.base import ROUNDED_ONE, Iteration, LikeX
 
 SIMPLEX, ORTHANT, BURG = range(3)
-_NEWTON_STEPS = 100
+_NEWTON_STEPS, _ROUNDING = 100, 1e-15  # for the simplex's multiplier
+_SMALL_CHANGE = 1e-5  # below this a divergence cancels, and its series takes over
+_GREATEST_GROWTH, _LONGEST_STEP = 1e3, 1e12  # where the loss is flat, any step is allowed
 
 
 @routine
 def _kernel_divergence(geometry: int, x: float, new: float) -> float:
     change = (new - x) / x
-    if abs(change) < 1e-5:
+    if abs(change) < _SMALL_CHANGE:
         return change * change / 2 * (1.0 if geometry == BURG else x)
     if geometry == BURG:
         return change - math.log(new / x)
@@ -34,11 +34,11 @@ class BregmanGradient(Iteration):
     slope: float
     diagonal: Vector
     floor: Vector  # keeps the iterates inside the orthant
-    gradient: Vector
+    gradient: LikeX
     weights: Vector
-    trial: Vector
+    trial: LikeX
     step: float
-    short_step: float
+    curvature: float  # of the loss, typically
     adaptive: bool
     backtrack: bool
     allowed: float = 0.0
@@ -49,31 +49,30 @@ class BregmanGradient(Iteration):
         """Find the multiplier of sum(x) = 1, by Newton's method on the sum's logarithm."""
         trial, level = self.trial, 0.0
         for _ in range(_NEWTON_STEPS):
-            highest, mass, rate = -math.inf, 0.0, 0.0
+            highest, total, rate = -math.inf, 0.0, 0.0
             for j in range(len(trial)):
                 trial[j] = math.log(self.x[j]) + step * (level - self.gradient[j]) / self.weights[j]
                 highest = max(highest, trial[j])
             for j in range(len(trial)):
                 trial[j] = math.exp(trial[j] - highest)
-                mass += trial[j]
+                total += trial[j]
                 rate += trial[j] * step / self.weights[j]
-            for j in range(len(trial)):
-                trial[j] /= mass
-            excess = highest + math.log(mass)
-            if not abs(excess) > 1e-15:
+            rescale(trial, 1 / total)
+            excess = highest + math.log(total)
+            if not abs(excess) > _ROUNDING:
                 break
-            level -= excess * mass / rate
+            level -= excess * total / rate
 
     def accepts(self, step: float) -> bool:
         x, trial, distance = self.x, self.trial, 0.0
         if self.geometry == SIMPLEX:
             self.normalize(step)
         for j in range(len(x)):
-            pull = step * self.gradient[j] / self.weights[j]
+            dual_move = step * self.gradient[j] / self.weights[j]
             if self.geometry == ORTHANT:
-                trial[j] = x[j] * math.exp(-pull)
+                trial[j] = x[j] * math.exp(-dual_move)
             elif self.geometry == BURG:
-                trial[j] = x[j] / (1 + x[j] * pull)
+                trial[j] = x[j] / (1 + x[j] * dual_move)
             if not 0 <= trial[j] < math.inf:
                 return False
             trial[j] = max(trial[j], self.floor[j])
@@ -82,7 +81,7 @@ class BregmanGradient(Iteration):
             return True
         divergence = self.loss.divergence(trial, x)
         self.allowed = math.inf if divergence <= 0 else distance / divergence
-        return step <= self.allowed * (1 + 1e-7)
+        return step <= self.allowed * ROUNDED_ONE
 
     def advance(self) -> None:
         x, gradient = self.x, self.gradient
@@ -90,12 +89,11 @@ class BregmanGradient(Iteration):
         level = -self.slope
         if self.geometry == SIMPLEX:
             # The mean that weights each coordinate by how freely it moves.
-            freedom = np.empty(len(x))
-            mass = 0.0
+            weighted = total = 0.0
             for j in range(len(x)):
-                freedom[j] = x[j] / self.weights[j]
-                mass += freedom[j]
-            level = dot(freedom, gradient) / mass
+                weighted += x[j] / self.weights[j] * gradient[j]
+                total += x[j] / self.weights[j]
+            level = weighted / total
         for j in range(len(x)):
             gradient[j] -= level
             if self.adaptive:
@@ -104,5 +102,6 @@ class BregmanGradient(Iteration):
         step = self.search(self.step, 0.0)
         if step > 0:
             assign(x, self.trial)
-            self.step = min(self.allowed, 1e3 * step, 1e12) if self.adaptive else step
-        self.forward_backward(x, self.short_step)
+            longer = min(self.allowed, _GREATEST_GROWTH * step, _LONGEST_STEP)
+            self.step = longer if self.adaptive else step
+        self.forward_backward(x, 1 / self.curvature)

@@ -1,35 +1,43 @@
-"""L-BFGS descent on the forward-backward and Douglas-Rachford envelopes."""
+"""L-BFGS on the forward-backward and Douglas-Rachford envelopes.
+
+See Stella, Themelis and Patrinos (2017), and Patrinos, Stella and Bemporad (2014).
+"""
 
 import math
+from dataclasses import KW_ONLY
 
 import numpy as np
 
 from fastprox.jit import Matrix, Vector
-from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
+from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, rescale
 from fastprox.kernels.methods.arithmetic import combine, slope_along, squared_distance
-from fastprox.kernels.methods.base import Subproblem
-from fastprox.kernels.methods.iteration import Iteration
+from fastprox.kernels.methods.base import (
+    BELOW_ONE,
+    Iteration,
+    LikeX,
+    Subproblem,
+)
 
-# The envelope is sound while step * curvature stays below this.
-_SAFETY = 0.99
-_SHORTEST_MOVE = 1e-3
-_INNER_REDUCTION = 1e-8
+_SHORTEST_MOVE = 1e-3  # below this share of a quasi-Newton move, a plain step does as well
+_INNER_REDUCTION = 1e-8  # the envelope's gradient needs nearly exact proxes
+_ROUNDING = 1e-14  # of the envelope's value, relatively
 
 
 class ForwardBackwardDescent(Iteration):
     """Each iteration is a quasi-Newton move on the envelope, then a plain step."""
 
-    point: Vector
-    trial: Vector
-    near: Vector  # where the loss is evaluated
-    direction: Vector
+    point: LikeX
+    trial: LikeX
+    near: LikeX  # where the loss is evaluated
+    direction: LikeX
     moves: Matrix
     changes: Matrix  # of the envelope's gradient, one for each move
     step: float
     backtrack: bool
-    value: float
-    ceiling: float  # inf while it is the step that is searched for, not the move
-    stored: int
+    _: KW_ONLY
+    value: float = 0.0
+    ceiling: float = math.inf  # inf while it is the step that is searched for, not the move
+    stored: int = 0
 
     mutable_fields = ("step", "value", "ceiling", "stored")
 
@@ -40,7 +48,7 @@ class ForwardBackwardDescent(Iteration):
     def locate(self, point: Vector) -> None:
         assign(self.near, point)
 
-    def rescale(self) -> None:
+    def adjust(self) -> None:
         """Adjust the point to a new step."""
 
     def envelope_gradient(self, out: Vector) -> None:
@@ -64,7 +72,7 @@ class ForwardBackwardDescent(Iteration):
         self.value = value + self.penalty.evaluate(self.w)
         if not self.backtrack:
             return True
-        return self.loss.divergence(self.w, self.near) <= _SAFETY * bound < math.inf
+        return self.loss.divergence(self.w, self.near) <= BELOW_ONE * bound < math.inf
 
     def accepts(self, step: float) -> bool:
         if self.ceiling < math.inf:
@@ -72,7 +80,7 @@ class ForwardBackwardDescent(Iteration):
             return self.measure(self.trial) and self.value <= self.ceiling
         if step != self.step:
             self.step, self.stored = step, 0
-            self.rescale()
+            self.adjust()
         return self.measure(self.point)
 
     def choose_direction(self, gradient: Vector) -> None:
@@ -86,23 +94,23 @@ class ForwardBackwardDescent(Iteration):
             add_scaled(direction, -shares[age % memory], change)
             if age == self.stored - 1:
                 scale = dot(move, change) / dot(change, change)
-        for j in range(len(direction)):
-            direction[j] *= scale
+        rescale(direction, scale)
         for age in range(oldest, self.stored):
             move, change = self.moves[age % memory], self.changes[age % memory]
-            add_scaled(
-                direction, shares[age % memory] - dot(change, direction) / dot(move, change), move
-            )
+            correction = dot(change, direction) / dot(move, change)
+            add_scaled(direction, shares[age % memory] - correction, move)
 
     def advance(self) -> None:
         self.ceiling = math.inf
-        if self.search(self.step, 1e-300) == 0 or not self.value < math.inf:
+        if self.search(self.step, 0.0) == 0 or not self.value < math.inf:
             assign(self.x, self.w)
             return
         gradient, change = np.empty(len(self.x)), np.empty(len(self.x))
         self.envelope_gradient(gradient)
         self.choose_direction(gradient)
-        self.ceiling = self.value + 1e-14 * (abs(self.value) + abs(self.loss.evaluate(self.near)))
+        self.ceiling = self.value + _ROUNDING * (
+            abs(self.value) + abs(self.loss.evaluate(self.near))
+        )
         if dot(gradient, self.direction) < 0 and self.search(1.0, _SHORTEST_MOVE) > 0:
             self.envelope_gradient(change)
             add_scaled(change, -1.0, gradient)
@@ -127,20 +135,19 @@ class DouglasRachfordDescent(ForwardBackwardDescent):
 
     def start(self) -> None:
         assign(self.near, self.x)
-        self.rescale()
+        self.adjust()
 
     def locate(self, point: Vector) -> None:
-        self.subproblem.weigh(1 / self.step, 0.0)
-        self.subproblem.minimize(point, point[:0], point[:0], self.near, _INNER_REDUCTION)
+        self.subproblem.prox(point, self.step, self.near, _INNER_REDUCTION)
 
-    def rescale(self) -> None:
+    def adjust(self) -> None:
         self.loss.gradient_into(self.near, self.point)
         combine(self.near, self.step, self.point, self.point)
 
     def envelope_gradient(self, out: Vector) -> None:
         residual = np.empty(len(out))
-        for j in range(len(out)):
-            residual[j] = (self.near[j] - self.w[j]) / self.step
+        combine(self.near, -1.0, self.w, residual)
+        rescale(residual, 1 / self.step)
         self.subproblem.solve(self.near, residual, out, _INNER_REDUCTION)
         for j in range(len(out)):
             out[j] = 2 * out[j] / self.step - residual[j]

@@ -1,4 +1,4 @@
-"""Frank-Wolfe, with Newton corrections over the vertices found so far.
+"""Frank and Wolfe (1956), with Newton corrections over the vertices found so far.
 
 The plain method's error falls as 1 / k, which cannot reach a tight tolerance. The
 corrections only lower the loss further, so its bound still holds.
@@ -7,13 +7,16 @@ corrections only lower the loss further, so its bound still holds.
 import numpy as np
 
 from fastprox.jit import Matrix, Vector, interrupted
-from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, zeros
+from fastprox.kernels.linalg.cholesky import PADDING, append_columns, solve_in_place
+from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, rescale, total, zeros
 from fastprox.kernels.methods.arithmetic import combine, interpolate, is_equal
-from fastprox.kernels.methods.band import factorize, solve_factored
-from fastprox.kernels.methods.iteration import Iteration
+from fastprox.kernels.methods.base import Iteration, LikeX
 from fastprox.kernels.prox.sets import CompactSet
 
-_CORRECTIONS = 10
+_CORRECTIONS = 10  # in one iteration; each but the last drops an atom
+_CURVATURE_SHARE = 0.6  # of the gain; an exact step on a quadratic gives up a half
+# Atoms may be dependent, and the pivot's edge is zero, so the diagonal needs both of these.
+_DAMPING, _LEAST_DIAGONAL = 1e-12, 1e-280
 
 
 class FrankWolfe(Iteration):
@@ -22,9 +25,9 @@ class FrankWolfe(Iteration):
     region: CompactSet
     atoms: Matrix
     shares: Vector
-    direction: Vector
-    trial: Vector
-    short_step: float
+    direction: LikeX
+    trial: LikeX
+    curvature: float  # of the loss, typically
     count: int = 0
     slope: float = 0.0
 
@@ -36,7 +39,7 @@ class FrankWolfe(Iteration):
 
     def accepts(self, step: float) -> bool:
         combine(self.x, step, self.direction, self.trial)
-        return self.loss.divergence(self.trial, self.x) <= 0.6 * step * self.slope
+        return self.loss.divergence(self.trial, self.x) <= _CURVATURE_SHARE * step * self.slope
 
     def remove(self, k: int) -> None:
         self.count -= 1
@@ -92,21 +95,21 @@ class FrankWolfe(Iteration):
         for k in range(count):
             if self.shares[k] > self.shares[pivot]:
                 pivot = k
-        edges, bent = np.empty((count, len(self.x))), np.empty(len(self.x))
-        band, changes = np.empty((count, count)), np.empty(count)
+        edges, product = np.empty((count, len(self.x))), np.empty(len(self.x))
+        side, diagonal, changes = count + PADDING, np.empty(count), np.empty(count)
+        factor = zeros(side * side).reshape(side, side)
         for k in range(count):
             combine(self.atoms[k], -1.0, self.atoms[pivot], edges[k])
-        for k in range(count):
-            self.loss.hessian_vector_into(self.x, edges[k], bent)
-            for other in range(k, count):
-                band[k, other - k] = dot(edges[other], bent)
+            self.loss.hessian_vector_into(self.x, edges[k], product)
+            for other in range(k + 1):
+                factor[other, k] = dot(edges[other], product)
             changes[k] = -dot(edges[k], gradient)
-            band[k, 0] = band[k, 0] * (1 + 1e-12) + 1e-12 * abs(changes[k]) + 1e-300
+            diagonal[k] = factor[k, k] + abs(changes[k]) + _LEAST_DIAGONAL
             if interrupted():
                 return False
-        if not factorize(band):
+        if not append_columns(factor, diagonal, 0, count, _DAMPING):
             return False
-        solve_factored(band, changes)
+        solve_in_place(factor, changes)
         return self.move(changes, pivot, gradient)
 
     def advance(self) -> None:
@@ -123,10 +126,7 @@ class FrankWolfe(Iteration):
                 break
         # Rebuilding x from its atoms keeps rounding from carrying it out of the set.
         fill(self.x, 0.0)
-        mass = 0.0
+        rescale(self.shares[: self.count], 1 / total(self.shares[: self.count]))
         for k in range(self.count):
-            mass += self.shares[k]
-        for k in range(self.count):
-            self.shares[k] /= mass
             add_scaled(self.x, self.shares[k], self.atoms[k])
-        self.forward_backward(self.x, self.short_step)
+        self.forward_backward(self.x, 1 / self.curvature)

@@ -1,56 +1,72 @@
-"""The one stopping test, and the one loop that drives every method."""
+"""The one stopping test, and the one loop that drives every method.
+
+The gap is the sum of the Fenchel-Young gaps of the loss and the penalty at a feasible dual point.
+"""
 
 import math
 
 import numpy as np
 
-from fastprox.jit import Compiled, Vector, interrupted, kernel, report_progress
+from fastprox.jit import Vector, interrupted, kernel, report_progress
 from fastprox.kernels import status
-from fastprox.kernels.interfaces import Operator, Proximable
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, zeros
 from fastprox.kernels.methods.arithmetic import combine, dual_square, slope_along, squared_distance
-from fastprox.kernels.methods.base import Judge, Method, Smooth, Subproblem
+from fastprox.kernels.methods.base import (
+    Iteration,
+    LikeX,
+    LikeZ,
+    Method,
+    Solve,
+    Subproblem,
+)
 
 GAP, RESIDUAL = range(2)
 # A dual point counts as feasible once its constraint holds this closely, relative to the data.
 _FEASIBLE = 1e-11
 # Below this relative residual, a lack of progress is put down to rounding.
 _NEAR_FLOOR = 1e-10
-_REFINEMENTS = 3
-_REPEATS = 20
+# The correction takes this many solves, each aimed this far inside the feasible set.
+_REFINEMENTS, _MARGIN = 3, 0.1
+# It waits for a squared residual within this many goals, and then for the iterations to grow.
+_NEAR_GOAL, _CORRECTION_SPACING = 20, 1.2
+# A run has stalled after this many equal residuals, or this many cheap iterations without gain.
+_REPEATS, _PATIENCE = 20, 1000
+# A residual gains if it falls to this share of its best, and is mere noise within this factor.
+_GAIN, _NOISE = 0.9, 100
+_EPSILON = 1e-16
+# `tol` refers to at most this many times the objective, and at least this share of the null loss.
+_OBJECTIVE_MULTIPLE, _LEAST_NULL_SHARE = 100, 1e-4
+# Checks may overshoot an eighth of a short run, up to 10 iterations, or a hundredth of a long one.
+_SHORT_RUN, _CHECK_SPACING, _LONG_RUN = 8, 10, 100
 
 
-class Gauge(Compiled):
-    """A `Measure`."""
+class Residual(Iteration):
+    """A `MeasuredMethod`: it watches the state of `method`, whose answer is x."""
 
-    loss: Smooth
-    penalty: Proximable
-    coupling: Operator
-    offset: Vector
-    x: Vector
-    w: Vector
-    z: Vector
+    method: Method
     diagonal: Vector
     rho: float  # converts a squared distance in w to the objective's units
-    image: Vector
-    imbalance: Vector
+    image: LikeZ
+    dual_residual: LikeX
 
-    def refresh_image(self) -> None:
-        self.coupling.multiply(self.x, self.image)
-        add_scaled(self.image, -1.0, self.offset)
+    def start(self) -> None:
+        self.method.start()
+
+    def advance(self) -> None:
+        self.method.advance()
 
     def residual(self) -> float:
         gradient = np.empty(len(self.x))
         self.loss.gradient_into(self.x, gradient)
-        self.coupling.multiply_transposed(self.z, self.imbalance)
-        add_scaled(self.imbalance, 1.0, gradient)
-        self.refresh_image()
-        apart = self.rho * squared_distance(self.image, self.w)
-        return math.sqrt(dual_square(self.imbalance, self.diagonal) + apart)
+        self.coupling.multiply_transposed(self.z, self.dual_residual)
+        add_scaled(self.dual_residual, 1.0, gradient)
+        self.image_into(self.x, self.image)
+        infeasibility = self.rho * squared_distance(self.image, self.w)
+        return math.sqrt(dual_square(self.dual_residual, self.diagonal) + infeasibility)
 
 
-class Monitor(Gauge):
-    """A `Judge`: the duality gap where `null_loss` is positive, and the residual elsewhere."""
+class Monitor(Residual):
+    """A `Solve`: the duality gap where `null_loss` is positive, and the residual elsewhere."""
 
     tol: float
     convex: bool
@@ -62,7 +78,7 @@ class Monitor(Gauge):
     corrector: Subproblem
     correction_rho: float
     by_moves: bool  # z is too noisy, so the residual is the last move
-    eager: bool  # iterations are dear, so every one is judged
+    nested: bool  # iterations are dear, so every one is checked
     previous: Vector
     report: Vector
     reference: float
@@ -83,7 +99,7 @@ class Monitor(Gauge):
 
     def objective(self) -> float:
         # Bx - b meets a constraint, or a non-convex penalty's exact zeros, only in the limit.
-        self.refresh_image()
+        self.image_into(self.x, self.image)
         self.penalty_value = self.penalty.evaluate(self.image) if self.convex else math.inf
         self.uses_w = self.penalty_value == math.inf
         if self.uses_w:
@@ -99,33 +115,30 @@ class Monitor(Gauge):
                 dual[i] *= scale
             gap = self.penalty_value + self.penalty.conjugate(dual) - dot(dual, point)
         else:  # the dual point is z, a subgradient at w, which gives the conjugate there
-            gap = (
-                self.penalty_value
-                - self.penalty.evaluate(self.w)
-                - slope_along(dual, self.w, point)
-            )
+            gap = self.penalty_value - self.penalty.evaluate(self.w)
+            gap -= slope_along(dual, self.w, point)
         gap = max(gap, 0.0) + abs(slope_along(dual, point, self.image))
         gap += self.loss.fenchel_young_gap(self.x, move, scale)
         return gap if gap >= 0 else math.inf
 
     def corrected_gap(self) -> float:
-        """Share the imbalance between the two dual variables, by a Newton step.
+        """Share the dual residual between the two dual variables, by a Newton step.
 
         This projects out the unpenalised directions without knowing them. The loss takes
         all that it can, which makes the gap fall as the error does, not as its root.
         """
         size, goal = len(self.x), _FEASIBLE**2 * 2 * self.null_loss
         move, left, extra = zeros(size), np.empty(size), np.empty(size)
-        assign(left, self.imbalance)
+        assign(left, self.dual_residual)
         self.corrector.weigh(0.0, self.correction_rho)
         for _ in range(_REFINEMENTS):
             excess = dual_square(left, self.diagonal) / goal
             if not excess > 1:
                 break
-            self.corrector.solve(self.x, left, extra, 0.1 / math.sqrt(excess))
+            self.corrector.solve(self.x, left, extra, _MARGIN / math.sqrt(excess))
             add_scaled(move, 1.0, extra)
-            self.corrector.apply(self.x, move, extra)
-            combine(self.imbalance, -1.0, extra, left)
+            self.corrector.hessian_vector_into(self.x, move, extra)
+            combine(self.dual_residual, -1.0, extra, left)
         if not dual_square(left, self.diagonal) <= goal:
             return math.inf
         dual = np.empty(len(self.z))
@@ -137,10 +150,11 @@ class Monitor(Gauge):
         gap = self.loss.evaluate(self.x) + self.penalty_value - self.least_penalty
         if self.direct:
             dual = np.empty(len(self.x))
-            combine(self.z, -1.0, self.imbalance, dual)
+            combine(self.z, -1.0, self.dual_residual, dual)
             gap = min(gap, self.gap_at(zeros(len(self.x)), dual))
-        due = residual <= self.corrected_residual / 2 or iteration >= 1.2 * self.corrected_at
-        if self.corrects and gap > goal and (last or (due and residual**2 <= 20 * goal)):
+        halved, near = residual <= self.corrected_residual / 2, residual**2 <= _NEAR_GOAL * goal
+        due = near and (halved or iteration >= _CORRECTION_SPACING * self.corrected_at)
+        if self.corrects and gap > goal and (last or due):
             self.corrected_at, self.corrected_residual = iteration, residual
             gap = min(gap, self.corrected_gap())
         return max(gap, 0.0)
@@ -156,23 +170,24 @@ class Monitor(Gauge):
         scale = max(self.reference, math.sqrt(dual_square(gradient, self.diagonal)))
         residual = math.sqrt(moved) if self.by_moves else residual
         # An x that runs off to infinity leaves a residual that is nothing but rounding.
-        residual = max(residual, 1e-16 * math.sqrt(size))
+        residual = max(residual, _EPSILON * math.sqrt(size))
         return 0.0 if residual == 0 else residual / scale if scale < math.inf else math.inf
 
     def is_stalled(self, iteration: int, residual: float, relative: float) -> bool:
         self.repeats = self.repeats + 1 if residual == self.last_residual else 0
         self.last_residual = residual
-        if relative < 0.9 * self.best:
+        if relative < _GAIN * self.best:
             self.best, self.best_at = relative, iteration
-        patience = max(_REPEATS if self.eager else 50 * _REPEATS, self.best_at // 2)
+        patience = max(_REPEATS if self.nested else _PATIENCE, self.best_at // 2)
         idle = self.best <= _NEAR_FLOOR and iteration > self.best_at + patience
-        return self.repeats >= _REPEATS or (idle and relative <= 100 * self.best + 1e-14)
+        return self.repeats >= _REPEATS or (idle and relative <= _NOISE * (self.best + _EPSILON))
 
     def verdict(self, iteration: int, last: bool) -> int:
         if iteration < self.next_check and not last:
             return status.ITERATION_LIMIT
-        if not self.eager:
-            self.next_check = iteration + max(min(iteration // 8, 10), iteration // 100)
+        if not self.nested:
+            spacing = min(iteration // _SHORT_RUN, _CHECK_SPACING)
+            self.next_check = iteration + max(spacing, iteration // _LONG_RUN)
         if not dot(self.x, self.x) < math.inf:
             return status.NOT_FINITE
         residual = self.residual()
@@ -181,42 +196,34 @@ class Monitor(Gauge):
         stalled = self.is_stalled(iteration, residual, relative)
         converged = relative <= self.tol
         if self.null_loss > 0:
-            # Where the fit explains nearly everything, the null loss is too lax a yardstick,
+            # Where the fit explains nearly everything, the null loss is too lax a measure,
             # so the solve goes further for as long as it can.
-            yardstick, last = self.null_loss, last or stalled
+            scale, last = self.null_loss, last or stalled
             if not last:
                 left = abs(self.loss.evaluate(self.x)) + abs(self.penalty_value)
-                yardstick = min(max(100 * left, 1e-4 * yardstick), yardstick)
-            gap = self.report[GAP] = self.gap(iteration, residual, self.tol * yardstick, last)
+                scale = min(max(_OBJECTIVE_MULTIPLE * left, _LEAST_NULL_SHARE * scale), scale)
+            gap = self.report[GAP] = self.gap(iteration, residual, self.tol * scale, last)
             if gap < math.inf or not stalled:
-                apart = self.rho * squared_distance(self.image, self.w) if self.uses_w else 0.0
-                feasible = apart <= self.tol**2 * 2 * self.null_loss
-                converged = feasible and gap <= self.tol * yardstick
+                distance = squared_distance(self.image, self.w) if self.uses_w else 0.0
+                feasible = self.rho * distance <= self.tol**2 * 2 * self.null_loss
+                converged = feasible and gap <= self.tol * scale
         if converged and abs(self.loss.evaluate(self.x) + self.penalty_value) < math.inf:
             return status.CONVERGED
         return status.STALLED if stalled else status.ITERATION_LIMIT
 
 
 @kernel
-def conjugate(penalty: Proximable, u: Vector) -> float:
-    return penalty.conjugate(u)
-
-
-@kernel
-def iterate(
-    method: Method, judge: Judge, history: Vector, done: int, limit: int
-) -> tuple[int, int]:
+def iterate(solve: Solve, history: Vector, done: int, limit: int) -> tuple[int, int]:
     """Go on from iteration `done` until a verdict, or until the history is full."""
     if done == 0:
-        history[0] = judge.objective()
-        method.start()
+        history[0] = solve.objective()
+        solve.start()
     for iteration in range(done + 1, len(history)):
-        method.advance()
-        history[iteration] = judge.objective()
+        solve.advance()
+        history[iteration] = solve.objective()
         report_progress(iteration)
-        outcome = (
-            status.INTERRUPTED if interrupted() else judge.verdict(iteration, iteration == limit)
-        )
+        last = iteration == limit
+        outcome = status.INTERRUPTED if interrupted() else solve.verdict(iteration, last)
         if outcome != status.ITERATION_LIMIT:
             return iteration, outcome
     return len(history) - 1, status.ITERATION_LIMIT

@@ -1,23 +1,22 @@
-"""Proximal gradient, with or without Nesterov's momentum."""
+"""Proximal gradient (Beck and Teboulle, 2009), with restarts (O'Donoghue and Candes, 2015)."""
 
 import math
 
-import numpy as np
-
 from fastprox.jit import Vector
 from fastprox.kernels.linalg.vectors import assign
-from fastprox.kernels.methods.arithmetic import slope_along, squared_distance
-from fastprox.kernels.methods.iteration import Iteration
+from fastprox.kernels.methods.arithmetic import points_uphill, squared_distance
+from fastprox.kernels.methods.base import BELOW_ONE, ROUNDED_ONE, Iteration, LikeX
 
-_GROWTH_WITH_MOMENTUM = 1.05
-_GREATEST_GROWTH = 1e3
+_GROWTH_WITH_MOMENTUM, _GREATEST_GROWTH = 1.05, 1e3  # momentum needs a steady step
+_STEP_SHARE = 0.98  # of the step just allowed, so that the next search seldom halves it
+_LONGEST_STEP = 1e300  # a linear loss allows any step, which must stay finite
 
 
 class ProximalGradient(Iteration):
     """ISTA and FISTA."""
 
-    base: Vector
-    previous: Vector
+    base: LikeX
+    previous: LikeX
     step: float
     momentum: bool
     restart: bool
@@ -43,7 +42,9 @@ class ProximalGradient(Iteration):
         divergence = self.loss.divergence(self.w, self.base)
         self.allowed = math.inf if divergence <= 0 else moved / (2 * divergence)
         # Without convexity only a step strictly inside the bound is sure to descend.
-        return moved < math.inf and step <= self.allowed * (1 + 1e-7 if self.convex else 0.99)
+        return moved < math.inf and step <= self.allowed * (
+            ROUNDED_ONE if self.convex else BELOW_ONE
+        )
 
     def objective(self, x: Vector) -> float:
         return self.loss.evaluate(x) + self.penalty.evaluate(x)
@@ -71,14 +72,10 @@ class ProximalGradient(Iteration):
         assign(self.previous, self.x)
         assign(self.x, self.w)
         self.age += 1
-        if self.momentum and self.restart:
-            retreat = np.empty(len(self.x))
-            for j in range(len(retreat)):
-                retreat[j] = self.base[j] - self.x[j]
-            if slope_along(retreat, self.previous, self.x) > 0:
-                self.age = 0
+        if self.momentum and self.restart and points_uphill(self.previous, self.base, self.x):
+            self.age = 0
         if self.grows:
             # Without momentum this is the step of Barzilai and Borwein, kept monotone.
             growth = _GROWTH_WITH_MOMENTUM if self.momentum else _GREATEST_GROWTH
-            step = min(0.98 * self.allowed, growth * step, 1e300)
+            step = min(_STEP_SHARE * self.allowed, growth * step, _LONGEST_STEP)
         self.step = step

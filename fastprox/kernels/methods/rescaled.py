@@ -8,9 +8,10 @@ from fastprox.jit import Compiled, Indices, Vector
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.methods.arithmetic import multiply
 from fastprox.kernels.prox.chain import chain_prox
+from fastprox.kernels.prox.roots import MAX_ROOT_STEPS
 from fastprox.kernels.prox.scalar import soft_threshold
 
-_ROOT_STEPS = 200
+_ROUNDING = 1e-16  # of a norm, relatively
 
 
 class Rescaled(Compiled):
@@ -82,17 +83,16 @@ class RescaledPolytope(Rescaled):
             if not (rate > 0 and excess / rate > level):
                 break
             level = excess / rate
-        mass = 0.0
+        total = 0.0
         for j in range(len(x)):
             sizes[j] = max(sizes[j] - level * self.scales[j] ** 2, 0.0)
-            mass += sizes[j]
-        if not mass > 0:  # rounding took everything
+            total += sizes[j]
+        if not total > 0:  # rounding took everything
             self.penalty.prox_into(x, step, x)
             return
         for j in range(len(x)):
-            x[j] = (
-                math.copysign(sizes[j] * (self.radius / mass), x[j] if self.signed else 1.0) + 0.0
-            )
+            sign = x[j] if self.signed else 1.0
+            x[j] = math.copysign(sizes[j] * (self.radius / total), sign) + 0.0
 
 
 class RescaledGroups(Rescaled):
@@ -104,7 +104,7 @@ class RescaledGroups(Rescaled):
     starts: Indices
 
     def shrink(self, v: Vector, ratios: Vector, kept: float, out: Vector) -> float:
-        """Set out = v / (1 + steps * pull) / kept, where the longest step leaves `kept` of v."""
+        """Set out = v / (1 + steps * multiplier) / kept; the longest step leaves `kept` of v."""
         square = 0.0
         for k in range(len(v)):
             out[k] = v[k] / (kept + ratios[k] * (1 - kept))
@@ -112,18 +112,18 @@ class RescaledGroups(Rescaled):
         return math.sqrt(square)
 
     def prox_group(self, v: Vector, ratios: Vector, step: float, out: Vector) -> None:
-        """Find, by the Illinois method, the pull at which the norm is its own prox."""
+        """Find, by the Illinois method, the multiplier at which the norm is its own prox."""
         low, high, kept, side = 0.0, 1.0, 0.0, 0
         above = self.radial.prox_at(self.shrink(v, ratios, low, out), step)
         norm = self.shrink(v, ratios, high, out)
         below = self.radial.prox_at(norm, step) - norm
         if below >= 0:
             return
-        for _ in range(_ROOT_STEPS if above > 0 else 0):
+        for _ in range(MAX_ROOT_STEPS if above > 0 else 0):
             kept = low + (high - low) * (above / (above - below))
             norm = self.shrink(v, ratios, kept, out)
             excess = self.radial.prox_at(norm, step) - kept * norm
-            if not (low < kept < high and abs(excess) > 1e-16 * kept * norm):
+            if not (low < kept < high and abs(excess) > _ROUNDING * kept * norm):
                 break
             if excess > 0:
                 low, above, below, side = kept, excess, below / 2 if side > 0 else below, 1

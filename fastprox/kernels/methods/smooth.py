@@ -7,12 +7,20 @@ import numpy as np
 from fastprox.jit import Compiled, Flags, Indices, Matrix, Vector, kernel, routine
 from fastprox.kernels.interfaces import Likelihood, Operator
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
-from fastprox.kernels.methods.arithmetic import interpolate, is_equal, slope_along
+from fastprox.kernels.methods.arithmetic import (
+    combine,
+    interpolate,
+    is_equal,
+    multiply,
+    slope_along,
+)
 from fastprox.kernels.methods.base import Differentiable, Smooth
 
 SLOTS = 4
 # Below this share of the values, their difference is mostly rounding.
 _CANCELLATION = 1e-9
+_USER_CANCELLATION = 1e-6  # a user's value may hide a cancellation of its own
+_ROUNDING = 1e-15  # of a predictor, relatively
 
 
 def empty_memory(
@@ -123,14 +131,13 @@ class GlmLoss(Remembering):
     def differentiate(self, slot: int) -> None:
         self.design.multiply_transposed(self.slopes[slot], self.gradients[slot])
 
-    def bend_rows(self, slot: int, v: Vector) -> None:
-        rows, curvatures = self.rows, self.curvatures[slot]
-        self.design.multiply(v, rows)
-        for i in range(len(rows)):
-            rows[i] *= curvatures[i]
+    def multiply_rows(self, slot: int, v: Vector) -> None:
+        """Set `rows` to the curvatures times A v."""
+        self.design.multiply(v, self.rows)
+        multiply(self.rows, self.curvatures[slot], self.rows)
 
     def hessian_vector_into(self, x: Vector, v: Vector, out: Vector) -> None:
-        self.bend_rows(self.recall(x), v)
+        self.multiply_rows(self.recall(x), v)
         self.design.multiply_transposed(self.rows, out)
 
     def divergence(self, z: Vector, y: Vector) -> float:
@@ -143,16 +150,15 @@ class GlmLoss(Remembering):
         trapezoid = 0.0
         for i in range(len(before)):
             trapezoid += (self.slopes[end, i] - self.slopes[base, i]) * (after[i] - before[i])
-            trapezoid -= self.curvatures[base, i] * (1e-15 * before[i]) ** 2
+            trapezoid -= self.curvatures[base, i] * (_ROUNDING * before[i]) ** 2
         return max(trapezoid / 2, 0.0)
 
     def fenchel_young_gap(self, x: Vector, move: Vector, scale: float) -> float:
         slot = self.recall(x)
         if dot(move, move) == 0:
             return self.likelihood.fenchel_young_gap(self.images[slot], self.slopes[slot], scale)
-        self.bend_rows(slot, move)
-        for i in range(len(self.rows)):
-            self.rows[i] = self.slopes[slot, i] - self.rows[i]
+        self.multiply_rows(slot, move)
+        combine(self.slopes[slot], -1.0, self.rows, self.rows)
         return self.likelihood.fenchel_young_gap(self.images[slot], self.rows, scale)
 
 
@@ -198,8 +204,7 @@ class GeneralLoss(Remembering):
         base, end = self.recall_with_gradient(y), self.recall(z)
         slope = slope_along(self.gradients[base], y, z)
         direct: float = self.values[end] - self.values[base] - slope
-        # A user's value may hide a cancellation, so the margin is wider here.
-        if not direct < 1e3 * _CANCELLATION * abs(self.values[base]):
+        if not direct < _USER_CANCELLATION * abs(self.values[base]):
             return direct
         return (slope_along(self.gradients[self.recall_with_gradient(z)], y, z) - slope) / 2
 
@@ -215,5 +220,10 @@ def gradient_into(loss: Smooth, x: Vector, out: Vector) -> None:
 
 
 @kernel
-def hessian_vector_into(loss: Smooth, x: Vector, v: Vector, out: Vector) -> None:
+def _hessian_vector_into(loss: Smooth, x: Vector, v: Vector, out: Vector) -> None:
     loss.hessian_vector_into(x, v, out)
+
+
+def hessian_vector(loss: Smooth, x: Vector, v: Vector) -> Vector:
+    _hessian_vector_into(loss, x, np.array(v), out := np.empty(len(x)))
+    return out

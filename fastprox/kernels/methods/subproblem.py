@@ -2,7 +2,7 @@
 
 Its linear systems go to conjugate gradients. Once those have cost as much as a
 factorisation would, one is made and serves as the preconditioner, so the work is
-within about twice that of the better of the two.
+within about twice that of the better of the two. See Nocedal and Wright (2006), chapter 7.
 """
 
 import math
@@ -11,18 +11,24 @@ import numpy as np
 
 from fastprox.jit import Matrix, Vector, interrupted, kernel
 from fastprox.kernels.interfaces import Operator
+from fastprox.kernels.linalg.conjugate_gradients import conjugate_gradients
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, zeros
 from fastprox.kernels.line_search import Backtracking
 from fastprox.kernels.methods.arithmetic import combine, dual_square
 from fastprox.kernels.methods.band import factorize, solve_factored
-from fastprox.kernels.methods.base import Smooth, Subproblem
+from fastprox.kernels.methods.base import DAMPED_SHARE, SHORTEST_STEP, Smooth, Subproblem
 
 _NEWTON_STEPS = 200
-_CONJUGATE_GRADIENT_STEPS = 2000
+# Conjugate gradients take at most this many steps, and this many for each unknown.
+_MOST_STEPS, _STEPS_PER_UNKNOWN = 2000, 10
 # A few steps with an old factor are cheaper than a new one for every point.
 _FREE_STEPS = 2
 # Added to the diagonal, relative to it, until a singular matrix has a factor.
 _RIDGES = (1e-13, 1e-10, 1e-6, 1e-2)
+_FACTOR_ACCURACY = 1e-6  # one solve with a current factor leaves no more of the residual
+# The share of its residual that a Newton system may keep, and that of a quadratic loss.
+_FORCING, _QUADRATIC_FORCING = 1e-2, 1e-4
+_EPSILON = 1e-16  # a step whose relative square is this small should square the error away
 
 
 class NewtonSolver(Backtracking):
@@ -44,13 +50,13 @@ class NewtonSolver(Backtracking):
     trial: Vector
     shift: float = math.nan
     rho: float = math.nan
-    debt: float = 0.0
+    spent: float = 0.0  # products since the last factorisation
     factored: bool = False
-    exact: bool = False
+    exact: bool = False  # the factor is that of the present Hessian
     slope: float = 0.0
-    bend: float = 0.0
+    curvature: float = 0.0  # of the quadratic terms along the direction
 
-    mutable_fields = ("shift", "rho", "debt", "price", "factored", "exact", "slope", "bend")
+    mutable_fields = ("shift", "rho", "spent", "price", "factored", "exact", "slope", "curvature")
 
     def weigh(self, shift: float, rho: float) -> None:
         if shift != self.shift or rho != self.rho:
@@ -65,9 +71,9 @@ class NewtonSolver(Backtracking):
 
     def add_coupling(self, out: Vector) -> None:
         """Add B' rows."""
-        pulled = np.empty(len(out))
-        self.coupling.multiply_transposed(self.rows, pulled)
-        add_scaled(out, 1.0, pulled)
+        product = np.empty(len(out))
+        self.coupling.multiply_transposed(self.rows, product)
+        add_scaled(out, 1.0, product)
 
     def add_quadratic_terms(self, v: Vector, out: Vector) -> None:
         add_scaled(out, self.shift, v)
@@ -77,7 +83,7 @@ class NewtonSolver(Backtracking):
                 self.rows[i] *= self.rho * self.weights[i]
             self.add_coupling(out)
 
-    def apply(self, x: Vector, v: Vector, out: Vector) -> None:
+    def hessian_vector_into(self, x: Vector, v: Vector, out: Vector) -> None:
         self.loss.hessian_vector_into(x, v, out)
         self.add_quadratic_terms(v, out)
 
@@ -90,7 +96,7 @@ class NewtonSolver(Backtracking):
             fill(comb, 0.0)
             for j in range(first, size, spacing):
                 comb[j] = 1.0
-            self.apply(x, comb, column)
+            self.hessian_vector_into(x, comb, column)
             for j in range(first, size, spacing):
                 assign(self.band[j, : min(width, size - j)], column[j:])
                 self.band[j, 0] += ridge * (column[j] if column[j] > 0 else self.diagonal[j])
@@ -98,7 +104,7 @@ class NewtonSolver(Backtracking):
                 return
 
     def refactor(self, x: Vector) -> None:
-        self.debt, self.factored = 0.0, False
+        self.spent, self.factored = 0.0, False
         for ridge in _RIDGES:
             self.assemble(x, ridge)
             if interrupted():
@@ -108,56 +114,52 @@ class NewtonSolver(Backtracking):
                 return
         self.price = math.inf
 
-    def precondition(self, residual: Vector, out: Vector) -> float:
+    def precondition(self, residual: Vector, out: Vector) -> None:
         assign(out, residual)
         if self.factored:
             solve_factored(self.band, out)
         else:
             for j in range(len(out)):
                 out[j] /= self.diagonal[j]
-        return dot(residual, out)
 
-    def improve(self, x: Vector, residual: Vector, out: Vector, goal: float) -> bool:
-        """Run conjugate gradients; say whether they ended, or broke off for a new factor."""
-        size = len(x)
-        direction, scaled, product = np.empty(size), np.empty(size), np.empty(size)
-        energy = self.precondition(residual, direction)
-        for count in range(min(_CONJUGATE_GRADIENT_STEPS, 10 * size + 10)):
-            self.apply(x, direction, product)
-            for j in range(size):
-                product[j] += self.ridge * self.diagonal[j] * direction[j]
-            bend = dot(direction, product)
-            if not 0 < bend < math.inf or interrupted():
-                if count == 0 and energy < math.inf:
-                    add_scaled(out, 1.0, direction)
-                break
-            add_scaled(out, energy / bend, direction)
-            add_scaled(residual, -energy / bend, product)
-            if not self.exact and (self.quadratic or count >= _FREE_STEPS):
-                self.debt += 1
-            if not dual_square(residual, self.diagonal) > goal:
-                break
-            if self.debt >= self.price:
-                return False
-            previous, energy = energy, self.precondition(residual, scaled)
-            combine(scaled, energy / previous, direction, direction)
-        return True
+    def apply(self, v: Vector, out: Vector) -> None:
+        self.hessian_vector_into(self.base, v, out)
+        for j in range(len(v)):
+            out[j] += self.ridge * self.diagonal[j] * v[j]
 
     def solve(self, x: Vector, right: Vector, out: Vector, reduction: float) -> None:
-        if self.debt >= self.price:
+        if self.spent >= self.price:
             self.refactor(x)
-        if self.exact and reduction > 1e-6:
+        assign(self.base, x)
+        if self.exact:
             self.precondition(right, out)
-            return
-        residual = np.empty(len(x))
-        assign(residual, right)
-        fill(out, 0.0)
+            if reduction > _FACTOR_ACCURACY:
+                return
+        residual, taken = zeros(len(x)), int(self.exact)
+        if self.exact:
+            self.apply(out, residual)
+        else:
+            fill(out, 0.0)
+        combine(right, -1.0, residual, residual)
         goal = reduction**2 * dual_square(right, self.diagonal)
-        if not self.improve(x, residual, out, goal):
-            self.refactor(x)
-            self.improve(x, residual, out, goal)
+        most = min(_MOST_STEPS, _STEPS_PER_UNKNOWN * (len(x) + 1))
+        while taken < most:
+            square = dual_square(residual, self.diagonal)
+            if not square > goal:
+                return
+            if self.spent >= self.price:
+                self.refactor(x)
+            free = most if self.exact else 0 if self.quadratic else _FREE_STEPS
+            budget = math.ceil(min(free + self.price - self.spent, float(most - taken)))
+            steps = conjugate_gradients(self, residual, out, math.sqrt(goal / square), budget)
+            if steps == 0:
+                if taken == 0:  # the Hessian is flat, so any downhill direction must do
+                    self.precondition(right, out)
+                return
+            self.spent += max(steps - free, 0)
+            taken += steps
 
-    def downhill(self, center: Vector, target: Vector, z: Vector, x: Vector, out: Vector) -> None:
+    def descent_at(self, center: Vector, target: Vector, z: Vector, x: Vector, out: Vector) -> None:
         """Set out to minus the gradient."""
         self.loss.gradient_into(x, out)
         if len(z):
@@ -170,8 +172,8 @@ class NewtonSolver(Backtracking):
 
     def accepts(self, step: float) -> bool:
         combine(self.base, step, self.direction, self.trial)
-        rise = self.loss.divergence(self.trial, self.base) + step * step * self.bend / 2
-        return rise <= 0.9 * step * self.slope
+        rise = self.loss.divergence(self.trial, self.base) + step * step * self.curvature / 2
+        return rise <= DAMPED_SHARE * step * self.slope
 
     def minimize(
         self, center: Vector, target: Vector, z: Vector, x: Vector, reduction: float
@@ -180,29 +182,32 @@ class NewtonSolver(Backtracking):
         first = previous = math.inf
         settled = False
         for count in range(_NEWTON_STEPS):
-            self.downhill(center, target, z, x, descent)
+            self.descent_at(center, target, z, x, descent)
             norm = dual_square(descent, self.diagonal)
             first = norm if count == 0 else first
             if norm <= reduction**2 * first or (settled and norm > previous / 4) or interrupted():
                 return
-            self.solve(x, descent, direction, max(reduction, 1e-4) if self.quadratic else 1e-2)
+            forcing = max(reduction, _QUADRATIC_FORCING) if self.quadratic else _FORCING
+            self.solve(x, descent, direction, forcing)
             if self.quadratic:
                 add_scaled(x, 1.0, direction)
-                if reduction >= 1e-4:
+                if reduction >= forcing:
                     return
             else:
-                bent = zeros(len(x))
-                self.add_quadratic_terms(direction, bent)
-                self.slope, self.bend = dot(descent, direction), dot(bent, direction)
-                assign(self.base, x)
-                if self.search(1.0, 1e-30) == 0:
+                product = zeros(len(x))
+                self.add_quadratic_terms(direction, product)
+                self.slope, self.curvature = dot(descent, direction), dot(product, direction)
+                if self.search(1.0, SHORTEST_STEP) == 0:
                     return
                 assign(x, self.trial)
-            previous, settled = norm, dot(direction, direction) <= 1e-16 * dot(x, x)
+            previous, settled = norm, dot(direction, direction) <= _EPSILON * dot(x, x)
+
+    def prox(self, v: Vector, step: float, x: Vector, reduction: float) -> None:
+        self.weigh(1 / step, 0.0)
+        self.minimize(v, v[:0], v[:0], x, reduction)
 
 
 @kernel
 def solve_prox(subproblem: Subproblem, v: Vector, step: float, x: Vector) -> None:
     """Move x to the prox at v, as closely as rounding allows."""
-    subproblem.weigh(1 / step, 0.0)
-    subproblem.minimize(v, v[:0], v[:0], x, 1e-16)
+    subproblem.prox(v, step, x, _EPSILON)

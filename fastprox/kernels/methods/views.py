@@ -3,10 +3,13 @@
 import math
 
 from fastprox.jit import Compiled, Indices, Vector
-from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.vectors import add_scaled
 from fastprox.kernels.methods.arithmetic import interpolate, multiply
-from fastprox.kernels.methods.base import Method, Smooth
+from fastprox.kernels.methods.base import (
+    Iteration,
+    Method,
+    Smooth,
+)
 
 
 class RescaledLoss(Compiled):
@@ -80,12 +83,11 @@ class SumLoss(Compiled):
         self.second.blend(a, b, t, out)
 
     def fenchel_young_gap(self, x: Vector, move: Vector, scale: float) -> float:
-        return self.first.fenchel_young_gap(x, move, scale) + self.second.fenchel_young_gap(
-            x, move, scale
-        )
+        gap = self.first.fenchel_young_gap(x, move, scale)
+        return gap + self.second.fenchel_young_gap(x, move, scale)
 
 
-class ChainView(Compiled):
+class ChainView(Iteration):
     """A method that uses the exact prox of total variation, seen as L1 on the differences.
 
     Only that form has a duality gap. The multipliers of the differences are the
@@ -93,22 +95,18 @@ class ChainView(Compiled):
     """
 
     method: Method
-    values: Vector
     subgradient: Vector
     scales: Vector
-    coupling: Operator
     pairs: Indices  # the neighbours that each row of B compares
     row_factors: Vector
     limits: Vector  # of the multipliers
-    w: Vector
-    z: Vector
 
     def start(self) -> None:
         self.method.start()
 
     def advance(self) -> None:
         self.method.advance()
-        self.coupling.multiply(self.values, self.w)
+        self.coupling.multiply(self.x, self.w)
         running, j = 0.0, 0
         for row in range(len(self.pairs)):
             while j <= self.pairs[row]:
@@ -116,6 +114,6 @@ class ChainView(Compiled):
                 j += 1
             self.z[row] = running * self.row_factors[row]
             # At a jump the multiplier is known exactly, which stops rounding from building up.
-            if self.values[j] * self.scales[j] != self.values[j - 1] * self.scales[j - 1]:
+            if self.x[j] * self.scales[j] != self.x[j - 1] * self.scales[j - 1]:
                 self.z[row] = math.copysign(self.limits[row], self.w[row])
                 running = self.z[row] / self.row_factors[row]

@@ -1,0 +1,282 @@
+"""From a workspace to each compiled method, ready to iterate."""
+
+import copy
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from fastprox.jit import Compiled, Vector, handle
+from fastprox.kernels.methods import splitting, surrogate
+from fastprox.kernels.methods.base import BELOW_ONE, LossProx, MeasuredMethod, Method, Smooth
+from fastprox.kernels.methods.bregman_gradient import BURG, ORTHANT, SIMPLEX, BregmanGradient
+from fastprox.kernels.methods.dual_gradient import DualAscent, solve_with_hessian
+from fastprox.kernels.methods.envelope_descent import DouglasRachfordDescent, ForwardBackwardDescent
+from fastprox.kernels.methods.frank_wolfe import FrankWolfe
+from fastprox.kernels.methods.monitor import Residual
+from fastprox.kernels.methods.proximal_gradient import ProximalGradient
+from fastprox.kernels.methods.smooth import empty_memory
+from fastprox.kernels.prox.half_quadratic import HalfQuadraticFunction
+from fastprox.kernels.prox.sets import CompactSet
+from fastprox.losses.base import Loss
+from fastprox.losses.glm import GeneralizedLinearLoss
+from fastprox.losses.linear_maps import ROUGH, largest_eigenvalue
+from fastprox.losses.profile import newton_solver
+from fastprox.penalties.half_quadratic import additive_curvature
+from fastprox.penalties.priors import Exponential
+from fastprox.penalties.sets import Simplex
+from fastprox.toolbox.composite_problem import Problem, pair_up
+from fastprox.toolbox.settings import Settings
+from fastprox.toolbox.workspace import Workspace
+
+_QUASI_NEWTON_MEMORY = 20
+_ENVELOPE_STEP = 0.9  # times 1 / L, below which an envelope keeps the minimisers
+# Bregman steps multiply, so a coordinate starts at, and stays above, these shares of its scale.
+_INTERIOR_START, _INTERIOR_FLOOR = 1e-3, 1e-20
+_MOST_ATOMS, _ATOM_ENTRIES = 500, 2**24  # a correction's cost is cubic; 128 MB
+_RHO_RANGE = 1e-10, 1e6  # how far rho may adapt; a large one magnifies the rounding of Bx in z
+# Dual steps times L are stable below 2. Plain ascent keeps clear of it, as its L may change.
+_PICARD_STEP, _PICARD_AVERAGING, _ASCENT_STEP = 1.95, 0.1, 1.5
+_DEFAULT_BLOCKS = 4
+_SMALL_SIZE = 100  # a factor this small pays even if the Hessian is singular
+# Relative to the loss's curvature. The least keeps a singular model bounded below.
+_FIRST_POINT_DAMPING, _FIRST_NEWTON_DAMPING, _LEAST_DAMPING = 0.1, 1e-8, 1e-14
+# The share of its residual that an inner solve may leave; a textbook step is all but exact.
+_FORCING, _EXACT_FORCING = 1e-3, 1e-8
+# Relative to rho. A heavier row of B would drown the loss in the factorisation's rounding.
+_HEAVIEST_COORDINATE, _HEAVIEST_ROW = 1e30, 1e9
+
+
+def ista(space: Workspace, momentum: bool = False) -> Compiled:
+    # The automatic step starts too long, because a few halvings cost less than finding L.
+    step = space.settings.step or 1 / space.curvature
+    grows = space.settings.automatic and (space.settings.restart or not momentum)
+    return space.build(ProximalGradient, step=step, momentum=momentum, grows=grows)
+
+
+def fista(space: Workspace) -> Compiled:
+    return ista(space, momentum=True)
+
+
+def forward_backward_envelope(space: Workspace, kind: type = ForwardBackwardDescent) -> Compiled:
+    step = space.settings.step or _ENVELOPE_STEP / space.largest_curvature()
+    moves, changes = np.empty((2, _QUASI_NEWTON_MEMORY, len(space.x)))
+    return space.build(kind, step=step, moves=moves, changes=changes)
+
+
+def douglas_rachford_envelope(space: Workspace) -> Compiled:
+    return forward_backward_envelope(space, DouglasRachfordDescent)
+
+
+def bregman_geometry(problem: Problem) -> tuple[int, float] | None:
+    """Return the kernel in which the step has a closed form, and the penalty's slope."""
+    if isinstance(problem.penalty, Simplex):
+        return SIMPLEX, 0.0
+    if isinstance(problem.penalty, Exponential):
+        return BURG if problem.nonnegative else ORTHANT, float(problem.penalty.omega)
+    weight = problem.l1_weight
+    return (BURG, weight) if problem.nonnegative and weight is not None else None
+
+
+def bregman(space: Workspace) -> Compiled:
+    (geometry, slope), x = bregman_geometry(space.problem) or (0, 0.0), space.x
+    length = math.sqrt(space.profile.null_loss) if space.profile.null_loss > 0 else 1.0
+    typical = (np.ones(len(x)) if geometry == SIMPLEX else length / space.diagonal**0.5) / len(x)
+    x[x <= 0] = _INTERIOR_START * typical[x <= 0]
+    if geometry == SIMPLEX:
+        x /= x.sum()
+    return space.build(
+        BregmanGradient,
+        geometry=geometry,
+        slope=slope,
+        floor=_INTERIOR_FLOOR * typical,
+        weights=np.ones(len(x)),
+        step=space.settings.step or 1.0,
+        adaptive=space.settings.automatic,
+    )
+
+
+def frank_wolfe(space: Workspace) -> Compiled:
+    size, region = len(space.x), handle(space.function, CompactSet)
+    atoms = np.empty((max(min(size + 2, _MOST_ATOMS, _ATOM_ENTRIES // size), 3), size))
+    return space.build(FrankWolfe, region=region, atoms=atoms, shares=np.empty(len(atoms)))
+
+
+def _balanced(
+    space: Workspace, rho: float | None, primal: Vector, dual: Vector, first: float | None = None
+) -> dict[str, Any]:
+    """Return the fields of a `Balanced`; a rho that is given stays."""
+    lowest, highest = (rho or space.rho * limit for limit in _RHO_RANGE)
+    marks = {"primal_mark": primal.copy(), "dual_mark": dual.copy()}
+    return {"rho": rho or first or space.rho, "lowest_rho": lowest, "highest_rho": highest, **marks}
+
+
+def _given_rho(settings: Settings) -> float | None:
+    if settings.step and settings.rho:
+        raise ValueError("pass step or rho, not both: for this method rho is 1 / step")
+    return 1 / settings.step if settings.step else settings.rho
+
+
+def admm(space: Workspace) -> Compiled:
+    fields = _balanced(space, space.settings.rho, space.w, space.z)
+    return space.build(splitting.Admm, **fields, subproblem=space.coupled_subproblem())
+
+
+def douglas_rachford(space: Workspace) -> Compiled:
+    fields = _balanced(space, _given_rho(space.settings), space.w, space.z)
+    return space.build(splitting.DouglasRachford, **fields)
+
+
+def linearized_admm(space: Workspace, kind: type = splitting.LinearizedAdmm) -> Compiled:
+    product, step, rho = BELOW_ONE / space.norm**2, space.settings.step, space.settings.rho
+    if step and rho:
+        product = step * rho
+        if product * space.norm**2 > (1 + ROUGH) / BELOW_ONE:  # the norm is an overestimate
+            raise ValueError(f"step * rho must be below 1 / |B|^2, about {space.norm**-2:.3g}")
+    elif step:
+        rho = product / step
+    return space.build(kind, **_balanced(space, rho, space.x, space.z), product=product)
+
+
+def primal_dual(space: Workspace) -> Compiled:
+    return linearized_admm(space, splitting.PrimalDual)
+
+
+def primal_dual_fixed_point(space: Workspace) -> Compiled:
+    square, step = space.norm**2, space.settings.step
+    rho = 1 / (step * square) if step else None
+    fields = _balanced(space, rho, space.x, space.z, space.curvature / square)
+    return space.build(splitting.PrimalDualFixedPoint, **fields)
+
+
+def _dual(space: Workspace, length: float, averaging: float, momentum: bool) -> Compiled:
+    subproblem, B, settings = space.coupled_subproblem(), space.B, space.settings
+
+    def dual_hessian(z: Vector) -> Vector:
+        out = np.empty(len(space.x))
+        solve_with_hessian(subproblem, space.x, np.array(z if B is None else B.T @ z), out)
+        return out if B is None else B @ out
+
+    step = settings.step or length / (largest_eigenvalue(dual_hessian, len(space.z), ROUGH) or 1.0)
+    known = space.profile.quadratic and settings.automatic  # then L holds everywhere
+    return space.build(
+        DualAscent,
+        subproblem=subproblem,
+        step=step,
+        reduction=splitting.WARM_REDUCTION if space.profile.quadratic else _EXACT_FORCING,
+        averaging=averaging,
+        momentum=momentum,
+        safe_step=step if known or not settings.backtrack else 0.0,
+        grows=known and not momentum,
+    )
+
+
+def dual_forward_backward(space: Workspace) -> Compiled:
+    return _dual(space, 1.0, 0.0, momentum=True)
+
+
+def picard_opial(space: Workspace) -> Compiled:
+    return _dual(space, _PICARD_STEP, _PICARD_AVERAGING, momentum=False)
+
+
+def dual_ascent(space: Workspace) -> Compiled:
+    return _dual(space, _ASCENT_STEP, 0.0, momentum=False)
+
+
+def _blocks(problem: Problem, count: int | None) -> tuple[Loss, ...]:
+    loss, *others = problem.losses
+    if others or not isinstance(loss, GeneralizedLinearLoss) or loss.A is None:
+        if count is not None:
+            raise ValueError("blocks splits the rows of one loss with a matrix A; omit it here")
+        return problem.losses
+    rows = len(loss.response.y)
+    per_row = {k: value for k, value in loss.__getstate__().items() if k == "A" or np.ndim(value)}
+    edges = np.linspace(0, rows, min(count or _DEFAULT_BLOCKS, rows) + 1).astype(int)
+    return tuple(
+        dataclasses.replace(loss, **{name: value[part] for name, value in per_row.items()})
+        for part in map(slice, edges[:-1], edges[1:])
+    )
+
+
+def divide_and_concur(space: Workspace) -> Compiled:
+    problem, parts = space.problem, []
+    for loss in _blocks(problem, space.settings.blocks):
+        profile = space.view_profile(loss._profile(problem.origin))
+        solver = newton_solver(space.view(loss._smooth(problem.size)), profile)
+        parts.append(LossProx(solver.address, solver))
+    losses = pair_up(
+        parts,
+        lambda a, b, count: handle(splitting.SeparableSum(a, b, count * problem.size), LossProx),
+    )
+    copies = np.tile(space.x, len(parts) + 1)
+    dual = np.zeros(len(copies))
+    fields = _balanced(space, _given_rho(space.settings), space.x, dual, space.rho / len(parts))
+    return space.build(
+        splitting.DivideAndConcur, **fields, losses=losses, copies=copies, multipliers=dual
+    )
+
+
+def _inner_solve(space: Workspace, model: Smooth, quadratic: bool) -> dict[str, Any]:
+    """Return the fields of a `ProximalPoint` that hold a method for the model."""
+    inner = copy.copy(space)
+    inner.loss, inner.x, inner.settings = model, space.x.copy(), Settings()
+    inner.profile = profile = dataclasses.replace(space.profile, quadratic=quadratic)
+    # With a factor, ADMM is far less troubled by correlated columns than FISTA is.
+    factors = len(inner.x) <= max(profile.rank, _SMALL_SIZE) and profile.factor_price() < math.inf
+    method = handle((admm if factors or space.B is not None else fista)(inner), Method)
+    answer = inner.w if space.B is None else inner.x
+    measured = handle(inner.build(Residual, method=method, x=answer), MeasuredMethod)
+    return {"inner": measured, "inner_x": inner.x, "candidate": answer}
+
+
+def proximal_point(space: Workspace) -> Compiled:
+    step = space.settings.step
+    first = 1 / step if step else _FIRST_POINT_DAMPING * space.curvature
+    center, damping = space.x.copy(), np.array([first])
+    model = handle(surrogate.AnchoredLoss(space.loss, center, damping), Smooth)
+    return space.build(
+        surrogate.ProximalPoint,
+        **_inner_solve(space, model, space.profile.quadratic),
+        center=center,
+        damping=damping,
+        least_damping=first if step else _LEAST_DAMPING * space.curvature,
+        forcing=_EXACT_FORCING if step else _FORCING,
+    )
+
+
+def proximal_newton(space: Workspace, curved_like: Smooth | None = None) -> Compiled:
+    size, center = len(space.x), space.x.copy()
+    damping, gradient = np.array([_FIRST_NEWTON_DAMPING * space.curvature]), np.empty(size)
+    fields = space.coupling, gradient, curved_like or space.loss, center, damping
+    taylor = surrogate.TaylorModel(*empty_memory(size, size), *fields)
+    return space.build(
+        surrogate.ProximalNewton,
+        **_inner_solve(space, model := handle(taylor, Smooth), quadratic=True),
+        center=center,
+        damping=damping,
+        least_damping=_LEAST_DAMPING * space.curvature,
+        forcing=_FORCING,
+        model=model,
+        model_gradient=gradient,
+        model_points=taylor.points.reshape(-1),
+    )
+
+
+def quadratic_envelope(space: Workspace) -> Compiled:
+    loss: Any = space.problem.glm
+    return proximal_newton(space, space.view(loss._smooth(loss.size, loss._majorizer)))
+
+
+def half_quadratic(space: Workspace) -> Compiled:
+    penalty: Any = space.function
+    additive = space.settings.form == "additive"
+    weights = np.full(len(space.w), additive_curvature(penalty, None) if additive else 1.0)
+    return space.build(
+        surrogate.HalfQuadraticIteration,
+        function=handle(penalty, HalfQuadraticFunction),
+        subproblem=newton_solver(space.loss, space.profile, space.B, weights),
+        weights=weights,
+        additive=additive,
+        heaviest=space.rho * (_HEAVIEST_COORDINATE if space.B is None else _HEAVIEST_ROW),
+    )

@@ -1,1 +1,0 @@
-"""From a workspace and settings to a compiled method, ready to iterate. Private."""
