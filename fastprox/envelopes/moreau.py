@@ -134,7 +134,7 @@ class DouglasRachford(SplittingEnvelope):
 
     def _forward(self, x: Vector) -> tuple[Vector, Vector]:
         w = self.loss.prox(x, self.step)
-        return w, self.loss.gradient(w)
+        return w, (x - w) / self.step
 
     def _gradient(self, x: Vector) -> Vector:
         w, _, z = self._forward_backward(x)

@@ -16,7 +16,7 @@ from fastprox.kernels.methods.arithmetic import Identity
 from fastprox.linear.design import Design
 
 LARGEST_SIDE = 3000  # of a dense matrix that a loss factorises for its prox: 72 MB
-ROUGH = 2e-2  # the accuracy of an eigenvalue that only sets a step
+_FINE, ROUGH = 1e-10, 2e-2  # accuracies of an eigenvalue: to report, and only to set a step
 _LARGEST_DENSE_EIGENPROBLEM = 64  # Lanczos would take about as many products
 _LARGEST_SQUARE = 1e280  # it and its inverse leave room for sums and steps
 
@@ -63,7 +63,7 @@ def gram_diagonal(name: str, matrix: AnyMatrix | None, weights: Vector) -> Vecto
     return diagonal
 
 
-def largest_eigenvalue(product: Callable[[Vector], Vector], size: int, tol: float = 1e-10) -> float:
+def largest_eigenvalue(product: Callable[[Vector], Vector], size: int, tol: float = _FINE) -> float:
     """Return the largest eigenvalue of a positive semidefinite map, rounded up by `tol`."""
     if size <= _LARGEST_DENSE_EIGENPROBLEM:
         matrix = np.array([product(unit) for unit in np.eye(size)]).reshape(size, size)

@@ -12,7 +12,7 @@ from fastprox.kernels.prox.roots import MAX_ROOT_STEPS
 from fastprox.penalties.base import Penalty
 
 _LAST_MOVE = 1e-9  # after a Newton step this short, the error is its square
-# After so many steps, one that shrinks more slowly, as on an exponential, gives way to bisection.
+# Steps that turn back, or creep on for so long as on an exponential, must shrink or else bisect.
 _PLAIN_STEPS, _CONTRACTION = 10, 0.75
 _FARTHEST = 1e300  # stands for an infinite end of a bracket
 
@@ -51,18 +51,19 @@ class RowLosses(Penalty):
             for i in range(len(v)):
                 if moves[i] == 0:
                     continue
-                excess, slope = eta[i] - v[i] + step * first[i], 1 + step * second[i]
-                # The slope is at least 1, so the root is within `excess` of eta.
-                low[i] = max(low[i], eta[i] - max(excess, 0.0))
-                high[i] = min(high[i], eta[i] - min(excess, 0.0))
-                trial, move = eta[i] - excess / slope, abs(excess / slope)
-                solved = move <= _LAST_MOVE * (1 + abs(eta[i])) and slope < math.inf
-                if solved or (count < _PLAIN_STEPS and move < math.inf and slope < math.inf):
-                    trial = min(max(trial, low[i]), high[i])
-                elif not (low[i] <= trial <= high[i] and 0 < move < _CONTRACTION * moves[i]):
+                # The root lies between any point and its explicit gradient step from v.
+                point, explicit, slope = eta[i], v[i] - step * first[i], 1 + step * second[i]
+                low[i] = max(low[i], min(point, explicit))
+                high[i] = min(high[i], max(point, explicit))
+                move = (explicit - point) / slope if slope < math.inf else math.nan
+                trial, solved = point + move, abs(move) <= _LAST_MOVE
+                onward = count == 0 or (count < _PLAIN_STEPS and move * moves[i] > 0)
+                shrinks = low[i] <= trial <= high[i] and abs(move) < _CONTRACTION * abs(moves[i])
+                if not (solved or ((onward or shrinks) and 0 < abs(trial - point) < math.inf)):
                     trial = math.sinh((math.asinh(low[i]) + math.asinh(high[i])) / 2)
-                eta[i], moves[i] = trial, 0.0 if solved else abs(trial - eta[i])
-                unsolved += moves[i] > 0
+                eta[i] = min(max(trial, low[i]), high[i])
+                moves[i] = 0.0 if solved else eta[i] - point
+                unsolved += moves[i] != 0
             if not unsolved:
                 break
 

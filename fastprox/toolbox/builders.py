@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,25 +49,17 @@ _FORCING, _EXACT_FORCING = 1e-3, 1e-8
 _HEAVIEST_COORDINATE, _HEAVIEST_ROW = 1e30, 1e9
 
 
-def ista(space: Workspace, momentum: bool = False) -> Compiled:
+def _gradient(space: Workspace, momentum: bool) -> Compiled:
     # The automatic step starts too long, because a few halvings cost less than finding L.
     step = space.settings.step or 1 / space.curvature
     grows = space.settings.automatic and (space.settings.restart or not momentum)
     return space.build(ProximalGradient, step=step, momentum=momentum, grows=grows)
 
 
-def fista(space: Workspace) -> Compiled:
-    return ista(space, momentum=True)
-
-
-def forward_backward_envelope(space: Workspace, kind: type = ForwardBackwardDescent) -> Compiled:
+def _envelope_descent(space: Workspace, kind: type) -> Compiled:
     step = space.settings.step or _ENVELOPE_STEP / space.largest_curvature()
     moves, changes = np.empty((2, _QUASI_NEWTON_MEMORY, len(space.x)))
     return space.build(kind, step=step, moves=moves, changes=changes)
-
-
-def douglas_rachford_envelope(space: Workspace) -> Compiled:
-    return forward_backward_envelope(space, DouglasRachfordDescent)
 
 
 def bregman_geometry(problem: Problem) -> tuple[int, float] | None:
@@ -118,17 +111,12 @@ def _given_rho(settings: Settings) -> float | None:
     return 1 / settings.step if settings.step else settings.rho
 
 
-def admm(space: Workspace) -> Compiled:
-    fields = _balanced(space, space.settings.rho, space.w, space.z)
-    return space.build(splitting.Admm, **fields, subproblem=space.coupled_subproblem())
-
-
-def douglas_rachford(space: Workspace) -> Compiled:
+def admm(space: Workspace, kind: type = splitting.Admm) -> Compiled:
     fields = _balanced(space, _given_rho(space.settings), space.w, space.z)
-    return space.build(splitting.DouglasRachford, **fields)
+    return space.build(kind, **fields, subproblem=newton_solver(space.loss, space.profile, space.B))
 
 
-def linearized_admm(space: Workspace, kind: type = splitting.LinearizedAdmm) -> Compiled:
+def _linearized(space: Workspace, kind: type) -> Compiled:
     product, step, rho = BELOW_ONE / space.norm**2, space.settings.step, space.settings.rho
     if step and rho:
         product = step * rho
@@ -139,10 +127,6 @@ def linearized_admm(space: Workspace, kind: type = splitting.LinearizedAdmm) -> 
     return space.build(kind, **_balanced(space, rho, space.x, space.z), product=product)
 
 
-def primal_dual(space: Workspace) -> Compiled:
-    return linearized_admm(space, splitting.PrimalDual)
-
-
 def primal_dual_fixed_point(space: Workspace) -> Compiled:
     square, step = space.norm**2, space.settings.step
     rho = 1 / (step * square) if step else None
@@ -150,8 +134,11 @@ def primal_dual_fixed_point(space: Workspace) -> Compiled:
     return space.build(splitting.PrimalDualFixedPoint, **fields)
 
 
-def _dual(space: Workspace, length: float, averaging: float, momentum: bool) -> Compiled:
-    subproblem, B, settings = space.coupled_subproblem(), space.B, space.settings
+def _dual(
+    space: Workspace, length: float, averaging: float = 0.0, momentum: bool = False
+) -> Compiled:
+    B, settings = space.B, space.settings
+    subproblem = newton_solver(space.loss, space.profile, B)
 
     def dual_hessian(z: Vector) -> Vector:
         out = np.empty(len(space.x))
@@ -170,18 +157,6 @@ def _dual(space: Workspace, length: float, averaging: float, momentum: bool) -> 
         safe_step=step if known or not settings.backtrack else 0.0,
         grows=known and not momentum,
     )
-
-
-def dual_forward_backward(space: Workspace) -> Compiled:
-    return _dual(space, 1.0, 0.0, momentum=True)
-
-
-def picard_opial(space: Workspace) -> Compiled:
-    return _dual(space, _PICARD_STEP, _PICARD_AVERAGING, momentum=False)
-
-
-def dual_ascent(space: Workspace) -> Compiled:
-    return _dual(space, _ASCENT_STEP, 0.0, momentum=False)
 
 
 def _blocks(problem: Problem, count: int | None) -> tuple[Loss, ...]:
@@ -217,49 +192,41 @@ def divide_and_concur(space: Workspace) -> Compiled:
     )
 
 
-def _inner_solve(space: Workspace, model: Smooth, quadratic: bool) -> dict[str, Any]:
+def _inner_solve(space: Workspace, model: Any, quadratic: bool) -> dict[str, Any]:
     """Return the fields of a `ProximalPoint` that hold a method for the model."""
     inner = copy.copy(space)
-    inner.loss, inner.x, inner.settings = model, space.x.copy(), Settings()
+    inner.loss, inner.x, inner.settings = handle(model, Smooth), space.x.copy(), Settings()
     inner.profile = profile = dataclasses.replace(space.profile, quadratic=quadratic)
     # With a factor, ADMM is far less troubled by correlated columns than FISTA is.
     factors = len(inner.x) <= max(profile.rank, _SMALL_SIZE) and profile.factor_price() < math.inf
     method = handle((admm if factors or space.B is not None else fista)(inner), Method)
     answer = inner.w if space.B is None else inner.x
     measured = handle(inner.build(Residual, method=method, x=answer), MeasuredMethod)
-    return {"inner": measured, "inner_x": inner.x, "candidate": answer}
+    shared = {"model": inner.loss, "center": model.center, "damping": model.damping}
+    return {"inner": measured, "inner_x": inner.x, "candidate": answer, **shared}
 
 
 def proximal_point(space: Workspace) -> Compiled:
     step = space.settings.step
     first = 1 / step if step else _FIRST_POINT_DAMPING * space.curvature
-    center, damping = space.x.copy(), np.array([first])
-    model = handle(surrogate.AnchoredLoss(space.loss, center, damping), Smooth)
-    return space.build(
-        surrogate.ProximalPoint,
-        **_inner_solve(space, model, space.profile.quadratic),
-        center=center,
-        damping=damping,
-        least_damping=first if step else _LEAST_DAMPING * space.curvature,
-        forcing=_EXACT_FORCING if step else _FORCING,
-    )
+    model = surrogate.AnchoredLoss(space.loss, space.x.copy(), np.array([first]))
+    fields = _inner_solve(space, model, space.profile.quadratic)
+    least = first if step else _LEAST_DAMPING * space.curvature
+    forcing = _EXACT_FORCING if step else _FORCING
+    return space.build(surrogate.ProximalPoint, **fields, least_damping=least, forcing=forcing)
 
 
 def proximal_newton(space: Workspace, curved_like: Smooth | None = None) -> Compiled:
-    size, center = len(space.x), space.x.copy()
-    damping, gradient = np.array([_FIRST_NEWTON_DAMPING * space.curvature]), np.empty(size)
-    fields = space.coupling, gradient, curved_like or space.loss, center, damping
-    taylor = surrogate.TaylorModel(*empty_memory(size, size), *fields)
+    size, damping = len(space.x), np.array([_FIRST_NEWTON_DAMPING * space.curvature])
+    fields = space.coupling, np.empty(size), curved_like or space.loss, space.x.copy(), damping
+    model = surrogate.TaylorModel(*empty_memory(size, size), *fields)
     return space.build(
         surrogate.ProximalNewton,
-        **_inner_solve(space, model := handle(taylor, Smooth), quadratic=True),
-        center=center,
-        damping=damping,
+        **_inner_solve(space, model, quadratic=True),
         least_damping=_LEAST_DAMPING * space.curvature,
         forcing=_FORCING,
-        model=model,
-        model_gradient=gradient,
-        model_points=taylor.points.reshape(-1),
+        model_gradient=model.linear,
+        model_points=model.points.reshape(-1),
     )
 
 
@@ -280,3 +247,14 @@ def half_quadratic(space: Workspace) -> Compiled:
         additive=additive,
         heaviest=space.rho * (_HEAVIEST_COORDINATE if space.B is None else _HEAVIEST_ROW),
     )
+
+
+ista, fista = partial(_gradient, momentum=False), partial(_gradient, momentum=True)
+forward_backward_envelope = partial(_envelope_descent, kind=ForwardBackwardDescent)
+douglas_rachford_envelope = partial(_envelope_descent, kind=DouglasRachfordDescent)
+douglas_rachford = partial(admm, kind=splitting.DouglasRachford)
+linearized_admm = partial(_linearized, kind=splitting.LinearizedAdmm)
+primal_dual = partial(_linearized, kind=splitting.PrimalDual)
+dual_forward_backward = partial(_dual, length=1.0, momentum=True)
+picard_opial = partial(_dual, length=_PICARD_STEP, averaging=_PICARD_AVERAGING)
+dual_ascent = partial(_dual, length=_ASCENT_STEP)

@@ -18,7 +18,7 @@ from fastprox.fitting.working_set.layout import lay_out
 from fastprox.fitting.working_set.plans import plans_for
 from fastprox.jit import Vector
 from fastprox.kernels import status
-from fastprox.kernels.methods.bregman_iteration import FIRST_WEIGHT, BregmanIteration
+from fastprox.kernels.methods.bregman_iteration import FIRST_WEIGHT, GAP, RESIDUAL, BregmanIteration
 from fastprox.kernels.newton.interfaces import UNSUITED
 from fastprox.linear.design import Design
 from fastprox.linear.operators import Difference
@@ -97,7 +97,8 @@ def run_bregman_iteration(
     largest = len(y) * float(np.abs(design.probe_products).max())
     report = np.array([weight or FIRST_WEIGHT * largest, y.any(), 0.0])
     outcome = status.ITERATION_LIMIT if y.any() else status.CONVERGED
-    for plan in plans_for(columns, is_ridge=False, gram_lasts=True) if largest else ():
+    # As in any fit, a plan that proves unsuited hands over to the next.
+    for plan in plans_for(columns, layout, gram_lasts=True) if largest else ():
         solver.adopt(plan)
         fields = solver._solver, solver.coef, null.offset, design.operator(), y, dual, report
         solve = BregmanIteration(*fields, largest, settings.tol, adaptive=not weight)
@@ -105,4 +106,4 @@ def run_bregman_iteration(
         history = np.append(history, later[1 : -1 if outcome == UNSUITED else None])
         if outcome != UNSUITED:
             break
-    return solver.coef, dual, history, outcome, float(report[1]), float(report[2])
+    return solver.coef, dual, history, outcome, float(report[RESIDUAL]), float(report[GAP])

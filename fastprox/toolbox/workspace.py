@@ -105,10 +105,6 @@ class Workspace:
         """A new solver for the loss's prox."""
         return newton_solver(self.loss, self.profile)
 
-    def coupled_subproblem(self) -> Subproblem:
-        """Return a new solver for the loss plus a quadratic in Bx."""
-        return newton_solver(self.loss, self.profile, self.B)
-
     @functools.cached_property
     def curvature(self) -> float:
         """A typical entry of the Hessian's diagonal."""

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 
 import numpy as np
@@ -81,6 +82,26 @@ def test_row_proxes_bracket_their_root_at_any_scale(v, log_step, y):
         around = z + np.array([-1, 1]) * 1e-7 * max(1.0, abs(z))
         below, above = around - v + step * (mean(around) - y)
         assert below <= 0 <= above
+
+
+@pytest.mark.parametrize("step", [1e-12, 1e-2, 1.0, 1e3, 1e12])
+@pytest.mark.parametrize(("kind", "mean"), [(losses.Binomial, expit), (losses.Poisson, np.exp)])
+def test_easy_and_extreme_rows_share_one_prox(kind, mean, step):
+    sizes = np.array([0.0, 1e-8, 0.5, 7.0, 40.0, 709.0, 800.0, 1e6, 1e30, 1e200])
+    v, y = (grid.ravel() for grid in np.meshgrid([*sizes, *-sizes], [0.0, 1e-9, 0.4, 1.0]))
+    z = kind(None, y).prox(v, step)
+    width = 1e-11 * np.maximum(1.0, np.abs(z))
+    with np.errstate(over="ignore"):
+        below, above = (t - v + step * (mean(t) - y) for t in (z - width, z + width))
+    rounding = 1e-15 * step * y
+    assert (below <= rounding).all()
+    assert (above >= -rounding).all()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_row_without_weight_keeps_its_point(family):
+    loss = dataclasses.replace(build(family, "none", (3, 3))[0], weights=[0, 0, 1])
+    assert_allclose(loss.prox([-5.0, 900.0, 1.0])[:2], [-5.0, 900.0])
 
 
 def test_lipschitz_constants_are_tight():

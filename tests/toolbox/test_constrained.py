@@ -56,6 +56,22 @@ def test_basis_pursuit_matches_the_linear_program(nonzeros, spread, unit):
     assert np.linalg.norm(A @ result.x - unit * y) <= 1e-9 * np.linalg.norm(unit * y)
 
 
+@pytest.mark.parametrize("form", ["single", "large", "scattered"])
+def test_basis_pursuit_certifies_itself_on_any_design(form):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(40, 120) if form == "single" else (300, 3500))
+    if form == "scattered":
+        A = scipy.sparse.csr_array(A * (rng.uniform(size=A.shape) < 0.05))
+    A = A.astype(np.float32) if form == "single" else A
+    y = A @ (rng.normal(size=A.shape[1]) * (np.arange(A.shape[1]) < A.shape[0] // 3))
+    result = fp.basis_pursuit(A, y)
+    assert result.converged
+    assert len(result.history) == result.n_iter + 1
+    assert_allclose(A @ result.x, y, atol=1e-8 * np.abs(y).max())
+    assert np.abs(A.T @ result.dual).max() <= 1 + 1e-8
+    assert np.abs(result.x).sum() == pytest.approx(-y @ result.dual, rel=1e-8)
+
+
 def test_basis_pursuit_of_nothing_is_zero():
     result = fp.basis_pursuit(np.ones((2, 3)), np.zeros(2))
     assert result.converged

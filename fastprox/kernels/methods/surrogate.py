@@ -88,6 +88,7 @@ class AnchoredLoss(Compiled):
 class ProximalPoint(Iteration):
     """The inner method shares w and z, works on `inner_x`, and answers in `candidate`."""
 
+    model: Smooth
     inner: MeasuredMethod
     inner_x: Vector
     candidate: Vector
@@ -126,7 +127,6 @@ class ProximalPoint(Iteration):
 class ProximalNewton(ProximalPoint):
     """With the curvature of an upper bound, this is the quadratic envelope method."""
 
-    model: Smooth
     model_gradient: Vector
     model_points: Vector  # those that it remembers
     curvature: float = 0.0
