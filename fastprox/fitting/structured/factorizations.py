@@ -1,9 +1,8 @@
 """How a problem's Newton systems are factorised, chosen from its shape and sparsity."""
 
-import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -11,14 +10,13 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from fastprox.fitting.structured.row_form import RowForm
-from fastprox.jit import Indices, Interface, Matrix, Vector, handle
+from fastprox.jit import Vector, handle
+from fastprox.jit.building import build
 from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
-from fastprox.kernels.linalg.lu import Pivots, SparseLU, SparseSolver
+from fastprox.kernels.linalg.lu import SparseLU, SparseSolver
 from fastprox.kernels.structured import cluster_gram, saddle_point
 from fastprox.kernels.structured.saddle_point import NewtonSystem
 from fastprox.linear.design import Design
-
-Handle = TypeVar("Handle", bound=Interface)
 
 # No array that a factorisation needs may have more entries than this (1 GiB).
 LARGEST_ARRAY = 2**27
@@ -34,14 +32,6 @@ _STIFF = 1e-4
 _NARROW = 20
 # A quasi-definite matrix can keep nearly any diagonal pivot (Vanderbei 1995), with far less fill.
 _LEAST_PIVOT = 1e-14
-_BLANKS: dict[Any, Any] = {Vector: np.empty(0), Matrix: np.empty((0, 0)), float: 0.0}
-_BLANKS |= {Indices: np.empty(0, np.int64), Pivots: np.empty(0, np.int32)}
-
-
-def build(cls: Any, interface: type[Handle], **given: Any) -> Handle:
-    """Return a handle to a compiled object. The fields that it assigns itself start blank."""
-    fields = [field for field in dataclasses.fields(cls) if field.name not in given]
-    return handle(cls(**given, **{field.name: _BLANKS[field.type] for field in fields}), interface)
 
 
 def csr_fields(matrix: Any) -> dict[str, Any]:
@@ -91,7 +81,7 @@ def _sparse_solver(rows: Any, keep_diagonal: bool) -> SparseSolver | None:
         order = np.argsort(splu(regular.tocsc(), rule).perm_c)
     starts, middles, steps = np.zeros((3, total + 1), np.int64)
     fields = {"order": order.astype(np.int64), "starts": starts, "middles": middles, "steps": steps}
-    return build(SparseLU, SparseSolver, **csr_fields(matrix), **fields, tolerance=tolerance)
+    return build(SparseLU, SparseSolver, csr_fields(matrix), **fields, tolerance=tolerance)
 
 
 def can_be_dense(size: int) -> bool:
@@ -122,11 +112,12 @@ def newton_systems(
 
     def system(cls: Any, total: int, **more: Any) -> NewtonSystem:
         work = {"scales": np.zeros(total), "diagonal": np.zeros(total)}
-        return build(cls, NewtonSystem, **shared, **work, **more)
+        return build(cls, NewtonSystem, shared | work | more | {"pivots": np.empty(0, np.int32)})
 
     fits_dense, solver = can_be_dense(size) and route != MATRIX_FREE, None
     if route in (LOW_RANK, SPARSE):
         rows, more = form.matrix, {"stiff": np.inf, "coupling": np.zeros(width)}
+        more |= {"means": np.empty(0), "transposed": np.empty((0, 0))}
         if route == SPARSE:
             matrix, more["means"] = sparse_parts(design, size)
             rows = scipy.sparse.vstack([rows, matrix], format="csr")

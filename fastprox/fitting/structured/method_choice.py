@@ -11,7 +11,6 @@ import numpy as np
 from fastprox.fitting.problem import Problem
 from fastprox.fitting.structured.factorizations import (
     DENSE,
-    build,
     can_be_dense,
     choose_route,
     csr_fields,
@@ -20,6 +19,7 @@ from fastprox.fitting.structured.factorizations import (
 )
 from fastprox.fitting.structured.row_form import Penalization, RowForm
 from fastprox.jit import Vector, handle
+from fastprox.jit.building import build
 from fastprox.kernels import calls, status
 from fastprox.kernels.prox.graph import GraphProx, graph_prox
 from fastprox.kernels.structured.composite import Method, run_method
@@ -75,7 +75,7 @@ class Solver:
             "shift": form.shift,
             "ties": form.ties,
         }
-        self._line_search = build(LossSearch, StepFinder, likelihood=null.likelihood)
+        self._line_search = build(LossSearch, StepFinder, self._fields)
         self._systems: Any = None
 
     def differentiate(self, x: Vector) -> tuple[float, Vector]:
@@ -151,13 +151,13 @@ class Solver:
         fields = shared | {"multipliers": z}
         searching = fields | {"line_search": self._line_search}
         if hinges and form.splits and self._fusion is not None:
-            yield build(FusedClusters, Method, **searching, **self._fusion)
+            yield build(FusedClusters, Method, searching, **self._fusion)
         # A system does not depend on alpha, so the copy of the iterator keeps them for later.
         pending = self._systems or newton_systems(self.problem.design, form, shared)
         systems, self._systems = itertools.tee(pending)
         for system, factorized in systems:
             if hinges and factorized:
-                yield build(InteriorPoint, Method, **searching, system=system)
+                yield build(InteriorPoint, Method, searching, system=system)
                 continue
             stiffness, head = fields["stiffness"].copy(), slice(penalization.n_term_rows)
             if not hinges:  # the rows of a term share a step in its prox
@@ -166,7 +166,7 @@ class Solver:
                 stiffness[head] = np.exp(means)[labels]
             more = {"proximal": handle(penalization.terms, RowProx), "stiffness": stiffness}
             more |= {"system": system, "has_gap": has_gap or hinges, "factorized": factorized}
-            yield build(MultiplierMethod, Method, **fields | more)
+            yield build(MultiplierMethod, Method, fields | more)
 
     def _run(
         self,
@@ -215,7 +215,7 @@ class Solver:
 
         def methods(z: Vector) -> Iterator[Method]:
             for method in self._methods(convex, True, z):
-                yield build(Reweighting, Method, **fields, convex=method)
+                yield build(Reweighting, Method, fields, convex=method)
 
         solution = self._run(methods, start, tol, max_iter)
         return form.lasso(levels), solution

@@ -12,7 +12,8 @@ from fastprox.fitting.problem import Fits, Point
 from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import Layout
 from fastprox.fitting.working_set.plans import Plan, gram_cost, is_scattered, largest_gram
-from fastprox.jit import Compiled, Vector, handle
+from fastprox.jit import Vector, handle
+from fastprox.jit.building import build
 from fastprox.kernels.inner.block_descent import WIDEST_BLOCK, BlockDescent
 from fastprox.kernels.inner.coordinate_descent import CoordinateDescent
 from fastprox.kernels.inner.coupled_models import CoupledGramBuilder, CoupledResidualModel
@@ -55,16 +56,14 @@ _MOST_ITERATIVE_SOLVES = 3
 _LEAST_JUMP_GAIN = 1e-11
 _SKETCH_ALIGNMENT = 64
 
-_NOTHING = np.empty(0)
-_NO_COLUMNS = np.empty(0, np.int64)
-
 
 def _sketch(design: Design, columns: Columns, products: Vector) -> Sketch:
     n_rows, whole = design.shape[0], design.uncached_columns()
     padded = -(-n_rows // _SKETCH_ALIGNMENT) * _SKETCH_ALIGNMENT
-    codes, by_column = np.empty((len(products), padded), np.int8), np.zeros((3, len(products)))
-    by_row = np.empty(n_rows), np.zeros(padded, np.float32)
-    return handle(ByteSketch(columns, whole, codes, products, *by_column, *by_row), Sketch)  # type: ignore[call-arg]
+    steps, errors, slack = np.zeros((3, len(products)))
+    codes, direction = np.empty((len(products), padded), np.int8), np.zeros(padded, np.float32)
+    fields = codes, products, steps, errors, slack, np.empty(n_rows), direction
+    return handle(ByteSketch(columns, whole, *fields), Sketch)
 
 
 class Assembly:
@@ -74,191 +73,170 @@ class Assembly:
     """
 
     def __init__(self, columns: SolverColumns, layout: Layout, sketched: bool) -> None:
-        self._columns, self._layout, self._null = columns, layout, columns.null
-        self._quadratic, self._coupled = self._null.response.family.quadratic, columns.n_outputs > 1
-        self._may_misjudge = not (self._quadratic or layout.function.convex)
-        plain = not (columns.chained or self._may_misjudge or self._coupled)
+        self._columns, self._layout, null = columns, layout, columns.null
+        self._size, self._rows, self._coupled = (
+            len(columns.norms),
+            len(null.offset),
+            columns.n_outputs > 1,
+        )
+        self.coef, self.gradient = np.zeros((2, self._size))
+        self.intercepts, family = np.zeros(columns.n_outputs), null.response.family
+        self._quadratic, may_misjudge = (
+            family.quadratic,
+            not (family.quadratic or layout.function.convex),
+        )
+        plain = not (columns.chained or may_misjudge or self._coupled)
         self._sketched = sketched and plain and layout.is_symmetric
-        self.coef, self.gradient = np.zeros((2, len(columns.norms)))
-        self.intercepts = np.zeros(columns.n_outputs)
-        self._eta, self._theta, self._model_theta = np.zeros((3, len(self._null.offset)))
-        self._curvature, self._model_curvature = np.zeros((2, len(self._null.curvature)))
-        self._terms, self._sketch = layout.terms(columns.norms), Sketch(0, None)
+        self._curvature, self._model_curvature = np.zeros((2, len(null.curvature)))
         self._features: Any = None
+        # Each part takes from here the fields that it names.
+        self._shared: dict[str, Any] = {
+            **vars(layout),
+            **dict(zip(("eta", "theta", "model_theta"), np.zeros((3, self._rows)), strict=True)),
+            "intercepts": self.intercepts,
+            "curvature": self._curvature,
+            "likelihood": null.likelihood,
+            "offset": null.offset,
+            "null_loss": null.loss_scale,
+            "terms": layout.terms(columns.norms),
+            "norms": columns.norms,
+            "fit_intercept": columns.fit_intercept,
+            "quadratic": family.quadratic,
+            "may_misjudge": may_misjudge,
+            "sketch": Sketch(0, None),
+            "jumps": parts.JumpSearch(0, None),
+        }
+
+    def _build(self, cls: Any, interface: Any, /, **own: Any) -> Any:
+        return build(cls, interface, self._shared, **own)
 
     def adopt(self, plan: Plan) -> None:
         """Solve by this plan from the next `restart` on. Copies of columns are kept."""
-        columns, null = self._columns, self._null
+        columns, layout, shared = self._columns, self._layout, self._shared
         access = Columns if plan.precision else CoupledColumns if self._coupled else SingleColumns
         if not isinstance(self._features, access):
             self._features = columns.features(access)
-        coupling = self._model_curvature[len(self._eta) :]
-        self._design = design = columns.for_all_outputs(self._features, coupling)
-        if self._sketched and not self._sketch.address:
-            self._sketch = _sketch(columns.design, design, self.gradient)
-        model_hessian = self._hessian(self._model_curvature)
-        predictor = handle(self._predictor(model_hessian), parts.Predictor)
-        optimality = handle(self._optimality(predictor), parts.Optimality)
-        build = self._gram_model if plan.precision else self._residual_model
-        model = handle(build(plan, model_hessian), parts.QuadraticModel)
-        exact = self._quadratic and bool(plan.precision) and self._layout.widths.all()
-        newton = ProximalNewton(
-            design,
-            predictor,
-            optimality,
-            model,
-            self._inner_solver(plan, model),
-            self._theta,
-            self._curvature,
-            null.loss_scale,
-            self._quadratic,
-            self._may_misjudge,
+        coupling = self._model_curvature[self._rows :]
+        shared["design"] = columns.for_all_outputs(self._features, coupling)
+        if self._sketched and not shared["sketch"].address:
+            shared["sketch"] = _sketch(columns.design, shared["design"], self.gradient)
+        if shared["may_misjudge"]:
+            shared["jumps"] = self._jumps()
+        shared["model_hessian"] = self._hessian(self._model_curvature)
+        shared["predictor"] = self._predictor()
+        shared["optimality"] = self._optimality()
+        shared["model"] = self._gram_model(plan) if plan.precision else self._residual_model()
+        exact = self._quadratic and bool(plan.precision and layout.widths.all())
+        newton = self._build(
+            ProximalNewton,
+            parts.Subproblem,
+            inner=self._inner_solver(plan),
             forcing=_EXACT_FORCING if exact else plan.forcing,
             rough_forcing=plan.rough_forcing,
             one_step=exact and plan.precision is np.float64,
             single_precision=plan.precision is np.float32,
-            cheap_rebuild=_CHEAP_GRAM if plan.precision else len(self.coef),
+            cheap_rebuild=_CHEAP_GRAM if plan.precision else self._size,
         )
-        solver = outer_loop.WorkingSetSolver(
-            design,
-            self._terms,
-            predictor,
-            optimality,
-            handle(newton, parts.Subproblem),
-            handle(self._working_set(plan), Selection),
-            self._jumps() if self._may_misjudge else parts.JumpSearch(0, None),
-            self._sketch,
-            self.coef,
-            self.gradient,
-            np.zeros(len(self.coef)),
-            self._theta,
-            self._model_theta,
-            self._quadratic,
-            self._may_misjudge,
-            self._sketched,
+        self._solver = self._build(
+            outer_loop.WorkingSetSolver,
+            outer_loop.Solver,
+            subproblem=newton,
+            selection=self._working_set(plan),
+            coef=self.coef,
+            gradient=self.gradient,
+            scores=np.zeros(self._size),
+            sketched=self._sketched,
             margin=0.0 if columns.chained else _MARGIN,
-            largest_set=largest_gram(columns, self._layout) if plan.precision else len(self.coef),
-            null_loss=null.loss_scale,
+            largest_set=largest_gram(columns, layout) if plan.precision else self._size,
         )
-        self._solver = handle(solver, outer_loop.Solver)
 
-    def _hessian(self, curvature: Vector) -> parts.Hessian:
-        fit_intercept, count = self._columns.fit_intercept, len(self.intercepts)
+    def _hessian(self, curvature: Vector) -> Any:
         if not self._coupled:
-            return handle(DiagonalHessian(curvature, fit_intercept), parts.Hessian)
-        factor = np.zeros((count + PADDING, count + PADDING))
-        return handle(CoupledHessian(curvature, fit_intercept, count, factor), parts.Hessian)
+            return self._build(DiagonalHessian, parts.Hessian, curvature=curvature)
+        count = len(self.intercepts)
+        own = {"n_outputs": count, "factor": np.zeros((count + PADDING, count + PADDING))}
+        return self._build(CoupledHessian, parts.Hessian, curvature=curvature, **own)
 
-    def _predictor(self, model_hessian: parts.Hessian) -> Compiled:
-        null, response = self._null, self._null.response
-        shared: Any = (
-            *(null.likelihood, self._design, self._terms, self._hessian(self._curvature)),
-            *(null.offset, self._eta, self._theta, self._curvature, np.empty(len(self._eta))),
-            *(self.intercepts, np.zeros(len(self.intercepts)), 0.0, 0.0, 0.0, False),
-        )
+    def _predictor(self) -> Any:
+        response, hessian = self._columns.null.response, self._hessian(self._curvature)
+        own = {"hessian": hessian, "move": np.empty(self._rows), "shifts": self.intercepts.copy()}
         if self._quadratic:
-            return ExactPredictor(*shared)
-        return DampedPredictor(
-            *shared,
-            *(model_hessian, self._model_theta, response.may_separate, null.loss_scale),
-            *(abs(response.least_loss), float(not response.family._has_identity_link)),
-            *(_NO_COLUMNS, _NOTHING, _NOTHING, _NOTHING, _NOTHING),
-        )
+            return self._build(ExactPredictor, parts.Predictor, **own)
+        own |= {"may_separate": response.may_separate, "least_loss": abs(response.least_loss)}
+        unit = float(not response.family._has_identity_link)
+        return self._build(DampedPredictor, parts.Predictor, **own, unit=unit)
 
-    def _optimality(self, predictor: parts.Predictor) -> Compiled:
-        null, shared = self._null, (predictor, self._terms, self._columns.norms)
+    def _optimality(self) -> Any:
         if self._layout.has_gap:
-            return DualityGap(*shared, null.likelihood, self._eta, self._theta, null.loss_scale)
-        inflation = JUMPLESS_INFLATION if self._may_misjudge else 1.0
-        return FixedPointResidual(*shared, self._layout.widths, inflation)
+            return self._build(DualityGap, parts.Optimality)
+        inflation = JUMPLESS_INFLATION if self._shared["may_misjudge"] else 1.0
+        return self._build(FixedPointResidual, parts.Optimality, inflation=inflation)
 
-    def _inner_solver(self, plan: Plan, model: parts.QuadraticModel) -> parts.InnerSolver:
-        layout = self._layout
-        early = _CHAIN_EARLY if self._columns.chained else 1.0
-        most_solves = len(self.coef) + 1 if plan.precision else _MOST_ITERATIVE_SOLVES
-        newton = FaceNewton(model, self._terms, layout.widths, early, most_solves)
-        work = _WORK_PER_ROW * len(self._eta) if plan.precision else 0.0
-        cost = gram_cost(self._columns.design) if plan.on_trial else np.full(3, np.inf)
-        smooth = bool(layout.is_ridge and not plan.precision and layout.unbounded.all())
-        shared: Any = (
-            *(model, self._terms, handle(newton, parts.FaceStep), plan.budget_per_sweep, work),
-            *(cost, smooth, 0.0, 0.0),
-        )
+    def _inner_solver(self, plan: Plan) -> Any:
+        layout, early = self._layout, _CHAIN_EARLY if self._columns.chained else 1.0
+        most_solves = self._size + 1 if plan.precision else _MOST_ITERATIVE_SOLVES
+        own = {
+            "newton": self._build(FaceNewton, parts.FaceStep, early=early, most_solves=most_solves),
+            "budget_per_sweep": plan.budget_per_sweep,
+            "rows_per_sweep": _WORK_PER_ROW * self._rows if plan.precision else 0.0,
+            "gram_cost": gram_cost(self._columns.design) if plan.on_trial else np.full(3, np.inf),
+            "smooth": bool(layout.is_ridge and not plan.precision and layout.unbounded.all()),
+        }
         if layout.widths.all():
-            return handle(CoordinateDescent(*shared), parts.InnerSolver)
+            return self._build(CoordinateDescent, parts.InnerSolver, **own)
         sizes = np.where(layout.widths <= WIDEST_BLOCK, layout.widths**2, 0)
-        blocks: Any = sizes.cumsum() - sizes, np.zeros_like(sizes), np.empty(sizes.sum())
-        facts = bool(layout.function.convex), self._null.loss_scale
-        descent = BlockDescent(*shared, layout.widths, *blocks, *facts)
-        return handle(descent, parts.InnerSolver)
+        own |= {"starts": sizes.cumsum() - sizes, "blocks": np.empty(sizes.sum())}
+        own |= {"versions": np.zeros_like(sizes), "convex": bool(layout.function.convex)}
+        return self._build(BlockDescent, parts.InnerSolver, **own)
 
-    def _residual_model(self, plan: Plan, hessian: parts.Hessian) -> Compiled:
-        size, count = len(self.coef), len(self.intercepts)
-        shared: Any = (
-            *(self._design, self._features, hessian, np.empty(count), self._model_curvature),
-            *(*np.empty((3, len(self._eta))), np.empty(size, np.int64), *np.empty((2, size))),
-            *(np.empty((0, 0)), _NO_COLUMNS, _NOTHING, 0, 0.0, 0.0, 0, 0),
-        )
+    def _model_fields(self) -> dict[str, Any]:
+        own = {"hessian": self._shared["model_hessian"], "curvature": self._model_curvature}
+        return own | {"sums": np.empty(self._size), "diagonal": np.empty(self._size)}
+
+    def _residual_model(self) -> Any:
+        own = self._model_fields() | {"features": self._features, "shifts": self.intercepts.copy()}
+        own["residual"], own["probed"], own["scratch"] = np.empty((3, self._rows))
+        own["columns"] = np.empty(self._size, np.int64)
         if not self._coupled:
-            return ResidualModel(*shared)
-        own, along = np.empty(len(self._eta)), np.zeros(len(self._eta) // count)
-        return CoupledResidualModel(*shared, own, along)  # type: ignore[call-arg]
+            return self._build(ResidualModel, parts.QuadraticModel, **own)
+        own["own"], own["along"] = np.empty(self._rows), np.zeros(self._columns.design.shape[0])
+        return self._build(CoupledResidualModel, parts.QuadraticModel, **own)
 
-    def _gram_model(self, plan: Plan, hessian: parts.Hessian) -> Compiled:
-        size, count, matrix = len(self.coef), len(self.intercepts), np.empty((0, 0), plan.precision)
-        if is_scattered(self._columns) and not self._coupled:
-            builder = self._columns.design.sparse_gram()
+    def _gram_model(self, plan: Plan) -> Any:
+        columns, own, matrix = self._columns, self._model_fields(), np.empty((0, 0), plan.precision)
+        if is_scattered(columns) and not self._coupled:
+            builder = columns.design.sparse_gram()
         else:
-            builder = handle(GramBuilder(self._design, matrix), GramColumns)
+            builder = self._build(GramBuilder, GramColumns, precision=matrix)
         if self._coupled:
             features = Columns(self._features.address, self._features)
             within = handle(GramBuilder(features, matrix), GramColumns)
-            arrays = np.ones(len(self._eta) // count), np.empty((size, count))
-            builder = handle(CoupledGramBuilder(builder, within, hessian, *arrays), GramColumns)
-        (sums, diagonal), slots = np.empty((2, size)), np.empty((2, size), np.int64)
-        return GramModel(
-            builder,
-            plan.damping,
-            hessian,
-            self._columns.fit_intercept and not self._coupled,
-            self._model_curvature,
-            sums,
-            wanted=slots[0],
-            factor_slots=slots[1],
-            factor_diagonal=diagonal,
-            gram=matrix,
-            factor=matrix,
-            gradient=_NOTHING,
-            probed=_NOTHING,
-        )
+            ones, sums = np.ones(columns.design.shape[0]), np.empty((self._size, columns.n_outputs))
+            builder = handle(
+                CoupledGramBuilder(builder, within, own["hessian"], ones, sums), GramColumns
+            )
+        own["wanted"], own["factor_slots"] = np.empty((2, self._size), np.int64)
+        own |= {"builder": builder, "gram": matrix, "factor": matrix, "damping": plan.damping}
+        own["profiles_intercept"] = columns.fit_intercept and not self._coupled
+        return self._build(GramModel, parts.QuadraticModel, **own)
 
-    def _jumps(self) -> parts.JumpSearch:
-        layout, null = self._layout, self._null
-        fields: Any = (
-            *(
-                null.likelihood,
-                self._design,
-                self._terms,
-                layout.widths,
-                layout.lower,
-                layout.upper,
-            ),
-            *(self._eta, self.intercepts, *np.zeros((3, len(self._eta))), self._curvature.copy()),
-            self._columns.fit_intercept and not self._coupled,
-            _LEAST_JUMP_GAIN * null.loss_scale,
-        )
-        return handle(ExactJumps(*fields), parts.JumpSearch)
+    def _jumps(self) -> Any:
+        own: dict[str, Any] = {"curvature": self._curvature.copy()}
+        own["column"], own["trial"], own["theta"] = np.zeros((3, self._rows))
+        own["intercept_follows"] = self._columns.fit_intercept and not self._coupled
+        own["least_gain"] = _LEAST_JUMP_GAIN * self._columns.null.loss_scale
+        return self._build(ExactJumps, parts.JumpSearch, **own)
 
-    def _working_set(self, plan: Plan) -> WorkingSet:
-        size, layout, chained = len(self.coef), self._layout, self._columns.chained
+    def _working_set(self, plan: Plan) -> Any:
+        size, chained = self._size, self._columns.chained
         rate = _SPARSE_GROWTH if self._columns.design.is_sparse else _DENSE_GROWTH
-        growth = max(_LEAST_GROWTH, min(int(rate * math.sqrt(size)), len(self._eta) // 2))
-        growth = size if layout.is_ridge else growth
-        return WorkingSet(
-            layout.widths,
-            layout.next_member,
-            np.empty(size, np.int64),
-            np.zeros(size, np.bool_),
+        growth = max(_LEAST_GROWTH, min(int(rate * math.sqrt(size)), self._rows // 2))
+        growth = size if self._layout.is_ridge else growth
+        return self._build(
+            WorkingSet,
+            Selection,
+            columns=np.empty(size, np.int64),
+            is_member=np.zeros(size, np.bool_),
             least_growth=min(growth, _CHAIN_GROWTH) if chained else growth,
             most_growth=size if chained or not plan.precision else _GRAM_GROWTH * growth,
             chained=chained,

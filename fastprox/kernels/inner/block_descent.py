@@ -25,7 +25,7 @@ class BlockDescent(CoordinateDescent):
     versions: Indices  # of the model, when that Hessian was formed
     blocks: Vector
     convex: bool  # momentum could carry a concave penalty uphill
-    loss_scale: float
+    null_loss: float
 
     def block(self, column: int) -> Matrix:
         start, width = self.starts[column], self.widths[column]
@@ -38,7 +38,7 @@ class BlockDescent(CoordinateDescent):
             before[a] = model.gradient_at(slot + a)
         for a in range(len(block)):
             block[a, a] = model.step_curvature(slot + a, 1)
-            nudge = math.sqrt(self.loss_scale / block[a, a]) if block[a, a] > 0 else 1.0
+            nudge = math.sqrt(self.null_loss / block[a, a]) if block[a, a] > 0 else 1.0
             model.move(slot + a, nudge)
             for b in range(a):
                 block[a, b] = block[b, a] = (model.gradient_at(slot + b) - before[b]) / nudge

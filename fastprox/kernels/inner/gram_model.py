@@ -43,7 +43,7 @@ class GramModel(Compiled):
     wanted: Indices
     # By row of the factor, which is kept from one Newton step to the next:
     factor_slots: Indices
-    factor_diagonal: Vector
+    diagonal: Vector  # of the face
     # In the precision of the products:
     gram: NDArray[Any]
     factor: NDArray[Any]
@@ -158,7 +158,7 @@ class GramModel(Compiled):
             if slot == _GONE or not wanted[slot]:
                 removals += _REMOVAL_COST * (self.factor_size - row) * self.factor_size / 2
                 continue
-            if face[CURVATURE, slot] != self.factor_diagonal[row] or face[COUPLING, slot] != 0:
+            if face[CURVATURE, slot] != self.diagonal[row] or face[COUPLING, slot] != 0:
                 break
             kept += 1
             if removals + (size**3 - kept**3) / 6 <= least:
@@ -180,7 +180,7 @@ class GramModel(Compiled):
                 kept -= 1
                 for later in range(row, kept):
                     order[later] = order[later + 1]
-                    self.factor_diagonal[later] = self.factor_diagonal[later + 1]
+                    self.diagonal[later] = self.diagonal[later + 1]
             else:
                 self.wanted[order[row]] = 0
         if size + PADDING > len(self.factor):
@@ -198,7 +198,7 @@ class GramModel(Compiled):
                 if groups[others[k]] == groups[slot]:
                     line[k] -= face[COUPLING, slot] * face[COUPLING, others[k]]
             if row >= kept:
-                self.factor_diagonal[row] = face[CURVATURE, slot]
+                self.diagonal[row] = face[CURVATURE, slot]
                 line[0] = diagonal[row] = line[0] + face[CURVATURE, slot]
         definite = append_columns(self.factor, diagonal, kept, size, self.damping)
         self.factor_size = size if definite else kept

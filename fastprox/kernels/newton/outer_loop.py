@@ -71,7 +71,7 @@ class WorkingSetSolver(Compiled):
     theta: Vector
     model_theta: Vector
     quadratic: bool
-    looks_for_jumps: bool
+    may_misjudge: bool  # the models may miss jumps, which are then looked for
     sketched: bool  # the gradient is exact only on the columns that might move
     margin: float  # columns this close to entering come along, which saves passes
     largest_set: int
@@ -157,7 +157,7 @@ class WorkingSetSolver(Compiled):
             if outcome != status.CONVERGED or not math.isfinite(loss):
                 return outcome if math.isfinite(loss) else status.NOT_FINITE, iteration, loss, error
             if error <= (threshold if iteration else threshold * _EXACT_START):
-                if not (self.looks_for_jumps and self.jumped()):
+                if not (self.may_misjudge and self.jumped()):
                     return status.CONVERGED, iteration, loss, error
                 (listed, error), loss, least = self.survey(), self.predictor.state()[0], math.inf
             gaining = error < _IDLE_SHARE * least or decrease > LEAST_DECREASE * self.null_loss
