@@ -165,14 +165,14 @@ class Group(GroupedPenalty):
     ----------
     penalty : SeparablePenalty
         An even one, such as `L1`, `Lq`, `MCP` or `Huber`.
-    groups : int, sequence of labels, sequence of index lists, or None
+    groups : int, sequence of labels, or sequence of index lists, optional
         The size of consecutive blocks, a label for each coordinate, or lists that
         hold each coordinate's index exactly once. Estimators and paths match a Series
-        or dict of labels to the columns of a data frame. With None, each feature is a group.
+        or dict of labels to the columns of a data frame. By default each feature is a group.
     """
 
     penalty: SeparablePenalty
-    groups: Any
+    groups: Any = None
 
     def __post_init__(self) -> None:
         require_penalty("penalty", self.penalty)
@@ -201,7 +201,7 @@ class SparseGroup(GroupedPenalty):
     ----------
     weight : float
         Not negative.
-    groups : int, sequence of labels, sequence of index lists, or None
+    groups : int, sequence of labels, or sequence of index lists, optional
         As for `Group`.
     l1_ratio : float, default 0.5
         From 0 (group lasso) to 1 (lasso).

@@ -21,7 +21,7 @@ from tests.support.regressions import simulate_classes
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The best alpha")
 X, LABELS = simulate_classes()
 INDICATORS = LABELS[:, None] == np.unique(LABELS)
-BY_FEATURE = penalties.Group(penalties.L1(), None)
+BY_FEATURE = penalties.Group(penalties.L1())
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
