@@ -9,7 +9,6 @@ import dataclasses
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastprox.checks import AnyMatrix
 from fastprox.families.response import Response
@@ -25,10 +24,6 @@ class GlmData:
 
     X: AnyMatrix
     response: Response
-
-    def subset(self, rows: NDArray[Any]) -> Self:
-        """Return the data of some rows."""
-        return type(self)(self.X[rows], self.response.subset(rows))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from fastprox.fitting.driver import PathDriver
 from fastprox.fitting.options import specify
 from fastprox.fitting.problem import GlmData
 from fastprox.kernels import status
-from fastprox.penalties.elastic import L1, ElasticNet, SquaredL2
+from fastprox.penalties import L1, MCP, ElasticNet, SquaredL2
 
 PENALTIES = [L1(), SquaredL2(), ElasticNet(1.0, 0.7)]
 
@@ -232,3 +232,13 @@ def test_singular_faces_do_not_derail_a_lasso(seed):
     centered = X - weights @ X
     gradient = residuals.T @ centered / np.sqrt(weights @ centered**2)
     assert np.abs(gradient).max() == pytest.approx(alpha, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_along_the_flat_direction_does_not_stall_a_concave_path(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(2000, 8))
+    labels = (0.1 * X[:, :3] + rng.gumbel(size=(2000, 3))).argmax(axis=1)
+    solver = fitter(X, labels, MCP())
+    fits = solver.solve(solver.alpha_max() * np.geomspace(1, 0.05, 10), tol=1e-9, max_iter=1000)
+    assert not fits.statuses.any()

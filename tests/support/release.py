@@ -11,10 +11,12 @@ from pathlib import Path
 import numpy as np
 
 import fastprox as fp
-from fastprox import linear, losses, penalties
+from fastprox import families, linear, losses, penalties
 
 FOLDER = Path(__file__).parents[1] / "release"
-SUBMODULES = ("distributed", "envelopes", "linear", "losses", "penalties", "plot")
+SUBMODULES = ("distributed", "envelopes", "families", "linear", "losses", "penalties", "plot")
+# Parameters that a release required. Their new default breaks no call, so it is not recorded.
+_SINCE_OPTIONAL = [("fastprox.penalties.Group", 1)]
 
 
 def _parameters(function):
@@ -34,6 +36,8 @@ def signatures():
             for attribute, method in inspect.getmembers(item, inspect.isfunction):
                 if method.__module__.startswith("fastprox") and not attribute.startswith("_"):
                     found[f"{label}.{attribute}"] = _parameters(method)
+    for label, position in _SINCE_OPTIONAL:
+        found[label][position][2] = None
     return found
 
 
@@ -51,6 +55,7 @@ def stored_objects():
         fp.FusedLasso(0.1, order=1),
         fp.PenalizedRegressor(grouped, alpha=0.1),
         fp.PenalizedRegressor(alpha=0.1, B=linear.Grid((2, 3))),
+        fp.Lasso(0.05, family=families.Tweedie(1.3)),
         fp.PoissonRegressor(),
         fp.LassoCV(alphas=4, cv=3),
         fp.ElasticNetCV(alphas=4, cv=3),

@@ -138,4 +138,4 @@ def newton_systems(
         more = {"gram": make_gram(design, size), "stiff": _STIFF * few, "ridge": _RIDGES[DENSE]}
         yield system(saddle_point.DenseSystem, size + count, **more), True
     elif solver is None:
-        yield system(saddle_point.DiagonalSystem, size + count), False
+        yield system(saddle_point.DiagonalSystem, size + count, ridge=0.0, stiff=0.0), False

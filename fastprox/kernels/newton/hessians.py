@@ -110,6 +110,10 @@ class CoupledHessian(Compiled):
 
     def solve_intercepts(self, sums: Vector) -> None:
         if self.factorized:
+            # They add up to zero but for rounding, which the flat direction would magnify.
+            mean = total(sums) / len(sums)
+            for k in range(len(sums)):
+                sums[k] -= mean
             solve_in_place(self.factor, sums)
         else:
             fill(sums, 0.0)
