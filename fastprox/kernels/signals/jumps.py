@@ -20,30 +20,24 @@ NOISE = 2e-13  # a dual is over alpha only if by more than this share
 
 @routine
 def _newton_step(
-    spline: Spline,
-    parts: Matrix,
-    slacks: Matrix,
-    variance: Vector,
-    aims: Matrix,
-    part_steps: Matrix,
-    change: Vector,
+    spline: Spline, parts: Matrix, inverses: Matrix, aims: Matrix, steps: Matrix, model: Matrix
 ) -> float:
     """Find the step towards parts * slacks = aims, and return how far it can be taken.
 
     A jump is parts[0] - parts[1], and its dual is alpha - slacks[0] = slacks[1] - alpha.
+    `inverses` are those of the slacks, and `model` holds the arguments of `solve`.
     """
-    center, slope = zeros(len(variance)), zeros(len(variance))
+    variance, center, slope, change = model[0], model[1], model[2], model[3]
     for j in range(1, len(variance)):
-        center[j] = aims[0, j] / slacks[0, j] - aims[1, j] / slacks[1, j]
-        slope[j] = (slacks[1, j] - slacks[0, j]) / 2
+        center[j] = aims[0, j] * inverses[0, j] - aims[1, j] * inverses[1, j]
     solve(spline, variance, center, slope, change)
     fastest = _TO_BOUNDARY
     for side in range(2):
         for j in range(1, len(variance)):
-            shrink = (1 - 2 * side) * change[j] / slacks[side, j]
-            step = aims[side, j] / slacks[side, j] + parts[side, j] * (shrink - 1)
-            part_steps[side, j] = step
-            fastest = max(fastest, shrink, -step / parts[side, j])
+            shrink = (1 - 2 * side) * change[j] * inverses[side, j]
+            steps[side, j] = aims[side, j] * inverses[side, j] + parts[side, j] * (shrink - 1)
+            if shrink > fastest or -steps[side, j] > fastest * parts[side, j]:
+                fastest = max(shrink, -steps[side, j] / parts[side, j])
     return 1 / fastest
 
 
@@ -56,9 +50,10 @@ def _follow_path(
     Leave the jumps and their signs, 0 for one that is vanishing.
     """
     count = len(jumps)
-    parts, slacks = np.empty((2, count)), np.empty((2, count))
-    aims, part_steps = np.empty((2, count)), np.empty((2, count))
-    variance, change, pairs = zeros(count), zeros(count), 2 * (count - 1)
+    parts, slacks, inverses = np.empty((2, count)), np.empty((2, count)), np.empty((2, count))
+    aims, steps, pairs = np.empty((2, count)), np.empty((2, count)), 2 * (count - 1)
+    model = zeros(4 * count).reshape(4, count)
+    variance, slope, change = model[0], model[2], model[3]
     mu, infeasible = distance / pairs, 1.0
     for j in range(1, count):
         cost = alpha * abs(jumps[j])
@@ -70,27 +65,29 @@ def _follow_path(
         if not max(mu * pairs, infeasible * distance) > target or interrupted():
             return
         for j in range(1, count):
-            variance[j] = parts[0, j] / slacks[0, j] + parts[1, j] / slacks[1, j]
+            inverses[0, j], inverses[1, j] = 1 / slacks[0, j], 1 / slacks[1, j]
+            variance[j] = parts[0, j] * inverses[0, j] + parts[1, j] * inverses[1, j]
+            slope[j] = (slacks[1, j] - slacks[0, j]) / 2
             aims[0, j] = aims[1, j] = 0.0
         factorize(spline, variance)
-        length = min(_newton_step(spline, parts, slacks, variance, aims, part_steps, change), 1.0)
+        length = min(_newton_step(spline, parts, inverses, aims, steps, model), 1.0)
         second_order = 0.0
         for j in range(1, count):
-            second_order += (part_steps[1, j] - part_steps[0, j]) * change[j]
+            second_order += (steps[1, j] - steps[0, j]) * change[j]
         reached = max(1 - length + length * length * second_order / (mu * pairs), 0.0)
         for j in range(1, count):
-            aims[0, j] = mu * reached**3 + length * part_steps[0, j] * change[j]
-            aims[1, j] = mu * reached**3 - length * part_steps[1, j] * change[j]
-        length = _newton_step(spline, parts, slacks, variance, aims, part_steps, change)
+            aims[0, j] = mu * reached**3 + length * steps[0, j] * change[j]
+            aims[1, j] = mu * reached**3 - length * steps[1, j] * change[j]
+        length = _newton_step(spline, parts, inverses, aims, steps, model)
         length, mu = min(_TO_BOUNDARY * length, 1.0), 0.0
         for j in range(1, count):
             signs[j] = 0.0
             for side in range(2):
                 sign = 1 - 2 * side
                 # At a knot the slack shrinks faster than the part does (Tapia's indicator).
-                if part_steps[side, j] * slacks[side, j] > -sign * change[j] * parts[side, j]:
+                if steps[side, j] * slacks[side, j] > -sign * change[j] * parts[side, j]:
                     signs[j] += sign * (slacks[side, j] < alpha / 2)
-                parts[side, j] += length * part_steps[side, j]
+                parts[side, j] += length * steps[side, j]
                 slacks[side, j] -= length * sign * change[j]
                 mu += parts[side, j] * slacks[side, j]
             jumps[j] = parts[0, j] - parts[1, j]

@@ -53,9 +53,10 @@ def _certify(
     spline: Spline, leftover: Vector, starts: Indices, jumps: Vector, dual: Vector, alpha: float
 ) -> tuple[float, float, float, float]:
     """Return the penalty, the largest dual, the scale that makes it feasible, and its gap."""
-    largest = 0.0
+    largest = other = 0.0  # two running maxima, so that neither waits for the other
     for point in range(1, len(dual) - spline.order):
-        largest = max(largest, abs(dual[point]))
+        largest, other = other, max(largest, abs(dual[np.uint64(point)]))
+    largest = max(largest, other)
     scale = alpha / largest if largest > alpha else 1.0
     penalty, penalty_gap = 0.0, shift_first(spline, leftover, np.empty(len(leftover)))
     for point in starts[1:-1]:
