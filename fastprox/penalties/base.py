@@ -1,21 +1,19 @@
 """What every penalty is made of."""
 
-import copy
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_array, as_number
-from fastprox.checks.labels import align, labels_of, unlabelled
 from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.prox import apply
-from fastprox.penalties.parameters import Parameterized, unwritten
+from fastprox.penalties.labelled import Labelled
+from fastprox.penalties.parameters import unwritten
 
 Structure = Literal["separable", "grouped", "differences", "whole"]
 # A grid of sizes on which a penalty that does not say so shows whether it is concave.
@@ -24,31 +22,11 @@ _SIZES = np.concatenate([[0.0], np.geomspace(1e-8, 1e8, 200)])
 _DIFFERENCE_STEP, _DIFFERENCE_NOISE = 1e-3, 4e-15
 # Third differences this many times the other side's show a knot.
 _ROUGHER = 4.0
+# A slope from zero that changes by these factors, as its step shrinks, tends to 0 or to inf.
+_VANISHING, _EXPLODING = 0.9, 1.001
 
 
-def _keeping_labels(initialize: Callable[..., None]) -> Callable[..., None]:
-    """Make a constructor give its fields the entries of a Series or dict, and keep the whole."""
-
-    @functools.wraps(initialize)
-    def wrapper(self: Any, *arguments: Any, **keywords: Any) -> None:
-        fields = [field.name for field in dataclasses.fields(self) if field.init]
-        given: dict[Any, Any] = dict(enumerate(arguments)) | keywords
-        labelled, order = {}, None
-        for key, value in given.items():
-            name = fields[key] if isinstance(key, int) and key < len(fields) else key
-            if name in fields and (labels := labels_of(value)):
-                labelled[name], order = copy.deepcopy(value), order or labels
-                # Parameters with the same labels, like the sides of a box, must pair up.
-                paired = set(labels) == set(order)
-                given[key] = align(name, value, order) if paired else unlabelled(value)
-        initialize(self, *[given.pop(index) for index in range(len(arguments))], **given)
-        if labelled:
-            self._set("_labelled", labelled)
-
-    return wrapper
-
-
-class Penalty(Parameterized):
+class Penalty(Labelled):
     """A function g(z) with a proximal operator.
 
     A subclass declares its parameters as annotated fields, checks them in
@@ -60,33 +38,6 @@ class Penalty(Parameterized):
     alpha_scales_threshold: ClassVar[bool] = False
 
     _interface: ClassVar[Any] = Proximable
-    _labelled: ClassVar[dict[str, Any]] = {}  # the parameters that came as a Series or a dict
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        cls.__init__ = _keeping_labels(cls.__init__)  # type: ignore[method-assign]
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the parameters by name; with `deep`, a nested penalty's too, as ``a__b``."""
-        return super().get_params(deep) | {k: copy.copy(v) for k, v in self._labelled.items()}
-
-    def _key(self) -> Hashable:
-        if not self._labelled:
-            return super()._key()
-        given = sorted(self._labelled.items())
-        plain = {name: getattr(self, name) for name, _ in given}
-        labels = tuple((name, *(labels_of(value) or ())) for name, value in given)
-        return self.with_params(**plain)._key(), labels
-
-    def _aligned(self, names: Any) -> Self:
-        """Return the penalty with its labelled parameters in the order of the coordinates."""
-        changes = {}
-        for name, value in self.get_params(deep=False).items():
-            if name in self._labelled:
-                changes[name] = align(name, value, self._term_names(names))
-            elif isinstance(value, Penalty) and (inner := value._aligned(names)) is not value:
-                changes[name] = inner
-        return self.with_params(**changes) if changes else self
 
     def _term_names(self, names: Any) -> Any:
         """Return the names of the penalised terms, if they have any, from the coordinates'."""
@@ -150,7 +101,7 @@ class Penalty(Parameterized):
         """Return how fast g rises from zero along a direction, or 0 if it has no corner there."""
         base = self(0 * direction)
         outer, inner = ((self(step * direction) - base) / step for step in (1e-30, 1e-40))
-        return inner if inner > 0.9 * outer else 0.0
+        return inner if inner > _VANISHING * outer else 0.0
 
     def check_size(self, size: int) -> None:
         """Raise a ValueError unless g takes vectors of this length."""
@@ -215,10 +166,15 @@ class SeparablePenalty(Penalty):
     """
 
     _interface: ClassVar[Any] = ScalarFunction
+    structure: ClassVar[Structure] = "separable"
 
-    @property
-    def structure(self) -> Structure:
-        return "separable"
+    def __init_subclass__(cls) -> None:
+        parent: Any = super(cls, cls)
+        if "value_at" in vars(cls) and not hasattr(parent.value_at, "unwritten"):
+            # What a parent declared of its own h does not hold for this one.
+            for name in {"slope_at_zero", "concave"} - vars(cls).keys():
+                setattr(cls, name, vars(SeparablePenalty)[name])
+        super().__init_subclass__()
 
     @property
     def slope_at_zero(self) -> float:
@@ -227,9 +183,9 @@ class SeparablePenalty(Penalty):
         # A height at zero would swallow the rise over the tiniest steps.
         points = np.array([1e-60, 1e-120] if base == 0 else [1e-7, 1e-9])
         outer, inner = (self.values(points) - base) / points
-        if not math.isfinite(base) or inner < 0.9 * outer:
+        if not math.isfinite(base) or inner < _VANISHING * outer:
             return 0.0
-        return math.inf if inner > 1.001 * outer else float(inner)
+        return math.inf if inner > _EXPLODING * outer else float(inner)
 
     @property
     def concave(self) -> bool:
@@ -351,9 +307,7 @@ class SeparablePenalty(Penalty):
 class EvenPenalty(SeparablePenalty):
     """A separable penalty with h(-z) = h(z), which therefore has a group version."""
 
-    @property
-    def even(self) -> bool:
-        return True
+    even = True
 
 
 def require_penalty(name: str, value: Any) -> None:

@@ -2,28 +2,26 @@
 
 import math
 
-from fastprox.checks import as_number
-from fastprox.kernels.prox.roots import MAX_ROOT_STEPS
+from fastprox.kernels.prox.roots import LAST_DIGIT, MAX_ROOT_STEPS
 from fastprox.penalties.half_quadratic import HalfQuadratic
+from fastprox.penalties.parameters import number
 
 
 class BoundedPenalty(HalfQuadratic):
     """-weight / (1 + |z|^e), where `_power` raises to the e, for an e of at most 1."""
 
-    weight: float = 1.0
-
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, above=0)
-
-    @property
-    def convex(self) -> bool:
-        return False
+    weight: float = number(1.0, above=0)
+    convex, concave = False, True
 
     def _power(self, size: float) -> float:
         raise NotImplementedError
 
     def _exponent(self) -> float:
         raise NotImplementedError
+
+    @property
+    def slope_at_zero(self) -> float:
+        return float(self.weight) if self._exponent() == 1 else math.inf
 
     def value_at(self, z: float) -> float:
         return -self.weight / (1 + self._power(abs(z)))
@@ -44,12 +42,12 @@ class BoundedPenalty(HalfQuadratic):
         # The slope is convex, so Newton's method falls to the last stationary point, if any.
         z = size
         for _ in range(MAX_ROOT_STEPS):
-            pull, power = step * self.slope_at(z), self._power(z)
-            rate = 1 - pull / z * (1 - exponent + 2 * exponent * power / (1 + power))
-            move = (z + pull - size) / rate
+            shrinkage, power = step * self.slope_at(z), self._power(z)
+            rate = 1 - shrinkage / z * (1 - exponent + 2 * exponent * power / (1 + power))
+            move = (z + shrinkage - size) / rate
             if rate <= 0 or move >= z:
                 return 0.0
-            if not move > 1e-16 * z:
+            if not move > LAST_DIGIT * z:
                 break
             z -= move
         power = self._power(z)

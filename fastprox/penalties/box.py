@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastprox.jit import Vector, routine
-from fastprox.kernels.prox.sets import SLACK
+from fastprox.kernels.prox.projections import MARGIN
 from fastprox.kernels.prox.uniform import entry
 from fastprox.penalties.base import Penalty, SeparablePenalty
 from fastprox.penalties.parameters import as_number_or_array, require_entries
@@ -14,7 +14,7 @@ from fastprox.penalties.parameters import as_number_or_array, require_entries
 
 @routine
 def within(z: float, lo: float, hi: float) -> bool:
-    return lo - SLACK * abs(lo) <= z <= hi + SLACK * abs(hi)
+    return lo - MARGIN * abs(lo) <= z <= hi + MARGIN * abs(hi)
 
 
 @routine

@@ -6,9 +6,9 @@ A rule with numbers for parameters keeps a separable penalty separable.
 from typing import Any, ClassVar, cast
 
 from fastprox.checks import as_number
-from fastprox.kernels.prox.half_quadratic import HalfQuadraticFunction
+from fastprox.kernels.prox.half_quadratic_weights import HalfQuadraticFunction
 from fastprox.penalties.half_quadratic import HalfQuadratic
-from fastprox.penalties.parameters import as_number_or_array
+from fastprox.penalties.parameters import number
 from fastprox.penalties.transformed import SeparableTransformed, Terms, Transformed
 
 
@@ -22,17 +22,12 @@ class Scaled(Transformed):
         Positive.
     """
 
-    weight: float
+    weight: float = number(above=0)
 
     def __post_init__(self) -> None:
-        as_number("weight", self.weight, above=0)
-        self._settle(SeparableScaled)
+        super().__post_init__()
         if isinstance(self.penalty, HalfQuadratic):
             self._use_variant(HalfQuadraticScaled, True)
-
-    @property
-    def _terms(self) -> Terms:
-        return Terms(weight=self.weight)
 
 
 class Shifted(Transformed):
@@ -46,10 +41,6 @@ class Shifted(Transformed):
     """
 
     b: Any
-
-    def __post_init__(self) -> None:
-        self._set("b", as_number_or_array("b", self.b))
-        self._settle(SeparableShifted)
 
     @property
     def _terms(self) -> Terms:
@@ -74,12 +65,7 @@ class Precomposed(Transformed):
     def __post_init__(self) -> None:
         if as_number("a", self.a) == 0:
             raise ValueError("a must not be zero")
-        self._set("b", as_number_or_array("b", self.b))
-        self._settle(SeparablePrecomposed)
-
-    @property
-    def _terms(self) -> Terms:
-        return Terms(a=self.a, b=self.b)
+        super().__post_init__()
 
 
 class PlusLinear(Transformed):
@@ -94,14 +80,6 @@ class PlusLinear(Transformed):
 
     c: Any
 
-    def __post_init__(self) -> None:
-        self._set("c", as_number_or_array("c", self.c))
-        self._settle(SeparablePlusLinear)
-
-    @property
-    def _terms(self) -> Terms:
-        return Terms(c=self.c)
-
 
 class PlusQuadratic(Transformed):
     """``penalty(z) + mu * sum(z^2) / 2``.
@@ -113,27 +91,12 @@ class PlusQuadratic(Transformed):
         Not negative.
     """
 
-    mu: float
-
-    def __post_init__(self) -> None:
-        as_number("mu", self.mu, at_least=0)
-        self._settle(SeparablePlusQuadratic)
-
-    @property
-    def _terms(self) -> Terms:
-        return Terms(mu=self.mu)
+    mu: float = number(at_least=0)
 
 
-def _separable_variant(rule: type[Transformed]) -> Any:
-    namespace = {"_variant_of": rule, "__module__": __name__, "__doc__": rule.__doc__}
-    return type(f"Separable{rule.__name__}", (SeparableTransformed, rule), namespace)
-
-
-SeparableScaled = _separable_variant(Scaled)
-SeparableShifted = _separable_variant(Shifted)
-SeparablePrecomposed = _separable_variant(Precomposed)
-SeparablePlusLinear = _separable_variant(PlusLinear)
-SeparablePlusQuadratic = _separable_variant(PlusQuadratic)
+for _rule in (Scaled, Shifted, Precomposed, PlusLinear, PlusQuadratic):
+    _body = {"_variant_of": _rule, "__module__": __name__, "__doc__": _rule.__doc__}
+    _rule._separable = type(f"Separable{_rule.__name__}", (SeparableTransformed, _rule), _body)
 
 
 class HalfQuadraticScaled(SeparableTransformed, HalfQuadratic, Scaled):

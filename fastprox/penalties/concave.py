@@ -3,19 +3,20 @@
 import math
 from typing import ClassVar
 
-from fastprox.checks import as_number
 from fastprox.kernels.prox.roots import quadratic_root
 from fastprox.penalties.base import EvenPenalty
+from fastprox.penalties.parameters import number
 
 
 class ConcavePenalty(EvenPenalty):
     """An even penalty that is concave on each side of zero."""
 
-    weight: float = 1.0
+    weight: float = number(1.0, at_least=0)
+    convex, concave = False, True
 
     @property
-    def convex(self) -> bool:
-        return False
+    def slope_at_zero(self) -> float:
+        return float(self.weight)
 
 
 class MCP(ConcavePenalty):
@@ -33,11 +34,7 @@ class MCP(ConcavePenalty):
     """
 
     alpha_scales_threshold: ClassVar[bool] = True
-    gamma: float = 3.0
-
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, at_least=0)
-        as_number("gamma", self.gamma, above=1)
+    gamma: float = number(3.0, above=1)
 
     def value_at(self, z: float) -> float:
         size = min(abs(z), self.gamma * self.weight)
@@ -68,16 +65,12 @@ class SCAD(ConcavePenalty):
     """
 
     alpha_scales_threshold: ClassVar[bool] = True
-    gamma: float = 3.7
-
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, at_least=0)
-        as_number("gamma", self.gamma, above=2)
+    gamma: float = number(3.7, above=2)
 
     def value_at(self, z: float) -> float:
         size = min(abs(z), self.gamma * self.weight)
-        bend = max(size - self.weight, 0.0)
-        return self.weight * size - bend * bend / (2 * (self.gamma - 1))
+        excess = max(size - self.weight, 0.0)
+        return self.weight * size - excess * excess / (2 * (self.gamma - 1))
 
     def prox_at(self, v: float, step: float) -> float:
         size, weight = abs(v), self.weight
@@ -107,11 +100,11 @@ class DoublePareto(ConcavePenalty):
         The scale; positive.
     """
 
-    a: float = 1.0
+    a: float = number(1.0, above=0)
 
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, at_least=0)
-        as_number("a", self.a, above=0)
+    @property
+    def slope_at_zero(self) -> float:
+        return self.weight / self.a
 
     def value_at(self, z: float) -> float:
         return self.weight * math.log1p(abs(z) / self.a)

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 import numpy as np
 
 from fastprox.jit import Vector, handle
-from fastprox.kernels.prox.sets import SLACK
+from fastprox.kernels.prox.projections import MARGIN
 from fastprox.penalties.base import Penalty, SeparablePenalty, require_penalty
 from fastprox.penalties.box import within
 from fastprox.penalties.transformed import HALVINGS
 
+_LEAST_ROUNDED_SCALE = 0.5  # a point further outside its domain is not there through rounding
 _UNKNOWN = "Conjugate has a prox but no value: its penalty defines no conjugate or conjugate_at"
 
 
@@ -60,7 +61,9 @@ class Conjugate(Penalty):
     def evaluate(self, z: Vector) -> float:
         if not self.known:
             raise ValueError(_UNKNOWN)
-        return float(self.inner.conjugate(z)) if self.inner.dual_scale(z) >= 1 - SLACK else math.inf
+        return (
+            float(self.inner.conjugate(z)) if self.inner.dual_scale(z) >= 1 - MARGIN else math.inf
+        )
 
     def prox_into(self, v: Vector, step: float, out: Vector) -> None:
         nearest = np.empty(len(v))
@@ -71,7 +74,7 @@ class Conjugate(Penalty):
             out[j] = step * (out[j] - nearest[j])
         # The subtraction loses digits when v is large, which must not cost the answer its domain.
         scale = self.inner.dual_scale(out)
-        if 0.5 < scale < 1:
+        if _LEAST_ROUNDED_SCALE < scale < 1:
             for j in range(len(v)):
                 out[j] *= scale
 
@@ -87,7 +90,7 @@ class Conjugate(Penalty):
                 low = middle
             else:
                 high = middle
-        return low * (1 - SLACK)  # back from the edge of the slack to the edge of the set
+        return low * (1 - MARGIN)  # back from the edge of the margin to the edge of the set
 
     def conjugate(self, u: Vector) -> float:
         return float(self.inner.evaluate(u))

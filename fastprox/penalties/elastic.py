@@ -2,9 +2,9 @@
 
 import math
 
-from fastprox.checks import as_number
 from fastprox.kernels.prox.scalar import soft_threshold
 from fastprox.penalties.base import EvenPenalty
+from fastprox.penalties.parameters import number
 
 
 class ElasticPenalty(EvenPenalty):
@@ -61,10 +61,7 @@ class L1(ElasticPenalty):
         Not negative.
     """
 
-    weight: float = 1.0
-
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, at_least=0)
+    weight: float = number(1.0, at_least=0)
 
     @property
     def l1(self) -> float:
@@ -80,10 +77,7 @@ class SquaredL2(ElasticPenalty):
         Not negative.
     """
 
-    weight: float = 1.0
-
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, at_least=0)
+    weight: float = number(1.0, at_least=0)
 
     @property
     def l2(self) -> float:
@@ -101,12 +95,8 @@ class ElasticNet(ElasticPenalty):
         From 0 (ridge) to 1 (lasso).
     """
 
-    weight: float = 1.0
-    l1_ratio: float = 0.5
-
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, at_least=0)
-        as_number("l1_ratio", self.l1_ratio, at_least=0, at_most=1)
+    weight: float = number(1.0, at_least=0)
+    l1_ratio: float = number(0.5, at_least=0, at_most=1)
 
     @property
     def l1(self) -> float:

@@ -10,9 +10,9 @@ from fastprox.checks import as_number
 from fastprox.checks.labels import align, labels_of
 from fastprox.jit import Indices, Vector, handle
 from fastprox.kernels.interfaces import ScalarFunction
-from fastprox.kernels.prox.groups import feasible_scale, member, thresholded_norm
+from fastprox.kernels.prox.group_norms import feasible_scale, member, thresholded_norm
+from fastprox.kernels.prox.projections import l1_norm
 from fastprox.kernels.prox.scalar import soft_threshold
-from fastprox.kernels.prox.sets import l1_norm
 from fastprox.penalties.base import Penalty, SeparablePenalty, Structure, require_penalty
 from fastprox.penalties.elastic import L1
 from fastprox.penalties.partition import as_groups, explicit_partition

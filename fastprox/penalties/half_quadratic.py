@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_array, as_number
-from fastprox.kernels.prox.half_quadratic import (
+from fastprox.kernels.prox.half_quadratic_weights import (
     HalfQuadraticFunction,
     multiplicative_weights,
     slopes,

@@ -3,18 +3,18 @@
 import math
 from typing import Any, ClassVar
 
-from fastprox.checks import as_number
-from fastprox.kernels.prox.lq import lq_threshold, threshold_constant
+from fastprox.kernels.prox.lq_thresholds import lq_threshold, threshold_constant
 from fastprox.kernels.prox.roots import power_root
 from fastprox.kernels.prox.scalar import soft_threshold
 from fastprox.penalties.base import EvenPenalty
 from fastprox.penalties.half_quadratic import HalfQuadratic
+from fastprox.penalties.parameters import number
 
 
 class PowerLaw(EvenPenalty):
     """weight |z|^exponent, for any exponent >= 0."""
 
-    weight: float = 1.0
+    weight: float = number(1.0, at_least=0)
 
     @property
     def exponent(self) -> float:
@@ -31,6 +31,10 @@ class PowerLaw(EvenPenalty):
         return bool(self.exponent >= 1 or self.weight == 0)
 
     @property
+    def concave(self) -> bool:
+        return not self.convex
+
+    @property
     def elastic_weights(self) -> tuple[float, float] | None:
         weight = float(self.weight)
         if self.exponent == 1 or weight == 0:
@@ -40,6 +44,10 @@ class PowerLaw(EvenPenalty):
     @property
     def _coercive(self) -> bool:
         return bool(self.weight > 0)
+
+    @property
+    def slope_at_zero(self) -> float:
+        return math.inf if self.concave else float(self.weight * (self.exponent == 1))
 
     def value_at(self, z: float) -> float:
         if z == 0 or self.weight == 0:
@@ -88,11 +96,7 @@ class Lq(PowerLaw):
         From 0 (the count of non-zeros) to 2 (ridge).
     """
 
-    q: float = 0.5
-
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, at_least=0)
-        as_number("q", self.q, at_least=0, at_most=2)
+    q: float = number(0.5, at_least=0, at_most=2)
 
     @property
     def exponent(self) -> float:
@@ -112,11 +116,10 @@ class Power(PowerLaw):
         Greater than 1.
     """
 
-    p: float = 1.5
+    p: float = number(1.5, above=1)
 
     def __post_init__(self) -> None:
-        as_number("weight", self.weight, at_least=0)
-        as_number("p", self.p, above=1)
+        super().__post_init__()
         self._use_variant(HalfQuadraticPower, self.p <= 2)
 
     @property

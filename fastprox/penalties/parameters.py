@@ -1,4 +1,4 @@
-"""Penalties as values: frozen, compared, copied and pickled by their parameters."""
+"""Penalties and families as values: frozen, compared, copied and pickled by their parameters."""
 
 import dataclasses
 import functools
@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from fastprox.checks import as_array
+from fastprox.checks import as_array, as_number
 from fastprox.penalties.extensible import Extensible, as_field
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -18,6 +18,19 @@ def unwritten(method: Method) -> Method:
     """Mark a method that every concrete subclass must replace."""
     method.unwritten = True  # type: ignore[attr-defined]
     return method
+
+
+def number(default: Any = dataclasses.MISSING, **limits: float) -> Any:
+    """Declare a field that is a finite number, within the limits of `as_number`."""
+    return dataclasses.field(default=default, metadata={"limits": limits})
+
+
+@functools.cache
+def _limits(cls: Any) -> dict[str, Any]:
+    """Return the limits of each `number`, which hold even if a subclass changes its default."""
+    bases = filter(dataclasses.is_dataclass, reversed(cls.__mro__))
+    fields = [field for base in bases for field in dataclasses.fields(base)]
+    return {field.name: field.metadata["limits"] for field in fields if "limits" in field.metadata}
 
 
 def _comparable(value: Any) -> Hashable:
@@ -60,6 +73,10 @@ class Parameterized(Extensible):
             self._seal()
 
         cls.__init__ = initialize  # type: ignore[method-assign,assignment]
+
+    def __post_init__(self) -> None:
+        for name, limits in _limits(self._public_class).items():
+            as_number(name, getattr(self, name), **limits)
 
     def _seal(self) -> None:
         """Finish construction, after `__post_init__`: keep read-only copies of arrays."""

@@ -2,7 +2,6 @@
 
 import math
 
-from fastprox.checks import as_number
 from fastprox.kernels.prox.roots import (
     inverse_gaussian_root,
     power_root,
@@ -10,6 +9,7 @@ from fastprox.kernels.prox.roots import (
     weibull_root,
 )
 from fastprox.penalties.base import EvenPenalty, SeparablePenalty
+from fastprox.penalties.parameters import number
 
 # Where a prox would underflow onto a barrier at zero, it stops here.
 _TINIEST = math.ulp(0.0)
@@ -28,15 +28,14 @@ class MaxEntropy(EvenPenalty):
         Greater than 1.
     """
 
-    omega: float = 1.0
-    tau: float = 1.0
-    kappa: float = 1.0
-    p: float = 3.0
+    omega: float = number(1.0, above=0)
+    tau: float = number(1.0, above=0)
+    kappa: float = number(1.0, above=0)
+    p: float = number(3.0, above=1)
 
-    def __post_init__(self) -> None:
-        for name in ("omega", "tau", "kappa"):
-            as_number(name, getattr(self, name), above=0)
-        as_number("p", self.p, above=1)
+    @property
+    def slope_at_zero(self) -> float:
+        return float(self.omega)
 
     def value_at(self, z: float) -> float:
         return self.omega * abs(z) + self.tau * z * z + self.kappa * abs(z) ** self.p
@@ -56,10 +55,6 @@ class MaxEntropy(EvenPenalty):
 class PositivePrior(SeparablePenalty):
     """A prior on the positive half line, all of whose parameters are positive."""
 
-    def __post_init__(self) -> None:
-        for name, value in self.get_params().items():
-            as_number(name, value, above=1 if name == "p" else 0)
-
     @property
     def domain(self) -> tuple[float, float]:
         return 0.0, math.inf
@@ -74,7 +69,7 @@ class Exponential(PositivePrior):
         Positive.
     """
 
-    omega: float = 1.0
+    omega: float = number(1.0, above=0)
 
     def value_at(self, z: float) -> float:
         return self.omega * z if z >= 0 else math.inf
@@ -98,8 +93,8 @@ class Gamma(PositivePrior):
         Positive.
     """
 
-    kappa: float = 1.0
-    omega: float = 1.0
+    kappa: float = number(1.0, above=0)
+    omega: float = number(1.0, above=0)
 
     def value_at(self, z: float) -> float:
         return self.omega * z - self.kappa * math.log(z) if z > 0 else math.inf
@@ -123,7 +118,7 @@ class Chi(PositivePrior):
         Positive.
     """
 
-    kappa: float = 1.0
+    kappa: float = number(1.0, above=0)
 
     def value_at(self, z: float) -> float:
         return z * z / 2 - self.kappa * math.log(z) if z > 0 else math.inf
@@ -147,9 +142,9 @@ class Weibull(PositivePrior):
         Greater than 1.
     """
 
-    kappa: float = 1.0
-    omega: float = 1.0
-    p: float = 2.0
+    kappa: float = number(1.0, above=0)
+    omega: float = number(1.0, above=0)
+    p: float = number(2.0, above=1)
 
     def value_at(self, z: float) -> float:
         return self.omega * z**self.p - self.kappa * math.log(z) if z > 0 else math.inf
@@ -172,9 +167,9 @@ class GeneralizedInverseGaussian(PositivePrior):
         Positive.
     """
 
-    kappa: float = 1.0
-    omega: float = 1.0
-    rho: float = 1.0
+    kappa: float = number(1.0, above=0)
+    omega: float = number(1.0, above=0)
+    rho: float = number(1.0, above=0)
 
     def value_at(self, z: float) -> float:
         return self.omega * z + self.rho / z - self.kappa * math.log(z) if z > 0 else math.inf
@@ -203,12 +198,8 @@ class Triangular(SeparablePenalty):
         Positive.
     """
 
-    lo: float = -1.0
-    hi: float = 1.0
-
-    def __post_init__(self) -> None:
-        as_number("lo", self.lo, below=0)
-        as_number("hi", self.hi, above=0)
+    lo: float = number(-1.0, below=0)
+    hi: float = number(1.0, above=0)
 
     @property
     def even(self) -> bool:

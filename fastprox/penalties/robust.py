@@ -2,16 +2,20 @@
 
 import math
 
-from fastprox.checks import as_number
-from fastprox.kernels.prox.roots import MAX_ROOT_STEPS, quadratic_root
+from fastprox.kernels.prox.roots import LAST_DIGIT, MAX_ROOT_STEPS, quadratic_root
 from fastprox.penalties.half_quadratic import HalfQuadratic
+from fastprox.penalties.parameters import number
+
+_SERIES_BELOW = 1e-3  # five terms of the series of x - log(1 + x) then have every digit
+_STRAIGHT_BEYOND = 20.0  # log(cosh(x)) is then x - log(2), to rounding
+_LARGEST_ROOT, _LARGEST_EXPONENT = 1e150, 300.0  # the squares of x and of cosh(x) stay finite
 
 
 class Huber(HalfQuadratic):
     """The sum of ``tau z^2`` up to ``|z| = omega / sqrt(2 tau)``, continued along its tangent.
 
     Beyond that point it is ``omega sqrt(2 tau) |z| - omega^2 / 2``. With the default
-    `tau` this is the usual Huber function, with its bend at `omega`.
+    `tau` this is the usual Huber function, with its knot at `omega`.
 
     Parameters
     ----------
@@ -21,12 +25,9 @@ class Huber(HalfQuadratic):
         Positive.
     """
 
-    omega: float = 1.0
-    tau: float = 0.5
-
-    def __post_init__(self) -> None:
-        as_number("omega", self.omega, above=0)
-        as_number("tau", self.tau, above=0)
+    omega: float = number(1.0, above=0)
+    tau: float = number(0.5, above=0)
+    slope_at_zero = 0.0
 
     @property
     def curvature_bound(self) -> float:
@@ -65,10 +66,8 @@ class SmoothedLaplace(HalfQuadratic):
         Positive.
     """
 
-    omega: float = 1.0
-
-    def __post_init__(self) -> None:
-        as_number("omega", self.omega, above=0)
+    omega: float = number(1.0, above=0)
+    slope_at_zero = 0.0
 
     @property
     def curvature_bound(self) -> float:
@@ -76,7 +75,7 @@ class SmoothedLaplace(HalfQuadratic):
 
     def _excess(self, x: float) -> float:
         """Return x - log(1 + x), which cancels near zero."""
-        if abs(x) < 1e-3:
+        if abs(x) < _SERIES_BELOW:
             return x * x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x / 6))))
         return x - math.log1p(x)
 
@@ -100,12 +99,9 @@ class SmoothedLaplace(HalfQuadratic):
 class SaturatingPenalty(HalfQuadratic):
     """A smooth penalty whose slope is concave for t > 0, with its prox by Newton's method."""
 
-    weight: float = 1.0
-    alpha: float = 1.0
-
-    def __post_init__(self) -> None:
-        as_number("weight", self.weight, above=0)
-        as_number("alpha", self.alpha, above=0)
+    weight: float = number(1.0, above=0)
+    alpha: float = number(1.0, above=0)
+    slope_at_zero = 0.0
 
     def _curvature_at(self, t: float) -> float:
         raise NotImplementedError
@@ -116,7 +112,7 @@ class SaturatingPenalty(HalfQuadratic):
         z = max(size / (1 + step * self._curvature_at(0.0)), size - step * self.slope_range()[1])
         for _ in range(MAX_ROOT_STEPS):
             move = (size - z - step * self.slope_at(z)) / (1 + step * self._curvature_at(z))
-            if not move > 1e-16 * z:
+            if not move > LAST_DIGIT * z:
                 break
             z += move
         return math.copysign(z, v)
@@ -138,7 +134,7 @@ class Charbonnier(SaturatingPenalty):
         return self.weight / math.sqrt(self.alpha)
 
     def _length(self, t: float) -> float:
-        return math.sqrt(self.alpha + t * t) if abs(t) < 1e150 else abs(t)
+        return math.sqrt(self.alpha + t * t) if abs(t) < _LARGEST_ROOT else abs(t)
 
     def value_at(self, z: float) -> float:
         return self.weight * self._length(z)
@@ -173,7 +169,7 @@ class LogCosh(SaturatingPenalty):
 
     def value_at(self, z: float) -> float:
         x = self.alpha * abs(z)
-        if x > 20:
+        if x > _STRAIGHT_BEYOND:
             return self.weight * (x - math.log(2.0))
         return self.weight * math.log1p(2 * math.sinh(x / 2) ** 2)
 
@@ -191,4 +187,6 @@ class LogCosh(SaturatingPenalty):
         return self.weight * self.alpha * self.alpha * (math.tanh(x) / x if x > 0 else 1.0)
 
     def _curvature_at(self, t: float) -> float:
-        return self.weight * (self.alpha / math.cosh(min(self.alpha * abs(t), 300.0))) ** 2
+        return (
+            self.weight * (self.alpha / math.cosh(min(self.alpha * abs(t), _LARGEST_EXPONENT))) ** 2
+        )

@@ -2,11 +2,10 @@
 
 import math
 
-from fastprox.checks import as_number
 from fastprox.jit import Vector
 from fastprox.kernels.linalg.vectors import fill
-from fastprox.kernels.prox.sets import (
-    SLACK,
+from fastprox.kernels.prox.projections import (
+    MARGIN,
     l1_norm,
     l2_norm,
     largest_magnitude,
@@ -14,23 +13,15 @@ from fastprox.kernels.prox.sets import (
     project_simplex,
 )
 from fastprox.penalties.base import Penalty
+from fastprox.penalties.parameters import number
 
 
 class Ball(Penalty):
     """The indicator of a norm's ball around zero."""
 
-    radius: float = 1.0
-
-    def __post_init__(self) -> None:
-        as_number("radius", self.radius, at_least=0)
-
-    @property
-    def even(self) -> bool:
-        return True
-
-    @property
-    def compact(self) -> bool:
-        return True
+    radius: float = number(1.0, at_least=0)
+    even = True
+    compact = True
 
     @property
     def _finite_around_zero(self) -> bool:
@@ -47,7 +38,7 @@ class L1Ball(Ball):
     """
 
     def evaluate(self, z: Vector) -> float:
-        return 0.0 if l1_norm(z) <= self.radius * (1 + SLACK) else math.inf
+        return 0.0 if l1_norm(z) <= self.radius * (1 + MARGIN) else math.inf
 
     def prox_into(self, v: Vector, step: float, out: Vector) -> None:
         project_l1_ball(v, self.radius, out)
@@ -76,7 +67,7 @@ class L2Ball(Ball):
     """
 
     def evaluate(self, z: Vector) -> float:
-        return 0.0 if l2_norm(z) <= self.radius * (1 + SLACK) else math.inf
+        return 0.0 if l2_norm(z) <= self.radius * (1 + MARGIN) else math.inf
 
     def prox_into(self, v: Vector, step: float, out: Vector) -> None:
         norm = l2_norm(v)
@@ -97,9 +88,7 @@ class L2Ball(Ball):
 class Simplex(Penalty):
     """0 where ``z >= 0`` and ``sum(z) = 1``, and inf elsewhere."""
 
-    @property
-    def compact(self) -> bool:
-        return True
+    compact = True
 
     def check_size(self, size: int) -> None:
         if size == 0:
@@ -108,25 +97,19 @@ class Simplex(Penalty):
     def evaluate(self, z: Vector) -> float:
         total = 0.0
         for j in range(len(z)):
-            if z[j] < -SLACK:
+            if z[j] < -MARGIN:
                 return math.inf
             total += z[j]
-        return 0.0 if abs(total - 1) <= SLACK else math.inf
+        return 0.0 if abs(total - 1) <= MARGIN else math.inf
 
     def prox_into(self, v: Vector, step: float, out: Vector) -> None:
         project_simplex(v, 1.0, out)
 
     def conjugate(self, u: Vector) -> float:
-        largest = -math.inf
-        for j in range(len(u)):
-            largest = max(largest, u[j])
-        return largest
+        return float(u.max())
 
     def minimize_linear(self, gradient: Vector, out: Vector) -> None:
         """Write a vertex with the least ``gradient'out``. Compiled."""
-        best = 0
-        for j in range(len(gradient)):
-            if gradient[j] < gradient[best]:
-                best = j
+        best = gradient.argmin()
         fill(out, 0.0)
         out[best] = 1.0

@@ -1,6 +1,6 @@
 """Total variation along a vector."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,21 +26,16 @@ class TotalVariation(Penalty):
     """
 
     weight: Any = 1.0
+    structure: ClassVar[Structure] = "differences"
 
     def __post_init__(self) -> None:
         if not isinstance(self.weight, list | tuple) and np.ndim(self.weight) == 0:
             as_number("weight", self.weight, at_least=0)
         else:
-            weights = as_weights("weight", self.weight, len(self.weight)).copy()
-            weights.setflags(write=False)
-            object.__setattr__(self, "weight", weights)
+            self._set("weight", as_weights("weight", self.weight, len(self.weight)))
 
     def compiled_fields(self) -> dict[str, Any]:
         return {"weight": self.weight if np.ndim(self.weight) else float(self.weight)}
-
-    @property
-    def structure(self) -> Structure:
-        return "differences"
 
     def check_size(self, size: int) -> None:
         if np.ndim(self.weight) and len(self.weight) != size - 1:

@@ -1,5 +1,6 @@
 """G(z) = weight g(a z + b) + c'z + mu ||z||^2 / 2, whose prox is one prox of g."""
 
+import dataclasses
 import math
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, cast
 
@@ -8,14 +9,16 @@ import numpy as np
 from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.prox import apply
-from fastprox.kernels.prox.sets import SLACK
+from fastprox.kernels.prox.projections import MARGIN
 from fastprox.kernels.prox.uniform import entry
 from fastprox.penalties.base import Penalty, SeparablePenalty, require_penalty
-from fastprox.penalties.parameters import require_entries
+from fastprox.penalties.parameters import as_number_or_array, require_entries
 
 # The rounding error of a z + b, relative to the sizes of its terms.
 _ROUNDING = 1e-15
-HALVINGS = 60
+HALVINGS = 60  # of the unit interval, down to rounding
+_PROJECTING_STEP = 1e-300  # so short that a prox only projects onto the domain
+_JUST_BEYOND = 1 + 1e-6  # a point inside a set stays inside when stretched by this
 
 
 class Terms(NamedTuple):
@@ -34,19 +37,27 @@ class Transformed(Penalty):
     penalty: Penalty
 
     _inner_interface: ClassVar[Any] = Proximable
+    _separable: ClassVar[Any]  # the variant for a separable g and coefficients that are numbers
 
     if TYPE_CHECKING:  # the entries of `compiled_fields`
 
         def __getattr__(self, name: str) -> Any: ...
 
     @property
-    def _terms(self) -> Terms:
-        raise NotImplementedError
+    def _coefficients(self) -> list[str]:
+        return [field.name for field in dataclasses.fields(self._separable)[1:]]
 
-    def _settle(self, separable_variant: Any) -> None:
+    @property
+    def _terms(self) -> Terms:
+        return Terms(**{name: getattr(self, name) for name in self._coefficients})
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in sorted({"b", "c"} & {*self._coefficients}):
+            self._set(name, as_number_or_array(name, getattr(self, name)))
         require_penalty("penalty", self.penalty)
         uniform = np.ndim(self._terms.b) == np.ndim(self._terms.c) == 0
-        self._use_variant(separable_variant, uniform and isinstance(self.penalty, SeparablePenalty))
+        self._use_variant(self._separable, uniform and isinstance(self.penalty, SeparablePenalty))
 
     def compiled_fields(self) -> dict[str, Any]:
         fields: dict[str, Any] = {
@@ -82,7 +93,7 @@ class Transformed(Penalty):
             return inner._coercive
         if np.ndim(terms.c) == 0:  # the answer would depend on the length of z
             return False
-        beyond = -terms.c.ravel() * (1 + 1e-6) / (terms.a * terms.weight)
+        beyond = -terms.c.ravel() * _JUST_BEYOND / (terms.a * terms.weight)
         inner.check_size(len(beyond))
         return apply.dual_scale(handle(inner, Proximable), beyond) == 1
 
@@ -100,7 +111,7 @@ class Transformed(Penalty):
         value = self.inner.evaluate(argument)
         if value == math.inf:  # rounding may have carried the prox's own answer off the domain
             nearest = np.empty(len(z))
-            self.inner.prox_into(argument, 1e-300, nearest)
+            self.inner.prox_into(argument, _PROJECTING_STEP, nearest)
             for j in range(len(z)):
                 if abs(nearest[j] - argument[j]) > 4 * _ROUNDING * size * math.sqrt(len(z)):
                     return math.inf
@@ -127,7 +138,7 @@ class Transformed(Penalty):
         scale: float = self.inner.dual_scale(self._inner_slopes(u, 1.0))
         if not self.tilted:
             return scale
-        if scale >= 1 - SLACK:
+        if scale >= 1 - MARGIN:
             return 1.0
         low, high = 0.0, 1.0
         for _ in range(HALVINGS):

@@ -18,8 +18,8 @@ from fastprox.kernels.methods.frank_wolfe import FrankWolfe
 from fastprox.kernels.methods.monitor import Residual
 from fastprox.kernels.methods.proximal_gradient import ProximalGradient
 from fastprox.kernels.methods.smooth import empty_memory
-from fastprox.kernels.prox.half_quadratic import HalfQuadraticFunction
-from fastprox.kernels.prox.sets import CompactSet
+from fastprox.kernels.prox.half_quadratic_weights import HalfQuadraticFunction
+from fastprox.kernels.prox.projections import CompactSet
 from fastprox.losses.base import Loss
 from fastprox.losses.glm import GeneralizedLinearLoss
 from fastprox.losses.linear_maps import ROUGH, largest_eigenvalue

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from fastprox import penalties as p
 from fastprox.jit import Vector, handle, kernel
-from fastprox.kernels.prox.sets import CompactSet
+from fastprox.kernels.prox.projections import CompactSet
 
 V = np.random.default_rng(0).normal(size=12)
 

@@ -11,7 +11,7 @@ from fastprox.kernels.linalg.vectors import add_scaled, dot
 from fastprox.kernels.methods.arithmetic import squared_distance
 from fastprox.kernels.newton.interfaces import UNSUITED
 from fastprox.kernels.newton.outer_loop import Solver
-from fastprox.kernels.prox.sets import l1_norm
+from fastprox.kernels.prox.projections import l1_norm
 
 WEIGHT, RESIDUAL, GAP = range(3)
 # The lasso's weight, relative to the least one that gives x = 0: the first, and the smallest.

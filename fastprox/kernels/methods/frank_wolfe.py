@@ -11,7 +11,7 @@ from fastprox.kernels.linalg.cholesky import PADDING, append_columns, solve_in_p
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, rescale, total, zeros
 from fastprox.kernels.methods.arithmetic import combine, interpolate, is_equal
 from fastprox.kernels.methods.base import Iteration, LikeX
-from fastprox.kernels.prox.sets import CompactSet
+from fastprox.kernels.prox.projections import CompactSet
 
 _CORRECTIONS = 10  # in one iteration; each but the last drops an atom
 _CURVATURE_SHARE = 0.6  # of the gain; an exact step on a quadratic gives up a half

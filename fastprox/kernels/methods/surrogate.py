@@ -22,7 +22,7 @@ from fastprox.kernels.methods.base import (
     Subproblem,
 )
 from fastprox.kernels.methods.smooth import QuadraticLoss
-from fastprox.kernels.prox.half_quadratic import HalfQuadraticFunction
+from fastprox.kernels.prox.half_quadratic_weights import HalfQuadraticFunction
 
 _INNER_ITERATIONS = 10_000
 _ITERATIONS_PER_CHECK = 5

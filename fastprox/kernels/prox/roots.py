@@ -4,14 +4,17 @@ import math
 
 from fastprox.jit import routine
 
-MAX_ROOT_STEPS = 200
+MAX_ROOT_STEPS = 200  # enough to bisect the exponents and then the digits of a double
+LAST_DIGIT = 1e-16  # a relative step that no longer moves a root
+LAST_NEWTON_STEP = 1e-9  # the next relative step would be its square, which is below rounding
+_SQUARE_RANGE, _CLOSED_FORM_RANGE = 1e150, 1e50  # beyond these, squares and closed forms overflow
 
 
 @routine
 def quadratic_root(b: float, c: float) -> float:
     """Return the larger root of z^2 - b z - c, for c >= 0."""
     spread = math.sqrt(b * b + 4 * c)
-    if not 1e-150 < spread < 1e150:
+    if not 1 / _SQUARE_RANGE < spread < _SQUARE_RANGE:
         spread = math.hypot(b, 2 * math.sqrt(c))
     return 0.5 * b + 0.5 * spread if b >= 0 else c / (0.5 * spread - 0.5 * b)
 
@@ -31,7 +34,7 @@ def power_root(u: float, k: float, p: float) -> float:
         return u
     if p == 2:
         return u / (1 + 2 * k)
-    if 1e-50 < k < 1e50 and u < 1e50:  # beyond this the closed forms overflow
+    if k > 1 / _CLOSED_FORM_RANGE and max(k, u) < _CLOSED_FORM_RANGE:
         if p == 1.5:
             root = quadratic_root(-1.5 * k, u)
             return root * root
@@ -47,12 +50,12 @@ def power_root(u: float, k: float, p: float) -> float:
     for _ in range(MAX_ROOT_STEPS):
         if r == 0:
             break
-        pull = p * k * r ** (p - 1)
-        ratio = (u / (r + pull)) ** ((r + pull) / (r + (p - 1) * pull))
+        shrinkage = p * k * r ** (p - 1)
+        ratio = (u / (r + shrinkage)) ** ((r + shrinkage) / (r + (p - 1) * shrinkage))
         if not 0 <= ratio < math.inf:
             break
         r *= ratio
-        if p * abs(ratio - 1) < 1e-9:  # the next step would be its square
+        if p * abs(ratio - 1) < LAST_NEWTON_STEP:
             break
     return r
 
@@ -65,15 +68,17 @@ def weibull_root(a: float, c: float, p: float, k: float, v: float) -> float:
     last = before_last = math.inf
     # Newton's method on the logarithms of both sides, which are nearly straight in ln z.
     for _ in range(MAX_ROOT_STEPS):
-        pull = c * z ** (p - 1)
-        rising, falling = a * z + pull + max(-v, 0.0), k / z + max(v, 0.0)
+        shrinkage = c * z ** (p - 1)
+        rising, falling = a * z + shrinkage + max(-v, 0.0), k / z + max(v, 0.0)
         if rising > falling:
             high = z
         else:
             low = z
-        move = math.log(falling / rising) / ((a * z + (p - 1) * pull) / rising + k / z / falling)
+        move = math.log(falling / rising) / (
+            (a * z + (p - 1) * shrinkage) / rising + k / z / falling
+        )
         trial = z * math.exp(move)
-        if p * abs(move) < 1e-10:
+        if p * abs(move) < LAST_NEWTON_STEP / 10:
             return trial
         if not (low < trial < high and abs(move) < 0.5 * before_last):
             trial = math.sqrt(low) * math.sqrt(high)

@@ -6,7 +6,7 @@ Coordinate descent mostly asks below the threshold, so each form tests that firs
 import math
 
 from fastprox.jit import routine
-from fastprox.kernels.prox.roots import MAX_ROOT_STEPS
+from fastprox.kernels.prox.roots import LAST_NEWTON_STEP, MAX_ROOT_STEPS
 
 
 def threshold_constant(q: float) -> float:
@@ -55,11 +55,11 @@ def lq_threshold(u: float, t: float, q: float, constant: float) -> float:
         return 0.0
     r = u
     for _ in range(MAX_ROOT_STEPS):  # Newton's method falls monotonically
-        pull = t * q * r ** (q - 1)
-        move = (r + pull - u) / (1 - (1 - q) * pull / r)
+        shrinkage = t * q * r ** (q - 1)
+        move = (r + shrinkage - u) / (1 - (1 - q) * shrinkage / r)
         if not 0 < move < r:
             break
         r -= move
-        if move < 1e-9 * r:  # the next step would be its square
+        if move < LAST_NEWTON_STEP * r:
             break
     return r

@@ -8,7 +8,7 @@ from fastprox.jit import Interface, Vector, routine
 from fastprox.kernels.linalg.vectors import dot
 
 # A point this far outside a set, relative to the set's size, is there through rounding alone.
-SLACK = 1e-11
+MARGIN = 1e-11
 
 
 class CompactSet(Interface):
