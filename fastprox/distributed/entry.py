@@ -1,6 +1,5 @@
 """What the estimators call when they are given Dask collections."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +12,10 @@ from numpy.typing import NDArray
 
 from fastprox.distributed import alignment
 from fastprox.distributed.fitter import DistributedFitter
-from fastprox.distributed.rows import Rows
+from fastprox.distributed.row_blocks import Rows
 from fastprox.distributed.shards import Shards
 from fastprox.distributed.survey import Block
-from fastprox.families.base import as_family
+from fastprox.families.base import Family
 from fastprox.fitting.problem import Fitter, Specification
 from fastprox.fitting.rounding import curvature_along
 
@@ -24,22 +23,18 @@ from fastprox.fitting.rounding import curvature_along
 _MOST_LABELS = 1000
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class DaskData:
+class DaskData(Rows):
     """Rows that stay with Dask; a `Dataset`. Nothing is read until a model is bound to them."""
 
-    rows: Rows
-    dtype: Any
-
     @property
-    def n_features(self) -> int:
-        return self.rows.n_features
+    def dtype(self) -> type:
+        return _precision(self._X)
 
     def fitter(self, specification: Specification) -> Fitter:
-        return DistributedFitter(self.rows, specification)
+        return DistributedFitter(self, specification)
 
     def mean_curvature(self, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
-        sums = self.rows.blocks.map(_curvature_and_weight, points, steps).reduce(np.add)
+        sums = self.blocks.map(_curvature_and_weight, points, steps).reduce(np.add)
         return np.asarray(sums[:-1] / sums[-1])
 
 
@@ -53,10 +48,10 @@ def _precision(X: Any) -> type:
     return np.float32 if all(kind == np.float32 for kind in dtypes) else np.float64
 
 
-def load(X: Any, y: Any, *, family: Any, **companions: Any) -> DaskData:
+def load(X: Any, y: Any, *, family: Family, **companions: Any) -> DaskData:
     """Take a lazy X, with companions that are lazy, in memory, or single numbers."""
     given = {name: companions.get(name) for name in ("sample_weight", "offset", "trials")}
-    return DaskData(Rows(X, as_family(family), {"y": y} | given), _precision(X))
+    return DaskData(X, family, {"y": y} | given)
 
 
 def _labels(piece: Any) -> NDArray[Any]:
@@ -84,10 +79,6 @@ def _apply(function: Callable[..., Any], names: list[str], block: Any, *aligned:
     return function(block, **dict(zip(names, aligned, strict=True)))
 
 
-def _as_tuple(*values: Any) -> tuple[Any, ...]:
-    return values
-
-
 def _predict_beside(predict: Callable[..., Any], block: Any, offset: Any, *others: Any) -> Any:
     return predict(block, offset=offset), *others
 
@@ -97,7 +88,7 @@ def fetch(X: Any, companions: dict[str, Any]) -> list[Any]:
     # Only the length and the labels of X need travel.
     outline = X.iloc[:, :0] if hasattr(X, "iloc") else np.empty((np.shape(X)[0], 0))
     blocks, _, aligned = alignment.align(outline, companions, guess=False)
-    return list(blocks.map(_as_tuple, *aligned).gather()[0][1:])
+    return list(blocks.map(lambda _, *others: others, *aligned).gather()[0])
 
 
 def predictions_beside(
@@ -107,10 +98,8 @@ def predictions_beside(
     inputs = {"offset": offset, **companions}
     blocks, _, aligned = alignment.align(alignment.as_collection(X), inputs, guess=False)
     results = blocks.map(functools.partial(_predict_beside, predict), *aligned).gather()
-    columns = zip(*results, strict=True)
-    return [
-        alignment.stack_rows(list(parts)) if np.ndim(parts[0]) else parts[0] for parts in columns
-    ]
+    columns = map(list, zip(*results, strict=True))
+    return [alignment.stack_rows(parts) if np.ndim(parts[0]) else parts[0] for parts in columns]
 
 
 def map_blocks(function: Callable[..., NDArray[Any]], X: Any, **aligned: Any) -> Any:

@@ -11,7 +11,7 @@ from fastprox.distributed.consensus import Consensus
 from fastprox.distributed.gram_newton import Newton
 from fastprox.distributed.local import BlockLoss
 from fastprox.distributed.pooled_problem import Point, PooledProblem
-from fastprox.distributed.rows import Rows
+from fastprox.distributed.row_blocks import Rows
 from fastprox.distributed.small_fit import Solution
 from fastprox.distributed.subspace_gap import SubspaceGap
 from fastprox.fitting.problem import Fits, Specification
@@ -34,7 +34,9 @@ class _Admm:
         if start is not None and problem.evaluate(start).loss <= 2 * problem.null.loss:
             self.x = start
         blocks, frame = problem.rows.blocks, problem.frame
-        self._sources = blocks.map(BlockLoss, frame, problem.fit_intercept, problem.curvature)
+        self._sources = blocks.map(
+            BlockLoss, frame, float(problem.fit_intercept), problem.curvature
+        )
         self._gap = SubspaceGap(blocks, frame, problem.penalty)
 
     def solve(self, alpha: float, tol: float, max_iter: int) -> Solution:

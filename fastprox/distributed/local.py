@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastprox.distributed.derivatives import Frame
-from fastprox.distributed.shards import Sized
 from fastprox.distributed.survey import Block
 from fastprox.jit import Compiled, Vector, handle, kernel
 from fastprox.kernels.interfaces import Operator
@@ -48,30 +47,26 @@ class _WithLevel(Compiled):
         add_scaled(out[1:], total, self.shift)
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class BlockLoss:
     """A block's share of an estimator's mean loss, as a source."""
 
-    def __init__(self, block: Block, frame: Frame, intercept: bool, curvature: float) -> None:
-        self._block, self._frame = block, frame
-        self._level, self._curvature = float(intercept), curvature
-        self._design: Design | None = None
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether the block has no row of positive weight."""
-        return not len(self._block.response.y)
+    block: Block
+    frame: Frame
+    level: float  # as in `_WithLevel`
+    curvature: float  # of a typical row
+    design: Design | None = None
 
     def _centered(self) -> tuple[Design, Vector]:
-        if self._design is None:
-            self._design = Design(self._block.X, self._block.response.weights, center=True)
-        return self._design, self._design.means - self._frame.center
+        self.design = self.design or Design(self.block.X, self.block.response.weights, center=True)
+        return self.design, self.design.means - self.frame.center
 
     def _smooth(self, size: int) -> Smooth:
-        (design, shift), response = self._centered(), self._frame.response(self._block)
+        (design, shift), response = self._centered(), self.frame.response(self.block)
         count = len(response.y)
         loss = smooth.GlmLoss(
             *smooth.empty_memory(size, count),
-            handle(_WithLevel(design.operator(), shift, self._level), Operator),
+            handle(_WithLevel(design.operator(), shift, self.level), Operator),
             response.likelihood(),
             np.array(response.offset),
             abs(response.least_loss),
@@ -82,11 +77,11 @@ class BlockLoss:
         return handle(loss, Smooth)
 
     def _profile(self, x: Vector) -> Profile:
-        (design, shift), response = self._centered(), self._frame.response(self._block)
-        squares = np.concatenate([[self._level], design.norms**2 + shift**2])
-        diagonal = self._curvature * response.weights.sum() * squares
+        (design, shift), response = self._centered(), self.frame.response(self.block)
+        squares = np.concatenate([[self.level], design.norms**2 + shift**2])
+        diagonal = self.curvature * response.weights.sum() * squares
         count, quadratic = len(response.y), response.family.quadratic
-        return Profile(diagonal, len(x) - 1, self._block.X.size + count, count, quadratic)
+        return Profile(diagonal, len(x) - 1, self.block.X.size + count, count, quadratic)
 
 
 @kernel
@@ -104,7 +99,7 @@ class Report(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class State(Sized):
+class State:
     """A block after a round. It is never changed, but for handing its solver on.
 
     The solver, with its factorisation, is only a cache: a state that has been moved,
@@ -119,6 +114,9 @@ class State(Sized):
     report: Report = Report()  # noqa: RUF009
     solver: Subproblem | None = None
 
+    def __sizeof__(self) -> int:
+        return 5 * self.x.nbytes  # so that Dask can spill it
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"solver": None}
 
@@ -126,7 +124,7 @@ class State(Sized):
 def begin(source: Any, z: Vector) -> State:
     """Return the state in which the block is content with z."""
     z, gradient = np.array(z), np.zeros(len(z))
-    if getattr(source, "is_empty", False):
+    if isinstance(source, BlockLoss) and not len(source.block.response.y):
         return State(np.zeros(len(z)), z, gradient, z)
     loss, profile = source._smooth(len(z)), source._profile(z)
     if np.isfinite(smooth.evaluate(loss, z)):

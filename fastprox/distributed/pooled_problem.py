@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastprox.distributed.derivatives import Derivatives, Frame, Request, RowTerms, differentiate
-from fastprox.distributed.rows import Rows
+from fastprox.distributed.row_blocks import Rows
 from fastprox.distributed.shards import add_fields
 from fastprox.distributed.small_fit import ScaledPenalty
 from fastprox.families.response import Response
@@ -35,6 +35,7 @@ class PooledProblem:
     def __init__(self, rows: Rows, specification: Specification, *, complete: bool) -> None:
         self.rows, self.family, survey = rows, rows.family, rows.survey(complete=complete)
         self.moments = moments = survey.moments
+        self._has_units = self.family._has_identity_link
         self.complete, self.fit_intercept = complete, specification.fit_intercept
         self.frame = Frame(moments.columns * self.fit_intercept, survey.weight)
         self._means = np.append(1.0, moments.columns - self.frame.center)
@@ -43,13 +44,16 @@ class PooledProblem:
         scaled = specification.standardize & (variances > 0)
         self.penalty = ScaledPenalty(specification, np.where(scaled, np.sqrt(variances), 1.0))
 
-        level = float(self.family._link(np.array([moments.y]))[0]) if self.fit_intercept else 0.0
-        self.has_minimum = math.isfinite(level)
+        self.has_minimum = not (self.fit_intercept and abs(moments.side) == 1)
         self._fits_level = self.fit_intercept and self.has_minimum
-        level = level if self.has_minimum else math.copysign(FAR, level)
-        from_moments = self.family._well_curved and not moments.offset_share
+        level = float(self.family._link(np.array([moments.y]))[0]) if self._fits_level else 0.0
+        from_moments = (
+            self.family._well_curved and math.isfinite(level) and not moments.offset_share
+        )
+        # The mean of labels such as -1 and 1 says nothing.
+        level = level if math.isfinite(level) else 0.0
         find_null = self._null_from_moments if from_moments else self._null_by_passes
-        self.null, self.curvature = find_null(level)
+        self.null, self.curvature = find_null(level if self.has_minimum else FAR * moments.side)
         if not np.isfinite(self.null.loss):
             raise ValueError("y or offset is so large that the loss overflows; rescale it")
         self.loss_size = self._size_of_terms(self.null.loss, self.curvature)
@@ -67,10 +71,6 @@ class PooledProblem:
     def squared_unit(self, loss: float, curvature: float) -> float:
         """Return the square of a large change in the predictor."""
         return 2 * loss / curvature if self._has_units and loss > 0 and curvature > 0 else 1.0
-
-    @property
-    def _has_units(self) -> bool:
-        return self.family._has_identity_link
 
     def _constant(self, level: float) -> Vector:
         return np.append(level, np.zeros(self.rows.n_features))

@@ -11,7 +11,6 @@ import dask.base
 import dask.threaded
 import numpy as np
 from dask.delayed import Delayed
-from dask.sizeof import sizeof
 from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Client, Future
 from distributed.system import MEMORY_LIMIT
@@ -39,13 +38,6 @@ def worker_memories() -> list[int]:
     return [worker["memory_limit"] or MEMORY_LIMIT for worker in workers.values()] or [MEMORY_LIMIT]
 
 
-class Sized:
-    """A dataclass that tells Dask what its fields weigh, so that workers can spill it."""
-
-    def __sizeof__(self) -> int:
-        return sum(map(sizeof, vars(self).values()))
-
-
 @np.errstate(over="ignore", invalid="ignore")
 def add_fields(first: Any, second: Any) -> Any:
     """Add two named tuples, field by field."""
@@ -54,7 +46,7 @@ def add_fields(first: Any, second: Any) -> Any:
 
 def _fresh_name(label: str) -> str:
     """Return a task name that no other computation has."""
-    return f"fastprox-{label.strip('_')}-{uuid.uuid4().hex}"
+    return f"fastprox-{label.strip('_<>')}-{uuid.uuid4().hex}"
 
 
 def _on_one_core(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -87,17 +79,14 @@ class Shards:
     @classmethod
     def of_items(cls, items: Iterable[Any]) -> "Shards":
         """Wrap a mix of `Delayed` objects, futures and plain values."""
-        graph: dict[Any, Any] = {}
-        keys = []
+        graph, keys = {}, []
         for item in items:
-            if isinstance(item, Delayed):
-                one = cls(dict(item.dask), [item.key])
-            elif isinstance(item, Future):
-                one = cls({item.key: item}, [item.key])
+            if isinstance(item, Delayed | Future):
+                graph.update(item.dask if isinstance(item, Delayed) else {item.key: item})
+                keys.append(item.key)
             else:
-                one = cls.of_values([item])
-            graph |= one.graph
-            keys += one.keys
+                keys.append(key := (_fresh_name("value"), 0))
+                graph[key] = DataNode(key, item)
         return cls(graph, keys)
 
     def combine(self, function: Callable[..., Any], calls: Iterable[Iterable[Any]]) -> "Shards":

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 
 from fastprox.checks import as_matrix, require_finite
-from fastprox.distributed.shards import Sized
 from fastprox.distributed.tiles import tiles, with_heavy_columns_full
 from fastprox.families.base import Family
 from fastprox.families.response import Response, check_response
@@ -61,13 +60,13 @@ class Moments(NamedTuple):
     least_loss: float  # the size of the constant that the likelihood takes off
     offset_share: float  # of rows that have an offset
     separable_share: float  # of rows whose loss falls for ever in one direction
+    side: float  # the mean of those directions, which is 1 or -1 if the intercept is infinite
     columns: Vector
     cross: Vector  # each column's covariance with y
     covariance: Any  # the matrix, or only its diagonal
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Survey(Sized):
+class Survey(NamedTuple):
     """Totals over some rows, and their moments if they have any weight."""
 
     family: Family
@@ -119,14 +118,16 @@ def survey(block: Block, complete: bool) -> Survey:
             shift += tile.multiply_transposed(weights[tile.rows])[1:]
             second += tile.squares(weights[tile.rows])
     _require_usable(X, pilot, second.diagonal() if complete else second)
-    intercept_shift = null.intercept + null.removed_mean - family._link(np.array([mean_y]))[0]
+    link = np.nan_to_num(family._link(np.array([mean_y]))[0], posinf=0.0, neginf=0.0)
+    best = response.best_predictors if response.may_separate else np.zeros(1)
     moments = Moments(
         mean_y,
         null_loss=0.0 if null.unbounded else null.loss,
-        intercept_shift=intercept_shift if np.isfinite(intercept_shift) else 0.0,
+        intercept_shift=0.0 if null.unbounded else null.intercept + null.removed_mean - link,
         least_loss=abs(null.response.least_loss),
         offset_share=np.mean(response.offset != 0),
-        separable_share=np.isinf(response.best_predictors).mean() if response.may_separate else 0.0,
+        separable_share=np.isinf(best).mean(),
+        side=np.mean(np.sign(best) * np.isinf(best)),
         columns=pilot + shift,
         cross=cross - shift * weighted_y.sum(),
         covariance=second - (np.outer(shift, shift) if complete else shift**2),

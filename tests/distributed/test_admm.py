@@ -6,7 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import fastprox as fp
 from fastprox import losses, penalties
-from fastprox.distributed import divide_and_concur, local, rows
+from fastprox.distributed import divide_and_concur, local, row_blocks
 from tests.support.blocks import FAMILIES, assert_fits_as_in_memory, lazy, objective, simulate
 
 pytestmark = pytest.mark.usefixtures("replies")
@@ -34,7 +34,7 @@ def test_the_gap_bounds_the_true_error(family, estimator, columns, by_label):
 @pytest.mark.parametrize("kept", [True, False])
 @pytest.mark.parametrize("intercept", [True, False])
 def test_sparse_blocks_with_weights_and_offsets(kept, intercept, monkeypatch):
-    monkeypatch.setattr(rows, "_KEPT_SHARE_OF_MEMORY", 0.25 * kept)
+    monkeypatch.setattr(row_blocks, "_KEPT_SHARE_OF_MEMORY", 0.25 * kept)
     X, y = simulate("poisson")
     X[:140, 2], X[:, 4] = 0.0, 0.0
     weights = np.arange(300) % 3 * (np.arange(300) >= 70)

@@ -42,6 +42,16 @@ class Huber(families.Family):
         return u * (y + u / 2) if abs(u) <= 1 else math.inf
 
 
+class Exponential(families.Family):
+    """AdaBoost's loss, of labels -1 and 1."""
+
+    def value_at(self, y, eta):
+        return math.exp(-y * eta)
+
+    def derivatives_at(self, y, eta):
+        return -y * math.exp(-y * eta), y * y * math.exp(-y * eta)
+
+
 X, SIGNAL = simulate("gaussian")
 AMOUNTS, COUNTS = np.exp(SIGNAL / 2), simulate("poisson")[1]
 CASES = {
@@ -143,6 +153,16 @@ def test_a_level_with_only_zeros_has_no_finite_coefficient():
     design = np.column_stack([X, (y == 0) & (np.arange(300) < 100)])
     with pytest.warns(ConvergenceWarning, match="no finite minimiser"):
         fp.Lasso(0.0, family=family).fit(lazy(design), y)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_labels_whose_mean_says_nothing(ordered):
+    rows = np.argsort(SIGNAL) if ordered else slice(None)
+    model = fp.Lasso(0.02, family=Exponential(), tol=1e-11)
+    assert_fits_as_in_memory(model, X[rows], np.sign(SIGNAL[rows]))
+    for separable in (np.ones(300), np.sign(X[:, 0] - X[:, 0].mean())):
+        with pytest.warns(ConvergenceWarning, match="no finite minimiser"):
+            model.set_params(alpha=0.0).fit(lazy(X[rows]), separable[rows])
 
 
 def test_a_wrong_derivative_is_refused():

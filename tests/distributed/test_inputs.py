@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 import fastprox as fp
-from fastprox.distributed import rows
+from fastprox.distributed import row_blocks
 from tests.support.blocks import assert_fits_as_in_memory, lazy, simulate
 
 X, Y = simulate("binomial")
@@ -52,7 +52,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("kept", [True, False])
 def test_layouts(layout, kept, monkeypatch):
-    monkeypatch.setattr(rows, "_KEPT_SHARE_OF_MEMORY", 0.25 * kept)
+    monkeypatch.setattr(row_blocks, "_KEPT_SHARE_OF_MEMORY", 0.25 * kept)
     assert_fits_as_in_memory(MODEL, X, Y, *LAYOUTS[layout]())
 
 
@@ -72,7 +72,7 @@ def test_dtypes(dtype):
 
 @pytest.mark.parametrize("share", [0.25, 0.0])
 def test_blocks_are_read_once_if_they_fit_and_on_every_pass_if_not(share, monkeypatch, replies):
-    monkeypatch.setattr(rows, "_KEPT_SHARE_OF_MEMORY", share)
+    monkeypatch.setattr(row_blocks, "_KEPT_SHARE_OF_MEMORY", share)
     reads = []
     counted = lazy(X).map_blocks(lambda block: reads.append(1) or block, meta=X[:0], name="read")
     fp.Lasso(0.02, family="binomial").fit(counted, Y)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import fastprox as fp
-from fastprox.distributed import rows
+from fastprox.distributed import row_blocks
 
 SIZE = 2000
 RNG = np.random.default_rng(0)
@@ -62,7 +62,7 @@ def test_they_stay_paired_on_a_cluster(client, step):
 
 @pytest.mark.parametrize("method", ["newton", "admm"])
 def test_they_stay_paired_if_every_round_shuffles_again(method, monkeypatch, gram_columns):
-    monkeypatch.setattr(rows, "_KEPT_SHARE_OF_MEMORY", 0.0)
+    monkeypatch.setattr(row_blocks, "_KEPT_SHARE_OF_MEMORY", 0.0)
     gram_columns(256, 100 if method == "newton" else 1)
     found, expected = (
         fp.regularization_path(
