@@ -79,7 +79,8 @@ class Shards:
     @classmethod
     def of_items(cls, items: Iterable[Any]) -> "Shards":
         """Wrap a mix of `Delayed` objects, futures and plain values."""
-        graph, keys = {}, []
+        graph: dict[Any, Any] = {}
+        keys = []
         for item in items:
             if isinstance(item, Delayed | Future):
                 graph.update(item.dask if isinstance(item, Delayed) else {item.key: item})

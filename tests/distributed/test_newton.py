@@ -243,3 +243,28 @@ def test_a_tol_of_zero_ends_promptly(family):
     model = fp.Lasso(0.01, family=family, tol=0).fit(lazy(X), y)
     assert model.n_iter_ < 20
     assert model.dual_gap_ < 1e-14
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"penalty": penalties.Box(0.0, np.inf)},
+        {"penalty": penalties.SparseGroup(1.0, np.arange(30) % 10, 0.5), "standardize": True},
+        {"bounds": ([0.1, -1.0, 0.0] * 10, 1.0)},
+        {"penalty_factor": [0, np.inf, 2] * 10},
+        {"penalty_factor": [0, np.inf, 2] * 10, "alpha": np.inf},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_a_working_set_misses_no_column(options, gram_columns):
+    gram_columns(4, 100)
+    model = fp.PenalizedRegressor(**{"alpha": 0.05} | options, family="poisson", tol=1e-11)
+    assert_fits_as_in_memory(model, *simulate("poisson", columns=30))
+
+
+def test_a_working_set_allows_for_sparsity(gram_columns):
+    gram_columns(4, 100)
+    X, y = simulate("gaussian", columns=30)
+    options = {"sparsity": 0.1, "alphas": 3, "tol": 1e-11}
+    expected, found = (fp.regularization_path(rows, y, **options) for rows in (X, lazy(X)))
+    np.testing.assert_allclose(found.coefs, expected.coefs, atol=1e-5)
