@@ -26,6 +26,7 @@ _ROUGH = 1 / 4  # degrees of freedom for each observation, beyond which a fit fo
 # Squared errors are clipped at five standard deviations, which a quantile of theirs estimates.
 _CLIP = 25.0
 _CHI_SQUARE_QUANTILES = {0.5: 0.455, 0.8: 1.642}
+_FOLLOWED = 4.0  # a fit that halves the held-out error treats the point as signal, not an outlier
 
 Scorer = Callable[[float, Solution, int], float]
 
@@ -67,11 +68,11 @@ def _information(signal: Signal, criterion: str) -> Scorer:
     return lambda alpha, solution, freedom: 2 * solution.loss / dispersion + price * freedom
 
 
-def _mean_deviance(response: Response) -> Callable[[Vector], float]:
-    """Return the held-out score of a predictor less its offset.
+def _mean_deviance(response: Response) -> Callable[[Vector, Vector], float]:
+    """Return the score of held-out predictions, given also the fit to all the data.
 
     No alpha predicts a point beside a large step. Its deviance is clipped, or else it would
-    swamp the rest and reward shrinking the step.
+    swamp the rest and reward shrinking the step. It still counts what the full fit misses there.
     """
     rows, least = handle(response.terms, RowLosses), np.empty(len(response.y))
     best = np.nan_to_num(response.best_predictors, posinf=EXTREME, neginf=-EXTREME)
@@ -80,11 +81,15 @@ def _mean_deviance(response: Response) -> Callable[[Vector], float]:
     distinct, counts = np.unique(response.y, return_counts=True)
     typical = (response.y != distinct[counts.argmax()]) | (len(distinct) == 1)
 
-    def score(values: Vector) -> float:
+    def deviances(values: Vector) -> Vector:
         losses = np.empty(len(values))
         find_row_losses(rows, values + response.offset, losses)
-        deviances = 2 * response.weights * np.maximum(losses - least, 0.0)
-        return float(_clipped(deviances, deviances[typical], 0.8).sum() / response.weights.sum())
+        return 2 * response.weights * np.maximum(losses - least, 0.0)
+
+    def score(predicted: Vector, fitted: Vector) -> float:
+        held, own = deviances(predicted), deviances(fitted)
+        counted = np.maximum(_clipped(held, held[typical], 0.8), own * (held > _FOLLOWED * own))
+        return float(counted.sum() / response.weights.sum())
 
     return score
 
@@ -118,7 +123,7 @@ def _cross_validation(signal: Signal, outcomes: set[int]) -> Scorer:
             if not train.is_separated:
                 outcomes.add(train.outcome(found))
             starts[train], predicted[held] = found.smooth, found.smooth.values[held]
-        return mean_deviance(predicted[scored])
+        return mean_deviance(predicted[scored], solution.smooth.values[scored])
 
     return score
 
@@ -148,7 +153,7 @@ def choose_alpha(signal: Signal, criterion: str) -> Search:
         scores = levelled.tolist()
         rough = past_best and freedom > _ROUGH * observed.sum()
         far_enough = solution.loss <= signal.tolerance or count + 1 >= _USUAL_ALPHAS
-        finished = rough or (far_enough and count - best >= _PATIENCE)
+        finished = rough or (far_enough and count - best >= _PATIENCE and value >= scores[-2])
         if finished or alpha == 0 or solution.loss <= signal.floor:
             break
         alpha *= step

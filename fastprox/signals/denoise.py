@@ -1,5 +1,6 @@
 """Total variation denoising on a chain, a grid or a graph."""
 
+import functools
 import math
 from typing import Any
 
@@ -13,6 +14,8 @@ from fastprox.linear.edges import check_edges
 from fastprox.linear.operators import Graph, Grid
 from fastprox.signals.arguments import Request, as_signal
 from fastprox.signals.run import check_options, run
+
+_named = functools.cache(as_family)  # making a family takes as long as a short solve
 
 
 def _graph(edges: Any, edge_weights: ArrayLike | None, size: int) -> Graph:
@@ -78,8 +81,9 @@ def denoise_tv(
     options = check_options(alpha, tol, max_iter, full_output)
     values = as_signal(y)
     plain = all(given is None for given in (edges, edge_weights, weights, offset, trials))
-    plain &= as_family(family).quadratic and as_family(family)._has_identity_link
-    if plain and values.size in values.shape and not options.full_output:
+    direct = plain and values.size in values.shape and not options.full_output
+    loss = _named(family) if isinstance(family, str) else as_family(family)
+    if direct and loss.quadratic and loss._has_identity_link:
         # The direct solver needs no certificate, and a few copies would cost as much as the solve.
         line = values.ravel()
         if isinstance(options.alpha, float) and math.isfinite(sum_of_squares(line)):

@@ -99,9 +99,13 @@ class Signal:
     @functools.cached_property
     def _slope_limits(self) -> list[Vector]:
         """The ends of each row's conjugate's domain, taken just inside."""
-        far = 1 / ROUNDING**2 if self.response.family._has_identity_link else EXTREME
-        ends = (self._derivatives(side * far - self.response.offset) for side in (-1, 1))
-        return [slope * (1 - ROUNDING) for _, slope, _ in ends]
+        response, inside = self.response, 1 - ROUNDING
+        if response.family._canonical:
+            means = response.family.mean([-EXTREME, EXTREME])
+            return [inside * response.weights * (mean - response.y) for mean in means]
+        far = 1 / ROUNDING**2 if response.family._has_identity_link else EXTREME
+        ends = (self._derivatives(side * far - response.offset) for side in (-1, 1))
+        return [inside * slope for _, slope, _ in ends]
 
     def _derivatives(self, values: Vector) -> tuple[float, Vector, Vector]:
         slope, curvature, response = np.empty(len(values)), np.empty(len(values)), self.response
@@ -121,7 +125,8 @@ class Signal:
             # So is a dual's way out of its domain, as where a mean has all but vanished.
             lowest, highest = self._slope_limits
             outside, theta = theta, np.fmin(np.fmax(theta, lowest), highest)
-            gap += (np.abs(outside - theta) * (1 + np.abs(eta))).sum()
+            distances = np.abs(eta - response.y) if family._has_identity_link else 1 + np.abs(eta)
+            gap += (np.abs(outside - theta) * distances).sum()
         gap += fenchel_young_gap(likelihood, eta, theta, 1.0)
         return Solution(fit, evaluate(likelihood, eta), float(gap))
 

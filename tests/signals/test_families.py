@@ -60,3 +60,12 @@ def test_the_chosen_trend_is_near_the_truth(name, criterion):
 def test_amounts_that_are_all_zero_have_no_finite_fit():
     with pytest.warns(UserWarning, match="no finite minimiser"):
         assert fp.denoise_tv(np.zeros(9), 1, family="tweedie").max() < 1e-9
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+def test_a_robust_fit_is_certified_far_from_zero(order):
+    y, _ = draw(np.random.default_rng(0), TRUTH, "huber")
+    near, far = (
+        fp.trend_filter(y + level, 3, order=order, family=OBJECTS["huber"]) for level in (0, 1e6)
+    )
+    assert_allclose(far - 1e6, near, atol=1e-4)

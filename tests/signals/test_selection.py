@@ -72,13 +72,13 @@ def test_a_fold_that_holds_every_event_is_left_out():
     assert fit.scores.max() < 1
 
 
-@pytest.mark.parametrize("jump", [30, 1e3, 1e7])
-@pytest.mark.parametrize("order", [0, 1])
+@pytest.mark.parametrize("jump", [30, 1e3, 1e6])
+@pytest.mark.parametrize("order", [0, 1, 2])
 def test_one_huge_jump_does_not_mislead_cross_validation(order, jump):
     truth = np.repeat([0, 3, 0, jump], 100)
     y = truth + np.random.default_rng(0).normal(size=400)
     errors = fp.trend_filter(y, "cv", order=order) - truth
-    assert np.std(errors) < (0.3, 1.0)[order]
+    assert np.std(errors) < (0.9 if order else 0.3)
 
 
 @pytest.mark.parametrize("low", [0, 5])

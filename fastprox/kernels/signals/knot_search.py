@@ -100,7 +100,7 @@ def filter_trend(
         for piece in range(count):
             chosen[piece] = trial[starts[piece]]
         spline = build_spline(x, y, weights, starts, order)
-        target = _INNER_ACCURACY * objective if count > 1 else math.inf
+        target = _INNER_ACCURACY * min(objective, lowest) if count > 1 else math.inf
         fit_jumps(spline, alpha, gap, target, chosen)
         costates = find_costates(spline)
         loss = expand(x, y, weights, starts, order, spline.states, costates, values, dual) / 2
@@ -120,8 +120,10 @@ def filter_trend(
             trial[starts[piece]] = chosen[piece]
         found = _certify(spline, costates[0], starts, trial, dual, alpha)
         penalty, _, scale, penalty_gap = found
+        recovering = loss + penalty < objective / 2  # from a round that rounding spoilt
         objective, gap = loss + penalty, (1 - scale) ** 2 * loss + penalty_gap
         idle = 0 if objective < lowest * _PROGRESS or gap < least_gap / 2 else idle + 1
+        idle -= recovering and idle > 1
         close = gap <= share * objective + floor < math.inf
         margin = TIED * objective if gap < least_gap else -TIED * objective
         if close or objective < lowest + margin or rounds == 1:
