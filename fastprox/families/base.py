@@ -15,6 +15,8 @@ from fastprox.penalties.parameters import Parameterized, unwritten
 
 # What holds for one loss only. A subclass that changes the loss does not inherit these.
 _TIED_TO_THE_LOSS = ("quadratic", "conjugate_at", "_gap_at", "_has_gap", "_link", "_well_curved")
+# Over a move of the predictor this short, the curvature hardly changes.
+_SHORT_MOVE = 1e-4
 _NAMED: dict[str, type["Family"]] = {}
 
 
@@ -149,6 +151,13 @@ class LogLinkFamily(Family):
 
     def mean_at(self, eta: float) -> float:
         return math.exp(eta)
+
+    def _gap_at(self, y: float, eta: float, u: float) -> float:
+        # Near the slope the exact formula cancels. There |l'''| <= l'' bounds it by a square.
+        slope, curvature = self.derivatives_at(y, eta)
+        exact = self.value_at(y, eta) + self.conjugate_at(y, u) - u * eta
+        move = (u - slope) / curvature
+        return (u - slope) * move * (0.5 + abs(move)) if abs(move) < _SHORT_MOVE else exact
 
     def mean(self, eta: ArrayLike) -> NDArray[Any]:
         return np.asarray(np.exp(eta))

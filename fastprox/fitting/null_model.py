@@ -19,6 +19,8 @@ _MOST_NEWTON_STEPS = 200
 _FIRST_REACH = 16.0
 # A loss below this share of its terms' size is rounding error.
 _ROUNDING = 1e-13
+# The scale of a user's loss is at most this many times its squared slope over its curvature.
+_MOST_OUTLYING = 10.0
 # Squares of a loss's gradient must neither overflow nor underflow.
 _LARGEST_LOSS = 1e280
 # A user's derivative is compared with a difference over this share of a typical Newton step,
@@ -83,9 +85,15 @@ class NullModel:
 
     @functools.cached_property
     def loss_scale(self) -> float:
-        """The null loss, unless that is mere rounding error."""
-        size = _size_of_terms(self.response, self.total_curvature)
-        return size if self.loss < _ROUNDING * size else self.loss
+        """The null loss, unless that is mere rounding error, or mostly that of outliers."""
+        size, weights = _size_of_terms(self.response, self.total_curvature), self.response.weights
+        if self.loss < _ROUNDING * size:
+            return size
+        if self.response.family._well_curved or not self.total_curvature > 0:
+            return self.loss
+        # A robust loss has a bounded slope, so this is about the loss of the other rows.
+        typical = float((self.gradient[weights > 0] ** 2 / weights[weights > 0]).sum())
+        return min(self.loss, _MOST_OUTLYING * typical / self.total_curvature or self.loss)
 
 
 def _size_of_terms(response: Response, total_curvature: float) -> float:
@@ -103,7 +111,7 @@ def _require_consistent(null: NullModel) -> None:
     """Refuse a family whose derivative is not that of its value."""
     eta, curvature = null.offset + null.intercept, null.curvature
     moving, scratch = (null.gradient != 0) & (curvature > 0), np.empty((2, len(eta)))
-    if null.loss != null.loss_scale or not moving.any():
+    if null.loss < null.loss_scale or not moving.any():
         return
     typical = np.median(np.abs(null.gradient[moving]) / curvature[moving])
     step = _PROBE_STEP * min(typical, 1 + np.abs(eta).max()) * np.sign(null.gradient)

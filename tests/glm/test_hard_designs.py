@@ -8,7 +8,7 @@ from sklearn.model_selection import KFold
 
 import fastprox as fp
 from fastprox import penalties
-from tests.support import data
+from tests.support import data, own_families
 from tests.support.glm import FAMILIES, FORMATS, mean_of, simulate
 
 
@@ -105,3 +105,21 @@ def test_a_coefficient_near_a_knot_of_its_penalty_gives_no_warning(penalty):
         folds = KFold(10, shuffle=True, random_state=seed)
         model = fp.PenalizedRegressorCV(penalty, standardize=True, cv=folds).fit(X, y)
         assert model.path_.converged.all()
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+@pytest.mark.parametrize("spread", [1e-4, 1e-5])
+def test_a_large_response_that_hardly_varies_is_certified(family, spread):
+    X, y = simulate("gaussian", 300, 8)
+    unit = spread * (1e6 if family == "poisson" else 1)
+    model = fp.Lasso(0.03 * unit, family=family).fit(X, 1e6 * np.exp(spread * y))
+    np.testing.assert_allclose(model.coef_ / spread, fp.Lasso(0.03).fit(X, y).coef_, atol=1e-3)
+
+
+def test_one_vast_outlier_does_not_loosen_a_robust_fit():
+    X, y = simulate("gaussian", 100, 300)
+    fits = [
+        fp.Lasso(0.02, family=own_families.Huber(0.5)).fit(X, np.r_[outlier, y[1:]]).coef_
+        for outlier in (1e2, 1e9)
+    ]
+    np.testing.assert_allclose(*fits, atol=1e-5)

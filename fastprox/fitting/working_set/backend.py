@@ -88,7 +88,8 @@ class WorkingSetBackend:
         plans = plans_for(columns, layout, self._quadratic or len(alphas) > 1)
         for attempt, plan in enumerate(plans):
             solver.adopt(plan)
-            if not solver.restart(*start) <= _WORST_START * null.loss_scale and not attempt:
+            worst = _WORST_START * max(null.loss, null.loss_scale)
+            if not solver.restart(*start) <= worst and not attempt:
                 # A sketch would go on from the residual of the abandoned start.
                 solver = Assembly(columns, layout, sketched)
                 solver.adopt(plan)

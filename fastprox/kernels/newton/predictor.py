@@ -170,6 +170,7 @@ class DampedPredictor(ExactPredictor, Backtracking):
         length, decrease = self.search(first, first * _SHORTEST_STEP), 0.0
         if length > 0 and math.isfinite(self.loss):
             decrease = loss - self.loss - self.terms.change(columns, x, self.trial)[0]
+            decrease = decrease if decrease > self.highest - loss else 0.0  # else it is rounding
             assign(x, self.trial)
             add_scaled(self.intercepts, length, self.shifts)
             self.receding = receding and length == first
