@@ -63,12 +63,6 @@ class Family(Parameterized):
             arguments, lambda: handle(self._bind(np.empty(0), np.empty(0)), Likelihood)
         )
 
-    def __eq__(self, other: object) -> bool:
-        return self.name == other if isinstance(other, str) else super().__eq__(other)
-
-    def __hash__(self) -> int:
-        return hash(self.name)
-
     @property
     def name(self) -> str:
         """The class's name in lower case, which for a built-in family may stand for it."""

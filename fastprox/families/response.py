@@ -14,12 +14,6 @@ from fastprox.jit import Vector, handle
 from fastprox.kernels.calls import differentiate
 from fastprox.kernels.interfaces import Likelihood
 
-FAMILIES = ("gaussian", "binomial", "poisson")
-
-
-def inverse_link(family: Any, eta: NDArray[Any]) -> NDArray[Any]:
-    return as_family(family).mean(eta)
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Response:
@@ -32,9 +26,6 @@ class Response:
     y: Vector
     weights: Vector
     offset: Vector
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "family", as_family(self.family))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # What is cached is compiled, and cannot travel.
