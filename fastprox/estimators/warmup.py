@@ -26,10 +26,10 @@ def _compile_for_large_data(rng: np.random.Generator) -> None:
 def precompile() -> None:
     """Compile the common fits into the disk cache, so that no later process waits for them.
 
-    They are the lasso, elastic net, bridge and fused lasso in all three families, with their
-    paths and cross-validation; logistic regression; `denoise_tv` and `trend_filter`.
-    X may be dense in either order, CSR or CSC, in float64 or float32. Any other fit
-    still compiles its own small part on first use.
+    They are the lasso, elastic net, bridge and fused lasso with Gaussian, binomial and Poisson
+    losses, with their paths and cross-validation; logistic regression; `denoise_tv` and
+    `trend_filter`. X may be dense in either order, CSR or CSC, in float64 or float32. Any other
+    fit still compiles its own small part on first use.
 
     For a container image, set ``NUMBA_CACHE_DIR`` and run this as a step of the build.
     The cache serves only processors of the kind that built it.

@@ -29,6 +29,7 @@ _SMALLEST_SQUARE, _LARGEST_SQUARE = 1e-280, 1e280
 _CANCELLED = 1e-6
 # Rows without weight are replaced if their mean square is this many times the others'.
 _WILD = 1e12
+_ROUNDING = 1e-14  # of a sum over the rows
 
 
 def _unsigned(indices: NDArray[Any]) -> NDArray[Any]:
@@ -116,7 +117,7 @@ class Design:
             removed = self._shift_columns(cancelled, int(weights.argmax()))
             first, second, products = self._scan(weights, probe)
             variances = second - first * first
-        varies = variances > 1e-14 * second
+        varies = variances > _ROUNDING * second
         if standardize and not center and cancelled.any():
             variances = Design(self.X, weights, center=True).norms ** 2
             varies = variances > 0
@@ -217,5 +218,5 @@ class Design:
     def tail_sums(self, interface: type[Access]) -> Access:
         """Return a handle to the matrix whose column j is the sum of Z[:, j:]."""
         store = self._empty_store(self._format())
-        noise = 1e-14 * self.norms.sum() * self.shape[0] ** 0.5
+        noise = _ROUNDING * self.norms.sum() * self.shape[0] ** 0.5
         return handle(TailSums(*store, noise=noise), interface)

@@ -9,6 +9,8 @@ from fastprox.checks import as_count, as_matrix, as_weights
 from fastprox.checks.arrays import as_real, require_finite
 from fastprox.jit import Indices, Vector
 
+_SYMMETRY = 1e-6  # mirrored weights may differ by the rounding of single precision
+
 
 def _from_adjacency(adjacency: Any, size: int | None) -> tuple[Indices, int, Vector]:
     matrix = as_matrix("edges", adjacency).astype(np.float64)
@@ -21,7 +23,7 @@ def _from_adjacency(adjacency: Any, size: int | None) -> tuple[Indices, int, Vec
         raise ValueError(f"edges must not have negative weights, got {matrix.data.min():g}")
     upper, lower = (scipy.sparse.triu(half, 1, format="csr") for half in (matrix, matrix.T))
     larger, smaller = upper.maximum(lower), upper.minimum(lower)
-    if ((larger.multiply(smaller > 0) - smaller) > 1e-6 * smaller).nnz:
+    if ((larger.multiply(smaller > 0) - smaller) > _SYMMETRY * smaller).nnz:
         raise ValueError(
             "edges gives different weights to (i, j) and (j, i); make the matrix symmetric"
         )

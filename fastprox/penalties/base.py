@@ -24,6 +24,8 @@ _DIFFERENCE_STEP, _DIFFERENCE_NOISE = 1e-3, 4e-15
 _ROUGHER = 4.0
 # A slope from zero that changes by these factors, as its step shrinks, tends to 0 or to inf.
 _VANISHING, _EXPLODING = 0.9, 1.001
+# Pairs of steps from zero, whose secants show a slope there.
+_CORNER_STEPS, _TINY_STEPS, _SMALL_STEPS = (1e-30, 1e-40), (1e-60, 1e-120), (1e-7, 1e-9)
 
 
 class Penalty(Labelled):
@@ -100,7 +102,7 @@ class Penalty(Labelled):
     def _slope_along(self, direction: Vector) -> float:
         """Return how fast g rises from zero along a direction, or 0 if it has no corner there."""
         base = self(0 * direction)
-        outer, inner = ((self(step * direction) - base) / step for step in (1e-30, 1e-40))
+        outer, inner = ((self(step * direction) - base) / step for step in _CORNER_STEPS)
         return inner if inner > _VANISHING * outer else 0.0
 
     def check_size(self, size: int) -> None:
@@ -181,7 +183,7 @@ class SeparablePenalty(Penalty):
         """h'(0+): inf for Lq, and 0 where h is smooth. By default it is read from `values`."""
         base = float(self.values(0.0))
         # A height at zero would swallow the rise over the tiniest steps.
-        points = np.array([1e-60, 1e-120] if base == 0 else [1e-7, 1e-9])
+        points = np.array(_TINY_STEPS if base == 0 else _SMALL_STEPS)
         outer, inner = (self.values(points) - base) / points
         if not math.isfinite(base) or inner < _VANISHING * outer:
             return 0.0
@@ -194,7 +196,10 @@ class SeparablePenalty(Penalty):
             return False
         values, widths = self.values(_SIZES), np.diff(_SIZES)
         with np.errstate(invalid="ignore"):
-            slopes, noise = np.diff(values) / widths, 1e-14 * np.abs(values[1:]) / widths
+            slopes, noise = (
+                np.diff(values) / widths,
+                _DIFFERENCE_NOISE * 4 * np.abs(values[1:]) / widths,
+            )
             rising, slowing = slopes >= -noise, np.diff(slopes) <= noise[:-1] + noise[1:]
         return bool(rising.all() and slowing.all())
 

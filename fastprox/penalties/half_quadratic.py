@@ -14,6 +14,8 @@ from fastprox.kernels.prox.half_quadratic_weights import (
 from fastprox.penalties.base import EvenPenalty
 from fastprox.penalties.parameters import unwritten
 
+_ROUNDING = 1e-14  # a c that equals the bound may be computed a little below it
+
 
 class HalfQuadratic(EvenPenalty):
     """A sum of an even h for which ``h(sqrt(.))`` is concave.
@@ -62,4 +64,4 @@ def additive_curvature(penalty: HalfQuadratic, c: float | None) -> float:
             f"{penalty!r} has no additive form, because its curvature at 0 is unbounded; "
             "use the multiplicative form"
         )
-    return bound if c is None else as_number("c", c, at_least=bound * (1 - 1e-14))
+    return bound if c is None else as_number("c", c, at_least=bound * (1 - _ROUNDING))

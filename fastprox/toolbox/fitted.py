@@ -13,13 +13,13 @@ from fastprox.fitting.driver import PathDriver
 from fastprox.fitting.null_model import fit_null_model
 from fastprox.fitting.options import specify
 from fastprox.fitting.working_set.assembly import Assembly
-from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import lay_out
 from fastprox.fitting.working_set.plans import plans_for
+from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector
 from fastprox.kernels import status
 from fastprox.kernels.methods.bregman_iteration import FIRST_WEIGHT, GAP, RESIDUAL, BregmanIteration
-from fastprox.kernels.newton.interfaces import UNSUITED
+from fastprox.kernels.newton.parts import UNSUITED
 from fastprox.linear.design import Design
 from fastprox.linear.operators import Difference
 from fastprox.losses.linear_maps import check_operator

@@ -36,6 +36,7 @@ _LEAST_TIED_CURVATURE = 1e-6
 _CHAIN_EDGE, _GRAPH_EDGE, _LINE = 40, 600, 50
 # After this many rounds on clusters an interior point is likely to be faster, if it can factorise.
 _CLUSTER_ROUNDS = 60
+_TINY = 1e-100  # keeps a curvature that has vanished from dividing by zero
 
 
 class Solution(NamedTuple):
@@ -53,7 +54,7 @@ class Solver:
         self.problem, self.form = problem, form
         design, null, matrix = problem.design, problem.null, form.matrix
         self.width, self.size = design.shape[1], matrix.shape[1]
-        self.scale, total = null.loss_scale or 1.0, max(null.total_curvature, 1e-100)
+        self.scale, total = null.loss_scale or 1.0, max(null.total_curvature, _TINY)
         squares = design.norms**2 * total
         typical = float(np.median(squares[squares > 0])) if squares.any() else 1.0
         curvature = np.append(np.where(squares > 0, squares, typical), total)[: self.size]

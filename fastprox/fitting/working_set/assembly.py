@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fastprox.fitting.problem import Fits, Point
-from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import Layout
 from fastprox.fitting.working_set.plans import Plan, gram_cost, is_scattered, largest_gram
+from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector, handle
 from fastprox.jit.building import build
 from fastprox.kernels.inner.block_descent import WIDEST_BLOCK, BlockDescent
@@ -24,8 +24,7 @@ from fastprox.kernels.linalg.cholesky import PADDING
 from fastprox.kernels.linalg.columns import Columns, CoupledColumns, SingleColumns
 from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
 from fastprox.kernels.linalg.sketch import ByteSketch, Sketch
-from fastprox.kernels.newton import interfaces as parts
-from fastprox.kernels.newton import outer_loop
+from fastprox.kernels.newton import outer_loop, parts
 from fastprox.kernels.newton.hessians import CoupledHessian, DiagonalHessian
 from fastprox.kernels.newton.jumps import ExactJumps
 from fastprox.kernels.newton.optimality import DualityGap, FixedPointResidual

@@ -8,11 +8,11 @@ import numpy as np
 
 from fastprox.fitting.problem import Fits, Point, Problem
 from fastprox.fitting.working_set.assembly import Assembly
-from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.compression import compress, loss_errors, should_compress
 from fastprox.fitting.working_set.largest_alpha import largest_alpha, least_true
 from fastprox.fitting.working_set.layout import Layout, lay_out
 from fastprox.fitting.working_set.plans import is_worth_sketching, plans_for
+from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector
 from fastprox.kernels import status
 

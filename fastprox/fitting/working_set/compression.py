@@ -12,9 +12,9 @@ import scipy.linalg
 from fastprox.families.response import Response
 from fastprox.fitting.null_model import fit_null_model
 from fastprox.fitting.problem import Problem
-from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import Layout
 from fastprox.fitting.working_set.plans import largest_gram
+from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Matrix, Vector, blas_limit
 from fastprox.kernels.newton.outer_loop import would_move
 from fastprox.linear.design import Design

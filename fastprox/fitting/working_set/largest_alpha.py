@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastprox.fitting.working_set.columns import SolverColumns
 from fastprox.fitting.working_set.layout import Layout
+from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector
 from fastprox.kernels.newton.outer_loop import would_move
 

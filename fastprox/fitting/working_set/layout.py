@@ -9,7 +9,7 @@ from fastprox.jit import Flags, Indices, Vector, handle
 from fastprox.kernels.interfaces import ScalarFunction
 from fastprox.kernels.newton.elastic_terms import ElasticTerms
 from fastprox.kernels.newton.general_terms import GeneralTerms
-from fastprox.kernels.newton.interfaces import Terms
+from fastprox.kernels.newton.parts import Terms
 from fastprox.penalties.base import SeparablePenalty
 from fastprox.penalties.elastic import L1
 

@@ -13,7 +13,7 @@ from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted
 from fastprox.kernels.inner.face_newton import try_point
 from fastprox.kernels.linalg.cholesky import solve_in_place
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total, zeros
-from fastprox.kernels.newton.interfaces import FaceStep, QuadraticModel, Terms
+from fastprox.kernels.newton.parts import FaceStep, QuadraticModel, Terms
 
 _MOST_SWEEPS = 1000
 _ANDERSON_MEMORY = 5

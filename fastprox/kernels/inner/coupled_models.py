@@ -7,7 +7,7 @@ from fastprox.kernels.inner.residual_model import ResidualModel
 from fastprox.kernels.linalg.columns import CoupledColumns
 from fastprox.kernels.linalg.gram import GramColumns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, fill, rescale, total
-from fastprox.kernels.newton.interfaces import CURVATURE, Hessian
+from fastprox.kernels.newton.parts import CURVATURE, Hessian
 
 
 class CoupledGramBuilder(Compiled):

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted, routine
 from fastprox.kernels.linalg.vectors import add_scaled, assign, fill, zeros
-from fastprox.kernels.newton.interfaces import (
+from fastprox.kernels.newton.parts import (
     CURVATURE,
     FACE_ROWS,
     HIGH,

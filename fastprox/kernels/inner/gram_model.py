@@ -18,7 +18,7 @@ from fastprox.kernels.linalg.cholesky import (
 )
 from fastprox.kernels.linalg.gram import GramColumns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total
-from fastprox.kernels.newton.interfaces import COUPLING, CURVATURE, Hessian
+from fastprox.kernels.newton.parts import COUPLING, CURVATURE, Hessian
 
 _GONE = -1
 # Removing a row from the factor takes as long as appending this many.

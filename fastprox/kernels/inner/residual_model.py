@@ -12,7 +12,7 @@ from fastprox.jit import Compiled, Indices, Matrix, Vector
 from fastprox.kernels.linalg.columns import Columns, SingleColumns
 from fastprox.kernels.linalg.conjugate_gradients import conjugate_gradients
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total, zeros
-from fastprox.kernels.newton.interfaces import COUPLING, CURVATURE, Hessian
+from fastprox.kernels.newton.parts import COUPLING, CURVATURE, Hessian
 
 # A step of conjugate gradients costs a sweep, and a solve is taken to need this many at least.
 _LEAST_SOLVE_COST = 40.0

@@ -11,11 +11,9 @@ from numpy.typing import NDArray
 from fastprox.jit import (
     BLOCK_BYTES,
     BLOCK_ROWS,
-    Matrix,
     Vector,
     add_block,
     interrupted,
-    kernel,
     routine,
 )
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, rescale
@@ -55,11 +53,6 @@ def append_columns(
         if top % 64 == 0 and interrupted():
             return False
     return True
-
-
-@kernel
-def factorize(factor: Matrix, diagonal: Vector, damping: float) -> bool:
-    return append_columns(factor, diagonal, 0, len(diagonal), damping)
 
 
 @routine

@@ -28,6 +28,7 @@ _BATCH = 16
 _MOST_CHUNKS = 32
 # With more than this share of the columns to correct, a whole pass is about as fast.
 _MOST_CORRECTED = 0.3
+_SINGLE_ROUNDING = 1e-7
 
 
 @parallel
@@ -52,7 +53,7 @@ def _encode(chunk: int, chunks: int, sketch: "ByteSketch", r: Vector) -> None:
                 codes[i], square = np.int32(code), square + error * error
             codes[len(r) :] = 0
             # The second part covers sums in single precision.
-            rounding = 1e-7 * (len(r) / 4 + 8) * math.sqrt(dot(column, column))
+            rounding = _SINGLE_ROUNDING * (len(r) / 4 + 8) * math.sqrt(dot(column, column))
             sketch.steps[j], sketch.errors[j] = step, step * math.sqrt(square) + rounding
             sketch.products[j] = dot(column, r)
 

@@ -9,8 +9,8 @@ from fastprox.kernels import status
 from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.vectors import add_scaled, dot
 from fastprox.kernels.methods.arithmetic import squared_distance
-from fastprox.kernels.newton.interfaces import UNSUITED
 from fastprox.kernels.newton.outer_loop import Solver
+from fastprox.kernels.newton.parts import UNSUITED
 from fastprox.kernels.prox.projections import l1_norm
 
 WEIGHT, RESIDUAL, GAP = range(3)

@@ -3,7 +3,7 @@
 import math
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector
-from fastprox.kernels.newton.interfaces import COUPLING, CURVATURE, HIGH, LOW, SLOPE
+from fastprox.kernels.newton.parts import COUPLING, CURVATURE, HIGH, LOW, SLOPE
 from fastprox.kernels.prox.scalar import soft_threshold
 
 _ROUNDING = 1e-15

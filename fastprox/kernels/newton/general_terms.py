@@ -6,7 +6,7 @@ import numpy as np
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector, chunk_count, chunk_range, parallel
 from fastprox.kernels.interfaces import ScalarFunction
-from fastprox.kernels.newton.interfaces import COUPLING, CURVATURE, HIGH, LOW, SLOPE
+from fastprox.kernels.newton.parts import COUPLING, CURVATURE, HIGH, LOW, SLOPE
 from fastprox.kernels.prox.scalar import soft_threshold
 
 _BISECTIONS = 60

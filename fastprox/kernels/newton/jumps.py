@@ -1,7 +1,7 @@
 """Exact single-coefficient moves, for a non-convex penalty on a loss that is not quadratic.
 
-A quadratic model can misjudge a jump, so before a fit is accepted each doubtful
-coefficient is tried against the true objective, with the intercept following it.
+A quadratic model can misjudge a jump, so before a fit is accepted each
+coefficient near one is tried against the true objective, with the intercept following it.
 """
 
 import math
@@ -12,7 +12,7 @@ from fastprox.jit import Compiled, Indices, Vector, interrupted
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, total, zeros
-from fastprox.kernels.newton.interfaces import FACE_ROWS, SLOPE, Terms
+from fastprox.kernels.newton.parts import FACE_ROWS, SLOPE, Terms
 
 _NEWTON_STEPS = 20
 # A jump from zero is tried wherever a loss this many times flatter would make one.

@@ -11,7 +11,7 @@ import numpy as np
 from fastprox.jit import Compiled, Indices, Vector
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.linalg.vectors import add_scaled, dot
-from fastprox.kernels.newton.interfaces import Predictor, Terms
+from fastprox.kernels.newton.parts import Predictor, Terms
 
 # The rounding error of a gradient, relative to its scale. On an unpenalised column no
 # shrinking makes the dual point feasible, so the gradient must get this small.

@@ -22,7 +22,7 @@ from fastprox.kernels import status
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.sketch import Sketch
 from fastprox.kernels.linalg.vectors import assign
-from fastprox.kernels.newton.interfaces import (
+from fastprox.kernels.newton.parts import (
     LEAST_DECREASE,
     UNSUITED,
     JumpSearch,

@@ -10,7 +10,7 @@ from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
 from fastprox.kernels.line_search import SUFFICIENT_DECREASE, Backtracking
-from fastprox.kernels.newton.interfaces import Hessian, Terms
+from fastprox.kernels.newton.parts import Hessian, Terms
 
 # A step may move a predictor this far beyond the largest one, which keeps exp from overflowing.
 _LONGEST_MOVE = 20.0

@@ -12,7 +12,7 @@ from fastprox.jit import Compiled, Indices, Vector, interrupted
 from fastprox.kernels import status
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import assign
-from fastprox.kernels.newton.interfaces import (
+from fastprox.kernels.newton.parts import (
     LEAST_DECREASE,
     UNSUITED,
     InnerSolver,

@@ -1,9 +1,9 @@
 """The exact prox of total variation on a chain, in linear time.
 
-The dual of edge i is the running sum u[i] of mass * (x - y). It stays within the
+The dual of edge i is the running sum u[i] of weights * (x - y). It stays within the
 edge's limit, and sits at +limit where x steps up and at -limit where it steps down.
 A segment's value follows from the duals at its two ends, so fused values are equal.
-`mass` (positive) and `limits` (0 and inf allowed) are each a number or an array.
+`weights` (positive) and `limits` (0 and inf allowed) are each a number or an array.
 """
 
 import math
@@ -33,13 +33,13 @@ def _write_segment(
 
 
 @routine
-def _running_sums(y: Vector, mass: Weights, start: int, stop: int) -> Matrix:
-    """Return the sums of mass and of mass * (y - y[start]), each with its rounding error."""
+def _running_sums(y: Vector, weights: Weights, start: int, stop: int) -> Matrix:
+    """Return the sums of weights and of weights * (y - y[start]), each with its rounding error."""
     sums = np.empty((stop - start + 1, 4))
     for column in range(4):
         sums[0, column] = 0.0
     for k in range(stop - start):
-        term = entry(mass, start + k)
+        term = entry(weights, start + k)
         for column in (0, 2):
             before = sums[k, column]
             after = before + term
@@ -55,14 +55,14 @@ def _running_sums(y: Vector, mass: Weights, start: int, stop: int) -> Matrix:
 @routine
 def _slope(sums: Matrix, a: int, b: int, change: float) -> float:
     """Return the value of points a to b - 1, when the dual grows by `change` across them."""
-    mass = (sums[b, 0] - sums[a, 0]) + (sums[b, 1] - sums[a, 1])
-    return float(((sums[b, 2] - sums[a, 2]) + (sums[b, 3] - sums[a, 3]) + change) / mass)
+    weight = (sums[b, 0] - sums[a, 0]) + (sums[b, 1] - sums[a, 1])
+    return float(((sums[b, 2] - sums[a, 2]) + (sums[b, 3] - sums[a, 3]) + change) / weight)
 
 
 @routine
 def _taut_string(
     y: Vector,
-    mass: Weights,
+    weights: Weights,
     limits: Weights,
     start: int,
     stop: int,
@@ -73,7 +73,7 @@ def _taut_string(
 ) -> None:
     """Pull a string through the tube around the running sums, keeping a hull for each wall."""
     size, base = stop - start, y[start]
-    sums = _running_sums(y, mass, start, stop)
+    sums = _running_sums(y, weights, start, stop)
     corners, slopes = np.empty((2, size + 1), np.int64), np.empty((2, size + 1))
     heads, tails = np.empty(2, np.int64), np.empty(2, np.int64)
     heads[0] = heads[1] = tails[0] = tails[1] = 0
@@ -112,7 +112,7 @@ def _taut_string(
 @routine
 def solve_stretch(
     y: Vector,
-    mass: Weights,
+    weights: Weights,
     limits: Weights,
     start: int,
     stop: int,
@@ -128,14 +128,14 @@ def solve_stretch(
     budget, previous = 2 * (stop - start), math.nan
     while start < stop:
         if budget < 0:
-            _taut_string(y, mass, limits, start, stop, left, right, previous, out)
+            _taut_string(y, weights, limits, start, stop, left, right, previous, out)
             return
         base, total, weight = y[start], -left, 0.0
         low, high, low_end, high_end = -math.inf, math.inf, start, start
         lower, upper, k = low, high, start
         while k < stop - 1:
-            weight += entry(mass, k)
-            total += entry(mass, k) * (y[np.uint64(k)] - base)
+            weight += entry(weights, k)
+            total += entry(weights, k) * (y[np.uint64(k)] - base)
             share, limit = 1 / weight, entry(limits, k)
             lower, upper = (total - limit) * share, (total + limit) * share
             if (lower > high) | (upper < low):
@@ -146,8 +146,8 @@ def solve_stretch(
             high = upper if upper < high else high
             k += 1
         if k == stop - 1:
-            total += entry(mass, k) * (y[k] - base) + right
-            lower = upper = total / (weight + entry(mass, k))
+            total += entry(weights, k) * (y[k] - base) + right
+            lower = upper = total / (weight + entry(weights, k))
             if not (lower > high or upper < low):
                 _write_segment(out, start, stop, base, lower, previous, left)
                 return
@@ -159,6 +159,6 @@ def solve_stretch(
 
 
 @routine
-def chain_prox(y: Vector, mass: Weights, limits: Weights, out: Vector) -> None:
-    """Set out = argmin sum mass (x - y)^2 / 2 + sum limits |x[i + 1] - x[i]|; `out` may be `y`."""
-    solve_stretch(y, mass, limits, 0, len(y), 0.0, 0.0, out)
+def chain_prox(y: Vector, weights: Weights, limits: Weights, out: Vector) -> None:
+    """Set out, which may be y, to argmin sum weights (x - y)^2 / 2 + sum limits |diff(x)|."""
+    solve_stretch(y, weights, limits, 0, len(y), 0.0, 0.0, out)

@@ -19,6 +19,10 @@ _REACH = math.asinh(60 * math.log(10))
 _CELLS, _CONVEX_CELLS = 2000, 64
 _MAX_SHORTENINGS = 10
 _MAX_SPLITTING_STEPS = 200_000
+# Values this close tie. The split copies agree, and have stopped moving, within these shares.
+_TIE, _AGREED, _STILL, _ULPS = 1e-14, 1e-13, 1e-10, 1e-15
+# ADMM's weight is rebalanced this often, and then left alone so that it converges.
+_BALANCE_EVERY, _LAST_BALANCE = 20, 2000
 
 
 @routine
@@ -84,7 +88,7 @@ def _search(g: ScalarFunction, convex: bool, kind: int, x: float, step: float) -
     # No cell holds zero, and a notch beside x may be narrower than a cell.
     for z in (0.0, _descend(g, True, kind, x, x, step)):
         value = g.value_at(z) + _coupling(kind, z, x) / step
-        if value + 1e-14 * abs(value) < least:
+        if value + _TIE * abs(value) < least:
             best, least = z, value
     return math.inf if falling else best
 
@@ -143,9 +147,9 @@ def joint_minimizer(
             force += t * abs(multiplier[j])
         if not length + force < math.inf:
             return status.NOT_FINITE
-        if max(apart, moved) <= 1e-13 * length and moved <= 1e-10 * force + 1e-15 * length:
+        if max(apart, moved) <= _AGREED * length and moved <= _STILL * force + _ULPS * length:
             return status.CONVERGED
-        if iteration % 20 == 19 and iteration < 2000:  # balance the two relative residuals
+        if (iteration + 1) % _BALANCE_EVERY == 0 and iteration < _LAST_BALANCE:
             if apart * force > 10 * moved * length:
                 t /= 2
             elif moved * length > 10 * apart * force:

@@ -34,11 +34,11 @@ _CHUNKS = 32
 class GraphProx(Interface):
     """The prox on one graph. A handle holds scratch space, so threads must not share it."""
 
-    def solve(self, y: Vector, mass: Vector, limits: Vector, dual: Vector, out: Vector) -> None:
-        """Set out = argmin sum mass (x - y)^2 / 2 + sum limits |x[j] - x[i]| over edges (i, j).
+    def solve(self, y: Vector, weights: Vector, limits: Vector, dual: Vector, out: Vector) -> None:
+        """Set out = argmin sum weights (x - y)^2 / 2 + sum limits |x[j] - x[i]| over edges (i, j).
 
-        `mass` may be 0, and `limits` 0 or inf. `dual` and `out` come in as a guess
-        (zeros will do), and `out` is not `y`. On return mass (out - y) + D'dual = 0.
+        `weights` may be 0, and `limits` 0 or inf. `dual` and `out` come in as a guess
+        (zeros will do), and `out` is not `y`. On return weights (out - y) + D'dual = 0.
         """
 
 
@@ -48,7 +48,7 @@ def _divide_parts(
     chunks: int,
     cuts: "GraphCuts",
     y: Vector,
-    mass: Vector,
+    weights: Vector,
     stops: Indices,
     brackets: Matrix,
     borders: Indices,
@@ -63,7 +63,7 @@ def _divide_parts(
             start = abs(stop)
         else:
             fresh = max(fresh, stop)
-            cuts.divide(y, mass, start, stops, brackets, out)
+            cuts.divide(y, weights, start, stops, brackets, out)
 
 
 class GraphCuts(Network):
@@ -99,15 +99,17 @@ class GraphCuts(Network):
             stops[first] = tail
         return tail
 
-    def balance(self, y: Vector, mass: Vector, start: int, stop: int) -> tuple[float, float, float]:
-        """Set each excess at the part's mean level; return it, the mass, and the rounding noise."""
+    def balance(
+        self, y: Vector, weights: Vector, start: int, stop: int
+    ) -> tuple[float, float, float]:
+        """Set each excess at the part's mean level; return it, the weight, and the noise."""
         nodes = self.order[start:stop]
         heaviest = nodes[0]
         for node in nodes:
-            heaviest = node if mass[node] > mass[heaviest] else heaviest
+            heaviest = node if weights[node] > weights[heaviest] else heaviest
         base, total, weight, size = y[heaviest], 0.0, 0.0, 0.0
         for node in nodes:
-            supply = mass[node] * (y[node] - base)
+            supply = weights[node] * (y[node] - base)
             inner = 0.0
             size += abs(supply)
             for arc in range(self.starts[node], self.starts[node + 1]):
@@ -117,10 +119,10 @@ class GraphCuts(Network):
                 size += abs(self.flow[arc])
             self.excess[node] = supply - inner
             total += supply
-            weight += mass[node]
+            weight += weights[node]
         rise = total / weight if weight > 0 else 0.0
         for node in nodes:
-            self.excess[node] -= mass[node] * rise
+            self.excess[node] -= weights[node] * rise
         return base + rise, weight, _ROUNDING * size
 
     def is_stranded(self, start: int, stop: int, noise: float) -> bool:
@@ -132,12 +134,12 @@ class GraphCuts(Network):
         return min(surplus, deficit) > noise
 
     def divide(
-        self, y: Vector, mass: Vector, start: int, stops: Indices, brackets: Matrix, out: Vector
+        self, y: Vector, weights: Vector, start: int, stops: Indices, brackets: Matrix, out: Vector
     ) -> None:
         """Find that a part is flat, or else cut it."""
         stop, low, high = stops[start], brackets[start, 0], brackets[start, 1]
-        level, weight, noise = self.balance(y, mass, start, stop)
-        # A tie with an earlier cut must come out exact. Without mass, any level between is right.
+        level, weight, noise = self.balance(y, weights, start, stop)
+        # A tie with an earlier cut must come out exact. With no weight, any level between will do.
         slack = noise / weight + _ROUNDING / 8 * abs(level) if weight > 0 else math.inf
         if low > -math.inf and level - low <= slack:
             level = low
@@ -160,7 +162,7 @@ class GraphCuts(Network):
         stops[start] = -stop
 
     def conquer(
-        self, y: Vector, mass: Vector, seeds: int, stops: Indices, brackets: Matrix, out: Vector
+        self, y: Vector, weights: Vector, seeds: int, stops: Indices, brackets: Matrix, out: Vector
     ) -> int:
         """Solve for all that open arcs join to the seeds in `queue`; return how many nodes."""
         brackets[0, 0], brackets[0, 1] = -math.inf, math.inf
@@ -177,7 +179,7 @@ class GraphCuts(Network):
             borders[chunks] = size
             if not unfinished:
                 break
-            _divide_parts(chunks, self, y, mass, stops, brackets, borders, size // 8, out)
+            _divide_parts(chunks, self, y, weights, stops, brackets, borders, size // 8, out)
         return size
 
     def load(self, limits: Vector, dual: Vector, guess: Vector, trusting: bool) -> None:
@@ -192,7 +194,7 @@ class GraphCuts(Network):
         for node in range(len(guess)):
             self.queue[node], self.height[node], self.cursors[node] = node, 0, self.starts[node]
 
-    def reopen(self, size: int, slack: float, mass: Vector, x: Vector) -> int:
+    def reopen(self, size: int, slack: float, weights: Vector, x: Vector) -> int:
         """Open the solved nodes' arcs whose fixed flow runs uphill; return how many seeds."""
         seeds = 0
         for node in self.order[:size]:
@@ -201,7 +203,7 @@ class GraphCuts(Network):
                 flow = self.flow[arc]
                 if self.limit[arc] == CLOSED and flow != 0:
                     drop = x[node] - x[self.heads[arc]]
-                    noise = slack * (abs(x[node]) + abs(flow) / mass[node])
+                    noise = slack * (abs(x[node]) + abs(flow) / weights[node])
                     if drop != 0 and (drop if flow > 0 else -drop) < noise:
                         self.set_arc(arc, flow, abs(flow))
                         wrong = True
@@ -209,12 +211,12 @@ class GraphCuts(Network):
             seeds += wrong
         return seeds
 
-    def solve(self, y: Vector, mass: Vector, limits: Vector, dual: Vector, out: Vector) -> None:
+    def solve(self, y: Vector, weights: Vector, limits: Vector, dual: Vector, out: Vector) -> None:
         stops, brackets = np.empty(len(y), np.int64), np.empty((len(y), 2))
-        # Fixing flows by guess could strand them at a node that has no mass to absorb them.
+        # Fixing flows by guess could strand them at a node that has no weights to absorb them.
         trusting = True
         for node in range(len(y)):
-            trusting &= mass[node] > 0
+            trusting &= weights[node] > 0
         seeds = len(y)
         self.load(limits, dual, out, trusting)
         for repair in range(_MOST_REPAIRS + 1):
@@ -222,10 +224,12 @@ class GraphCuts(Network):
                 self.store(dual)
                 self.load(limits, dual, out, False)
                 seeds = len(y)
-            size = self.conquer(y, mass, seeds, stops, brackets, out)
+            size = self.conquer(y, weights, seeds, stops, brackets, out)
             if interrupted() or not trusting:
                 break
-            seeds = self.reopen(size, _ROUNDING if repair < _MOST_REPAIRS // 2 else 0.0, mass, out)
+            seeds = self.reopen(
+                size, _ROUNDING if repair < _MOST_REPAIRS // 2 else 0.0, weights, out
+            )
             if seeds == 0:
                 break
         self.store(dual)
@@ -242,6 +246,6 @@ def graph_prox(edges: Indices, size: int) -> GraphProx:
 
 @kernel
 def solve_graph(
-    prox: GraphProx, y: Vector, mass: Vector, limits: Vector, dual: Vector, out: Vector
+    prox: GraphProx, y: Vector, weights: Vector, limits: Vector, dual: Vector, out: Vector
 ) -> None:
-    prox.solve(y, mass, limits, dual, out)
+    prox.solve(y, weights, limits, dual, out)

@@ -10,6 +10,8 @@ from fastprox.jit import Indices, Vector, routine
 from fastprox.kernels.prox.roots import MAX_ROOT_STEPS
 from fastprox.kernels.prox.scalar import soft_threshold
 
+_SQUARABLE = 1e140  # sums of larger squares could overflow
+
 
 @routine
 def member(members: Indices, k: int) -> int:
@@ -24,7 +26,7 @@ def thresholded_norm(v: Vector, members: Indices, start: int, stop: int, level: 
         size = abs(soft_threshold(v[member(members, k)], level))
         squares += size * size
         largest = max(largest, size)
-    if largest == 0 or 1e-140 < largest < 1e140:
+    if largest == 0 or 1 / _SQUARABLE < largest < _SQUARABLE:
         return math.sqrt(squares)
     squares = 0.0
     for k in range(start, stop):

@@ -8,6 +8,8 @@ import math
 from fastprox.jit import routine
 from fastprox.kernels.prox.roots import LAST_NEWTON_STEP, MAX_ROOT_STEPS
 
+_UNSHRUNK = 1e52  # beyond this scaled size, the shrinkage is below rounding
+
 
 def threshold_constant(q: float) -> float:
     """Return the C for which the prox is zero up to C t^(1 / (2 - q))."""
@@ -31,7 +33,7 @@ def two_thirds_threshold(u: float, t: float) -> float:
     strength = ratio * ratio * ratio * u
     if strength <= 16:
         return 0.0
-    if strength > 1e52:  # the shrinkage is below rounding
+    if strength > _UNSHRUNK:
         return u
     # The quartic in (r / u)^(1/3) has a resolvent cubic with a hyperbolic solution.
     x = math.sqrt(strength * (27 / 256))

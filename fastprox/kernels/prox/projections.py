@@ -9,6 +9,7 @@ from fastprox.kernels.linalg.vectors import dot
 
 # A point this far outside a set, relative to the set's size, is there through rounding alone.
 MARGIN = 1e-11
+_SAFE_SQUARE = 1e280  # beyond it either way, a sum of squares may have lost digits
 
 
 class CompactSet(Interface):
@@ -38,7 +39,7 @@ def l1_norm(v: Vector) -> float:
 def l2_norm(v: Vector) -> float:
     """Return the Euclidean norm, even where its square overflows or underflows."""
     squares = dot(v, v)
-    if 1e-280 < squares < 1e280 or math.isnan(squares):
+    if 1 / _SAFE_SQUARE < squares < _SAFE_SQUARE or math.isnan(squares):
         return math.sqrt(squares)
     largest = largest_magnitude(v)
     if largest == 0:

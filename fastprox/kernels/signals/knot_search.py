@@ -12,7 +12,7 @@ import numpy as np
 from fastprox.jit import Indices, Vector, interrupted, kernel, routine
 from fastprox.kernels import status
 from fastprox.kernels.linalg.vectors import add_scaled, assign, zeros
-from fastprox.kernels.signals.jumps import NOISE, fit_jumps, refine_jumps
+from fastprox.kernels.signals.jump_lasso import NOISE, fit_jumps, refine_jumps
 from fastprox.kernels.signals.pieces import expand
 from fastprox.kernels.signals.riccati import Spline, build_spline, find_costates, shift_first
 

@@ -47,11 +47,11 @@ _BLOCKED = 0.1
 class ChainProx(Compiled):
     """A `GraphProx` whose edge i joins nodes i and i + 1."""
 
-    def solve(self, y: Vector, mass: Vector, limits: Vector, dual: Vector, out: Vector) -> None:
-        chain_prox(y, mass[0], limits, out)
+    def solve(self, y: Vector, weights: Vector, limits: Vector, dual: Vector, out: Vector) -> None:
+        chain_prox(y, weights[0], limits, out)
         flow = 0.0
         for i in range(len(dual)):
-            flow += mass[0] * (out[i] - y[i])
+            flow += weights[0] * (out[i] - y[i])
             if out[i + 1] != out[i]:
                 flow = math.copysign(limits[i], out[i + 1] - out[i])
             dual[i] = flow

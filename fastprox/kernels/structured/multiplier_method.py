@@ -23,7 +23,7 @@ _STEP_ACCURACY, _DUAL_ACCURACY = 1e-3, 1e-6
 # The proximal term's weight at level one, and what always remains for singular problems.
 _DAMPING, _LEAST_DAMPING = 1e-3, 1e-13
 _HIGHEST_LEVEL = 1e12  # beyond it the rounding of t swamps the multipliers
-# The residual at which the zero rows are taken to be known, and the size of a doubtful term.
+# The residual at which the zero rows are taken to be known, and the size of a term that may be one.
 _SETTLED, _FAINT = 1e-8, 1e-5
 _OBJECTIVE_ROUNDING = 1e-14
 # No x need put K x exactly in a set, so this many times its rounding error is forgiven.
@@ -32,6 +32,8 @@ _FORGIVEN = 100
 _SMALL_SHARE = 0.01
 # The level rises by the first factor unless the residual has just fallen by the second.
 _RAISE, _FAST = 5.0, 50.0
+# The shares of its bracket that a line search takes: at least, and when it takes no secant.
+_LEAST_CUT, _CUT = 1e-3, 0.3
 
 
 class MultiplierMethod(SecondOrder):
@@ -124,7 +126,9 @@ class MultiplierMethod(SecondOrder):
                 high, at_high = step, slope
             # Secants alternate with fixed cuts, which bound the work on a sharp corner.
             secant = trial % 2 == 0 and math.isfinite(at_high)
-            step = low + (high - low) * (max(at_low / (at_low - at_high), 1e-3) if secant else 0.3)
+            step = low + (high - low) * (
+                max(at_low / (at_low - at_high), _LEAST_CUT) if secant else _CUT
+            )
         return low
 
     def minimize(self, x: Vector, damping: float) -> bool:
@@ -171,16 +175,16 @@ class MultiplierMethod(SecondOrder):
         return x, self.predict(x), t
 
     def settle(self, x: Vector, nearest: Vector) -> tuple[Vector, Vector, Vector]:
-        """As `place`, and zero the faint terms too if that costs nothing.
+        """As `place`, and zero the tiny terms too if that costs nothing.
 
         A term whose multiplier is at the end of its range only creeps to zero.
         """
-        placed, fewer, faint, sparse = self.place(x, nearest), copied(nearest), 0, False
+        placed, fewer, tiny, sparse = self.place(x, nearest), copied(nearest), 0, False
         for row in range(len(fewer)):
             sparse |= row < self.n_term_rows and fewer[row] == 0
             if 0 < self.stiffness[row] * fewer[row] ** 2 <= _FAINT**2 * self.scale:
-                fewer[row], faint = 0.0, faint + 1
-        if faint == len(fewer) or (faint and sparse):
+                fewer[row], tiny = 0.0, tiny + 1
+        if tiny == len(fewer) or (tiny and sparse):
             other = self.place(x, fewer)
             rise = self.likelihood.evaluate(other[1]) - self.likelihood.evaluate(placed[1])
             rise += self.penalty(other[2]) - self.penalty(placed[2])
