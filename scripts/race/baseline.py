@@ -1,16 +1,18 @@
 """The baseline for fused fits, which no library makes: FISTA in NumPy over prox_tv's prox."""
 
 import numpy as np
+from problem import Answer, Array, Problem
 from scipy.special import expit
-from workloads import Array, Problem
 
 _MEANS = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}
 
 
-def fista(problem: Problem, tol: float) -> tuple[Array, float]:
-    """Return coefficients and intercept, by FISTA with backtracking and restarts."""
+def fista(problem: Problem, tol: float) -> Answer | None:
+    """Solve a fused regression on a chain, by FISTA with backtracking and restarts."""
     from prox_tv import tv1_1d
 
+    if problem.penalty != "fused" or problem.X is None or problem.order or problem.image:
+        return None
     y, means = problem.y, problem.X.mean(axis=0)
     design = np.c_[problem.X - means, np.ones(len(y))]
 
@@ -29,6 +31,8 @@ def fista(problem: Problem, tol: float) -> tuple[Array, float]:
         for _ in range(60):
             trial = ahead - step * gradient
             trial[:-1] = tv1_1d(trial[:-1], step * problem.alpha)
+            if threshold := step * problem.sparsity:
+                trial[:-1] -= trial[:-1].clip(-threshold, threshold)
             move, eta_trial = trial - ahead, design @ trial
             bound = value + gradient @ move + move @ move / (2 * step)
             if loss(eta_trial) <= bound + 1e-12 * abs(value):
@@ -41,4 +45,4 @@ def fista(problem: Problem, tol: float) -> tuple[Array, float]:
         push = (previous - 1) / momentum
         ahead, eta_ahead = trial + push * (trial - point), eta_trial + push * (eta_trial - eta)
         point, eta = trial, eta_trial
-    return trial[:-1], trial[-1] - means @ trial[:-1]
+    return Answer(trial[:-1], trial[-1] - means @ trial[:-1])

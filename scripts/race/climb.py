@@ -1,77 +1,72 @@
-"""One contender on one workload, down a ladder of tolerances, as JSON for race.py."""
+"""One contender on one workload, down a ladder of tolerances, for race.py."""
 
+import functools
+import importlib
 import importlib.metadata
 import importlib.util
 import json
-import shutil
-import subprocess
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 
+import glmnet
+import lab
 import numpy as np
-from contenders import CONTENDERS, Contender
-from workloads import WORKLOADS, Problem
+from contenders import CONTENDERS, Solver
+from problem import Problem
+from timing import repeats
+from workloads import WORKLOADS
 
 TOLERANCES = [10.0**-power for power in range(2, 11)]
-MOST_REPEATS, ENOUGH_SECONDS, MOST_SECONDS = 3, 0.6, 8.0
+MOST_SECONDS = 8.0  # no rung follows one this slow
+# A peer that has matched fastprox climbs on for this long in all, to show if the optimum is lower.
+SECONDS_TO_DISPROVE = 3.0
 
 Rung = tuple[float, list[float]]
 
 
 def installed_version(module: str | None) -> str | None:
-    """Return the version of a Python module, or of R's glmnet for None; None if it is absent."""
+    """Import a module and return its version, or R's glmnet's for None; None if it is absent."""
     if module is None:
-        if not shutil.which("Rscript"):
-            return None
-        command = ["Rscript", "-e", "cat(format(packageVersion('glmnet')))"]
-        return subprocess.run(command, capture_output=True, text=True).stdout or None
+        return glmnet.version()
     if importlib.util.find_spec(module) is None:
         return None
+    if version := getattr(importlib.import_module(module), "__version__", None):
+        return version
     distributions = importlib.metadata.packages_distributions().get(module)
-    if distributions:
-        return importlib.metadata.version(distributions[0])
-    return getattr(importlib.import_module(module), "__version__", "unknown")
+    return importlib.metadata.version(distributions[0]) if distributions else "unknown"
 
 
-def _time_rung(contender: Contender, problem: Problem, tol: float) -> Rung:
-    seconds: list[float] = []
-    while len(seconds) < MOST_REPEATS and sum(seconds) < ENOUGH_SECONDS:
-        start = time.perf_counter()
-        answer = contender(problem, tol)
-        seconds.append(time.perf_counter() - start)
-        assert answer is not None
-        if answer.seconds is not None:
-            seconds = [answer.seconds]
-            break
-    objectives = problem.objective(answer.coefs, answer.intercepts)
-    return min(seconds), np.nan_to_num(objectives, nan=np.inf).tolist()
-
-
-def climb(name: str, problem: Problem) -> list[Rung]:
-    """Return the seconds and objectives at each tolerance, until they settle or take too long."""
-    contender, rungs = CONTENDERS[name][0], []
-    if contender(problem, TOLERANCES[0]) is None:  # this call also compiles
-        return []
+def climb(solve: Solver, problem: Problem, goal: list[float] | None) -> Iterator[list[Rung]]:
+    """Yield the rungs so far, until their objectives settle, meet `goal` or take too long."""
+    rungs, start = [], time.perf_counter()
     for tol in TOLERANCES:
-        try:
-            rungs.append(_time_rung(contender, problem, tol))
-        except Exception:
-            if name == "fastprox" or not rungs:
-                raise
-            break  # a peer keeps the rungs that it managed
-        settled = len(rungs) > 4 and np.allclose(rungs[-1][1], rungs[-3][1], rtol=1e-8, atol=0)
-        if settled or rungs[-1][0] > MOST_SECONDS:
-            break
-    return rungs
+        for seconds, answer in repeats(functools.partial(solve, problem, tol)):
+            if answer is None:
+                return
+            if answer.seconds is not None:
+                seconds = answer.seconds
+                break
+        objectives = np.nan_to_num(problem.objective(answer), nan=np.inf)
+        rungs.append((seconds, objectives.tolist()))
+        yield rungs
+        settled = len(rungs) > 4 and np.allclose(objectives, rungs[-3][1], rtol=1e-8, atol=0)
+        matched = goal is not None and (objectives <= goal).all()
+        has_tried = time.perf_counter() - start > SECONDS_TO_DISPROVE
+        if settled or seconds > MOST_SECONDS or (matched and has_tried):
+            return
 
 
-def main(name: str, workload: str, seed: str) -> None:
+def main(name: str, workload: str, seed: str, goal: str) -> None:
     warnings.simplefilter("ignore")
-    version, rungs = installed_version(CONTENDERS[name][1]), []
-    if version is not None:
-        rungs = climb(name, WORKLOADS[workload](np.random.default_rng(int(seed))))
-    print("\n" + json.dumps({"version": version, "rungs": rungs}))
+    contender = CONTENDERS[name]
+    version = installed_version(contender.module)
+    if version is None:
+        sys.exit("it is not installed; see scripts/race/setup")
+    problem = WORKLOADS[workload].make(np.random.default_rng(int(seed)))
+    for rungs in climb(contender.solve, problem, json.loads(goal)):
+        lab.send(version=version, rungs=rungs)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 # Fits the arrays in the working folder, and writes the seconds taken and the coefficients.
 suppressMessages(library(glmnet))
-glmnet.control(fdev = 0, devmax = 1)
+stopifnot(packageVersion("glmnet") >= "5.0")  # earlier versions ignore `control`
 arguments <- commandArgs(trailingOnly = TRUE)
 load_array <- function(name) readBin(name, "double", file.size(name) / 8)
 
@@ -14,10 +14,15 @@ if (file.exists("starts")) {
   X <- matrix(load_array("values"), length(y))
 }
 
+control <- list(thresh = as.numeric(arguments[4]), fdev = 0, devmax = 1, maxit = 1e7)
 seconds <- Inf
 for (attempt in 1:2) {
-  timing <- system.time(fit <- glmnet(X, y, arguments[1], lambda = alphas, standardize = FALSE,
-                                      thresh = as.numeric(arguments[2])))
+  timing <- system.time(fit <- glmnet(X, y, arguments[1], type.multinomial = arguments[2],
+                                      alpha = as.numeric(arguments[3]), lambda = alphas,
+                                      standardize = FALSE, control = control))
   seconds <- min(seconds, timing[["elapsed"]])
+  if (seconds > 1) break  # a first call's loading no longer matters
 }
-writeBin(c(seconds, as.vector(as.matrix(coef(fit)))), "answer")
+coefs <- coef(fit)
+if (is.list(coefs)) coefs <- do.call(rbind, coefs)
+writeBin(c(seconds, as.vector(as.matrix(coefs))), "answer")

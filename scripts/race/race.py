@@ -1,45 +1,36 @@
-"""Time fastprox and whichever peers are installed, to the same accuracy.
+"""Time fastprox and its peers to the same accuracy, and print a Markdown table.
 
 Each contender runs in its own process, down a ladder of tolerances. Its time is the best one
 whose objective is within 1e-6 (relative) of the lowest that anyone reached. Input checks count,
-and compilation does not. Lq is not convex: there the target is the lowest objective of a peer.
+and compilation does not. Lq and MCP are not convex: there the target is the lowest objective of
+a peer, and an MCP path has to come within 1e-3 of it.
 
-Peers on PyPI: scikit-learn, skglm, celer, glum, adelie, cvxpy, prox-tv-sdist, tvdcondat2013.
-glmnet runs through Rscript. The workloads on real data read the folder in FASTPROX_DATA.
+scripts/race/setup installs the peers under FASTPROX_LAB (by default ~/.cache/fastprox-lab). A peer
+whose environment is not there runs in this Python, and glmnet in the Rscript on PATH. Real data
+are read from FASTPROX_DATA, or else from ../shared/data.
 """
 
 import argparse
 import json
 import os
 import platform
-import shutil
-import subprocess
 import sys
 import timeit
 from pathlib import Path
 from typing import Any
 
+import lab
+import markdown_table
 import numpy as np
-from contenders import CONTENDERS
-from workloads import WORKLOADS, Problem, UnavailableError
+from contenders import CONTENDERS, OURS
+from problem import Problem
+from real_data import UnavailableError
+from workloads import WORKLOADS
 
-ACCURACY = 1e-6
-OURS = "fastprox"
-
-
-def run_contender(name: str, workload: str, seed: int, python: str) -> dict[str, Any] | None:
-    """Return a contender's version and rungs, or None if it is absent, unsuited or failed."""
-    command = [python, str(Path(__file__).with_name("climb.py")), name, workload, str(seed)]
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        reason = (done.stderr.strip().splitlines() or ["it crashed"])[-1]
-        print(f"{workload}: {name} failed: {reason[:120]}", file=sys.stderr)
-        return None
-    report = json.loads(done.stdout.splitlines()[-1])
-    return report if report["rungs"] else None
+LIMIT_SECONDS = 120  # for all the rungs of one contender
 
 
-def judge(reports: dict[str, Any], convex: bool) -> dict[str, Any]:
+def judge(reports: dict[str, Any], convex: bool, accuracy: float) -> dict[str, Any]:
     """Return each contender's time to the target. One that missed it has its longest attempt."""
     lowest = {
         name: np.min([objectives for _, objectives in report["rungs"]], axis=0)
@@ -50,7 +41,7 @@ def judge(reports: dict[str, Any], convex: bool) -> dict[str, Any]:
     results = {}
     for name, report in reports.items():
         errors = [(took, np.max(np.divide(found, target) - 1)) for took, found in report["rungs"]]
-        accurate = [took for took, error in errors if error <= ACCURACY]
+        accurate = [took for took, error in errors if error <= accuracy]
         results[name] = {
             "version": report["version"],
             "reached": bool(accurate),
@@ -69,30 +60,37 @@ def one_pass_seconds(problem: Problem) -> float:
     return min(timeit.repeat(read, number=1, repeat=5))
 
 
-def race(workload: str, names: list[str], seed: int, pythons: dict[str, str]) -> dict[str, Any]:
+def race(name: str, peers: list[str], seed: int) -> dict[str, Any]:
     """Return one workload's results; `ratio` is the best peer's time over ours."""
-    problem, reports = WORKLOADS[workload](np.random.default_rng(seed)), {}
-    for name in names:
-        python = pythons.get(name.removesuffix("-warm"), sys.executable)
-        if report := run_contender(name, workload, seed, python):
-            reports[name] = report
-    results = judge(reports, problem.kind != "lq") if reports else {}
-    peer, ratio = next((name for name in results if name != OURS), None), None
+    workload, reports, failed, goal = WORKLOADS[name], {}, [], None
+    problem = workload.make(np.random.default_rng(seed))
+    for contender in dict.fromkeys([OURS, *peers]):
+        arguments = contender, name, str(seed), json.dumps(goal)
+        found = lab.run(
+            "climb.py", *arguments, home=CONTENDERS[contender].home, limit=LIMIT_SECONDS
+        )
+        if "error" in found:
+            print(f"{name}: {contender}: {found['error']}", file=sys.stderr)
+        # A peer keeps the rungs that it managed before it failed.
+        if "rungs" in found and (contender != OURS or "error" not in found):
+            reports[contender] = found
+            if contender == OURS and problem.is_convex:
+                lowest = np.min([objectives for _, objectives in found["rungs"]], axis=0)
+                goal = (lowest * (1 + workload.accuracy)).tolist()
+        elif "error" in found:
+            failed.append(contender)
+    results = judge(reports, problem.is_convex, workload.accuracy) if reports else {}
+    peer, ratio = next((contender for contender in results if contender != OURS), None), None
     if peer and OURS in results:
         ratio = results[OURS]["reached"] * results[peer]["seconds"] / results[OURS]["seconds"]
-    one_pass = one_pass_seconds(problem)
-    return {"ratio": ratio, "peer": peer, "one_pass_seconds": one_pass, "contenders": results}
-
-
-def describe(workload: str, outcome: dict[str, Any]) -> str:
-    cells = [
-        f"{name} {1e3 * result['seconds']:.1f} ms"
-        + ("" if result["reached"] else f" (stops at {result['error']:.0e})")
-        for name, result in outcome["contenders"].items()
-    ]
-    ratio = "no ratio" if outcome["ratio"] is None else f"{outcome['ratio']:.2f}x the best peer"
-    one_pass = f"one pass {1e3 * outcome['one_pass_seconds']:.2f} ms"
-    return f"{workload}: {ratio} | {', '.join(cells)} | {one_pass}"
+    return {
+        "data": workload.data,
+        "ratio": ratio,
+        "peer": peer,
+        "one_pass_seconds": one_pass_seconds(problem),
+        "contenders": results,
+        "failed": failed,
+    }
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -101,43 +99,37 @@ def parse_arguments() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("workloads", nargs="*", default=list(WORKLOADS), help=f"of {', '.join(WORKLOADS)}")
-    add("--only", default=",".join(CONTENDERS), help="default: %(default)s")
+    add("--peers", help=f"all, or some of {','.join(CONTENDERS)}; default: the fastest known")
     add("--seed", type=int, default=0)
-    add("--json", type=Path, help="where to save the results, for chart.py")
-    add(
-        "--python",
-        action="append",
-        default=[],
-        metavar="PEER=INTERPRETER",
-        help="run a peer in another environment; adelie, for one, needs NumPy 1",
-    )
+    add("--json", type=Path, help="where to save the results, for markdown_table.py")
+    add("--chart", type=Path, help="where to draw the ratios")
     arguments = parser.parse_args()
-    arguments.only = arguments.only.split(",")
-    arguments.python = dict(entry.partition("=")[::2] for entry in arguments.python)
-    unknown = {*arguments.workloads} - {*WORKLOADS}
-    unknown |= {*arguments.only, *arguments.python} - {*CONTENDERS}
-    if unknown:
+    named = arguments.peers.split(",") if arguments.peers else []
+    arguments.peers = list(CONTENDERS) if named == ["all"] else named
+    if unknown := ({*arguments.workloads} - {*WORKLOADS}) | ({*arguments.peers} - {*CONTENDERS}):
         parser.error(f"unknown names: {', '.join(sorted(unknown))}")
-    for peer, python in arguments.python.items():
-        arguments.python[peer] = shutil.which(os.path.expanduser(python))
-        if arguments.python[peer] is None:
-            parser.error(f"--python {peer}={python}: no such interpreter")
     return arguments
 
 
 def main() -> None:
     arguments, outcomes = parse_arguments(), {}
     machine = {"system": platform.system(), "kind": platform.machine(), "cores": os.cpu_count()}
-    for workload in arguments.workloads:
+    print(markdown_table.HEADER)
+    for name in arguments.workloads:
         try:
-            outcomes[workload] = race(workload, arguments.only, arguments.seed, arguments.python)
+            outcomes[name] = race(name, arguments.peers or [WORKLOADS[name].peer], arguments.seed)
         except UnavailableError as reason:
-            print(f"{workload}: skipped; {reason}")
+            print(f"{name}: skipped; {reason}", file=sys.stderr)
             continue
-        print(describe(workload, outcomes[workload]), flush=True)
+        print(markdown_table.row(name, outcomes[name]), flush=True)
         if arguments.json:
             record = {"seed": arguments.seed, "machine": machine, "workloads": outcomes}
             arguments.json.write_text(json.dumps(record, indent=1) + "\n")
+    print(f"\n{markdown_table.versions(outcomes)}")
+    if arguments.chart:
+        import chart
+
+        chart.draw(outcomes, arguments.chart)
 
 
 if __name__ == "__main__":
