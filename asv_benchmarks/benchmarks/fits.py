@@ -76,6 +76,37 @@ class SparseLayout(Fit):
         return self.lasso(problems.sparse(20_000, 50_000, 40).asformat(layout), 0.1, 500)
 
 
+class Bytes(Fit):
+    """Genotypes, which should be read in place and be no slower than their float64 copy."""
+
+    param_names = ("dtype", "layout")
+    params = (["int8", "uint8", "bool", "float64"], ["C", "F", "strided"])
+
+    def make(self, dtype: str, layout: str) -> Any:
+        return self.lasso(problems.genotypes(2000, 20_000, dtype, layout), 0.1)
+
+    def time_predict(self, dtype: str, layout: str) -> None:
+        self.model.predict(self.data)
+
+
+class OneHot(Fit):
+    """Eight factors with all their levels, down to an alpha that barely picks a solution."""
+
+    param_names, params = ("layout", "alpha"), (["csr", "dense"], [1e-3, 1e-8, 1e-10])
+
+    def make(self, layout: str, alpha: float) -> Any:
+        X = problems.one_hot(4000, 8, 40)
+        return X if layout == "csr" else X.toarray(), problems.response(X), fp.Lasso(alpha)
+
+
+class WeakPenalty(Fit):
+    param_names, params = ("family",), (FAMILIES,)
+
+    def make(self, family: str) -> Any:
+        self.family = family
+        return self.lasso(problems.sparse(2000, 8000, 20), 1e-4)
+
+
 class Bridge(Fit):
     """Lq has no duality gap, so its accuracy is the objective that it reaches."""
 

@@ -57,9 +57,9 @@ class Benchmark(abc.ABC):
     def solve(self) -> Any:
         """Run the solve."""
 
-    @abc.abstractmethod
     def relative_gap(self, result: Any) -> float:
-        """Return the duality gap of a result, as a share of the null loss."""
+        """Return the duality gap of a result, as a share of the null loss; NaN if it has none."""
+        return np.nan
 
     def time_solve(self, *parameters: Any) -> None:
         self.solve()
