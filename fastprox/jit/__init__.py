@@ -1,5 +1,6 @@
 """Numba policy: options, the disk cache, threads, Ctrl-C, and objects in compiled code."""
 
+# ruff: noqa: F401
 from fastprox.jit.arrays import Flags, Indices, Matrix, Vector
 from fastprox.jit.blocks import BLOCK_BYTES, BLOCK_ROWS, add_block, prefetch, zero_matrix
 from fastprox.jit.compiler import inlined, kernel, routine, someone_is_watching, vectorized
@@ -8,34 +9,3 @@ from fastprox.jit.interfaces import Interface
 from fastprox.jit.limits import available_threads, blas_limit, thread_limit
 from fastprox.jit.objects import Compiled, CompiledObject, Frozen, handle
 from fastprox.jit.threads import chunk_count, chunk_range, parallel
-
-__all__ = [
-    "BLOCK_BYTES",
-    "BLOCK_ROWS",
-    "Compiled",
-    "CompiledObject",
-    "Flags",
-    "Frozen",
-    "Indices",
-    "Interface",
-    "Matrix",
-    "Vector",
-    "add_block",
-    "available_threads",
-    "blas_limit",
-    "chunk_count",
-    "chunk_range",
-    "handle",
-    "inlined",
-    "interrupted",
-    "kernel",
-    "parallel",
-    "prefetch",
-    "report_progress",
-    "routine",
-    "someone_is_watching",
-    "thread_limit",
-    "vectorized",
-    "watching",
-    "zero_matrix",
-]

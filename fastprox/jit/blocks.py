@@ -81,12 +81,10 @@ def _add_block(typing_context: Any, out: Any, scale: Any, left: Any, right: Any)
         operands = [_Operand(context, builder, *array) for array in arrays]
         rows, depth, width = WORD(BLOCK_ROWS), operands[1].shape[1], WORD(BLOCK_BYTES // itemsize)
         needs = (rows, width), (rows, depth), (depth, width)
-        for operand, shape in zip(
-            operands, needs if context.enable_boundscheck else (), strict=False
-        ):
+        for operand, shape in zip(operands, needs, strict=True):
             for needed, length in zip(shape, operand.shape, strict=True):
-                with builder.if_then(builder.icmp_signed(">", needed, length)):
-                    context.call_conv.return_user_exc(builder, IndexError, ("block out of bounds",))
+                if context.enable_boundscheck:
+                    cgutils.do_boundscheck(context, builder, needed, builder.add(length, WORD(1)))
         height, part_bytes = _register_block(context)
         for top in range(0, BLOCK_ROWS, height):
             for start in range(0, BLOCK_BYTES, part_bytes):

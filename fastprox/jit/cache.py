@@ -92,14 +92,8 @@ class DiskCache:
         if root is None or not all(map(is_untouched, modules)):
             return None
         settings = numba.config.BOUNDSCHECK, int(numba.config.OPT), numba.config.LOOP_VECTORIZE
-        key = (
-            str(variant),
-            context.codegen().magic_tuple(),
-            numba.__version__,
-            sys.version,
-            settings,
-        )
-        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        versions = context.codegen().magic_tuple(), numba.__version__, sys.version
+        digest = hashlib.sha256(repr((str(variant), versions, settings)).encode()).hexdigest()[:16]
         return root / self._module / sources / f"{self._name}-{digest}.nbc"
 
     def load(self, variant: Any, context: Any) -> Any:
@@ -113,9 +107,7 @@ class DiskCache:
         except OSError:
             return None
         checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-        if hashlib.sha256(payload).digest() != checksum:
-            return None
-        return pickle.loads(payload)
+        return pickle.loads(payload) if hashlib.sha256(payload).digest() == checksum else None
 
     def save(self, variant: Any, context: Any, state: Any) -> None:
         """Store the state of compiled code, if its module is ours."""

@@ -11,13 +11,13 @@ from typing import Any, TypeVar, cast
 
 from numba import config, types
 from numba.core import sigutils
-from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from fastprox.jit.cache import DiskCache
 from fastprox.jit.control import finish_call, this_thread
-from fastprox.jit.linking import FragmentCompiler
+from fastprox.jit.linking import Pipeline
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -116,8 +116,7 @@ class _Compiled(CPUDispatcher):
             "no_cpython_wrapper": not self.callable_from_python,
             "no_cfunc_wrapper": True,
         }
-        pipeline = Compiler if self.callable_from_python else FragmentCompiler
-        super().__init__(function, targetoptions=options, pipeline_class=pipeline)
+        super().__init__(function, targetoptions=options, pipeline_class=Pipeline)
 
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
         # Numba would compile again for each literal constant that a caller passes.
@@ -136,12 +135,10 @@ class Routine(_Compiled):
     callable_from_python = False
 
     def add_overload(self, compiled: CompileResult) -> None:
-        name = self.targetctx.get_env_name(compiled.fndesc)
-        compiled.library.environment = name, compiled.environment
-        # Numba finds a function by its entry point, which here is a mere token.
-        token = object()
-        self.overloads[tuple(compiled.signature.args)] = compiled._replace(entry_point=token)
-        self.targetctx.insert_user_function(token, compiled.fndesc, [compiled.library])
+        compiled.library.environment = compiled.environment
+        # Numba finds a function by its entry point, and the routine stands in for that.
+        self.overloads[tuple(compiled.signature.args)] = compiled._replace(entry_point=self)
+        self.targetctx.insert_user_function(self, compiled.fndesc, [compiled.library])
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.py_func(*arguments, **keywords)

@@ -132,15 +132,21 @@ def emit_milliseconds(builder: Any) -> Any:
     return builder.add(builder.mul(seconds, WORD(1000)), builder.sdiv(nanoseconds, WORD(10**6)))
 
 
-def define(module: Any, name: str, prototype: Any, emit: Callable[..., None]) -> Any:
-    """Return a function that all kernels share. `emit(block, *arguments)` writes its body."""
-    function = cgutils.get_or_insert_function(module, prototype, name)
+def define(module: Any, emit: Callable[..., None], prototype: Any) -> Any:
+    """Return a function that routines share. `emit(builder, *arguments)` writes its body."""
+    function = cgutils.get_or_insert_function(module, prototype, f"fastprox.{emit.__name__}")
     if not function.blocks:
         function.linkage = "linkonce_odr"
         function.attributes.add("noinline")
         function.attributes.add("optsize")
-        emit(function.append_basic_block(), *function.args)
+        emit(ir.IRBuilder(function.append_basic_block()), *function.args)
     return function
+
+
+def call_shared(builder: Any, emit: Callable[..., None], result: Any, *arguments: Any) -> Any:
+    """Emit a call to the function that `define` makes."""
+    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(define(builder.module, emit, prototype), arguments)
 
 
 def _emit_visit_to_python(builder: Any, words: Any, errand: Callable[[], None]) -> None:
@@ -160,8 +166,7 @@ def _emit_visit_to_python(builder: Any, words: Any, errand: Callable[[], None]) 
         call_c(builder, "PyGILState_Release", ir.VoidType(), gil)
 
 
-def _emit_poll(block: Any) -> None:
-    builder = ir.IRBuilder(block)
+def _emit_poll(builder: Any) -> None:
     words = _emit_control_words(builder)
     with builder.if_then(cgutils.is_null(builder, words)):
         builder.ret(cgutils.false_bit)
@@ -174,27 +179,18 @@ def _emit_poll(block: Any) -> None:
 
 def emit_poll(builder: Any) -> Any:
     """Emit the test behind `interrupted`."""
-    prototype = ir.FunctionType(cgutils.bool_t, [])
-    return builder.call(define(builder.module, "fastprox_poll", prototype, _emit_poll), [])
+    return call_shared(builder, _emit_poll, cgutils.bool_t)
 
 
-def _emit_thread_count(block: Any, chunks: Any) -> None:
-    builder = ir.IRBuilder(block)
-    words = _emit_control_words(builder)
-    alone = builder.or_(cgutils.is_null(builder, words), builder.icmp_signed("<", chunks, WORD(2)))
-    with builder.if_then(alone):
-        builder.ret(WORD(1))
-    threads = word_at(builder, words, _THREADS)
-    with builder.if_then(cgutils.is_null(builder, builder.load(threads))):
-        _emit_visit_to_python(builder, words, _count_threads)
-    builder.ret(builder.load(threads))
-
-
-def emit_thread_count(builder: Any, chunks: Any) -> Any:
-    """Emit the thread limit for a loop of this many chunks; it may be 0 after Ctrl-C."""
-    prototype = ir.FunctionType(WORD, [WORD])
-    count = define(builder.module, "fastprox_thread_count", prototype, _emit_thread_count)
-    return builder.call(count, [chunks])
+def emit_thread_count(builder: Any) -> Any:
+    """Emit this thread's limit on threads. It is 0 in a helper, and may be after Ctrl-C."""
+    words, count = _emit_control_words(builder), cgutils.alloca_once(builder, WORD)
+    with builder.if_then(cgutils.is_not_null(builder, words)):
+        threads = word_at(builder, words, _THREADS)
+        with builder.if_then(cgutils.is_null(builder, builder.load(threads))):
+            _emit_visit_to_python(builder, words, _count_threads)
+        builder.store(builder.load(threads), count)
+    return builder.load(count)
 
 
 def _interrupted(typing_context: Any) -> Any:

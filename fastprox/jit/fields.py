@@ -41,6 +41,7 @@ class SelfType(types.Type):
         for name, kind in kinds.items():
             self.fields[name] = Field(kind, word, name in mutable)
             word += kind.ndim + 2 if isinstance(kind, types.Array) else 1
+        self.words = word
         self.allocation_words = [
             field.word + field.kind.ndim + 1
             for field in self.fields.values()
@@ -100,6 +101,9 @@ def _stored_type(context: Any, kind: Any) -> Any:
 @lower_getattr_generic(SelfType)
 def _emit_read(context: Any, builder: Any, self_type: SelfType, block: Any, name: str) -> Any:
     kind, word, mutable = self_type.fields[name]
+    for argument in builder.function.args:
+        if argument.name == "arg.self":  # so that a load under a condition can leave a loop too
+            argument.attributes.align, argument.attributes.dereferenceable = 8, 8 * self_type.words
 
     def load(offset: int, stored: Any) -> Any:
         value = builder.load(word_at(builder, block, word + offset, _stored_type(context, stored)))

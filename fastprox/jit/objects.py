@@ -14,7 +14,6 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
-from numba.extending import lower_builtin
 
 from fastprox.jit.cache import DiskCache
 from fastprox.jit.compiler import Routine, compiling, deferring_ctrl_c
@@ -88,15 +87,7 @@ def _method(owner: str, name: str) -> Routine:
     cls = _CLASSES[owner]
     if not inspect.isfunction(getattr(cls, name, None)):
         raise TypeError(f"{cls.__name__} needs a method or field {name!r} to be used here")
-    method = Routine(getattr(cls, name))
-
-    @lower_builtin(method, types.VarArg(types.Any))
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        compiled = method.overloads[signature.args]
-        context.add_linking_libs([compiled.library])
-        return context.call_internal(builder, compiled.fndesc, signature, arguments)
-
-    return method
+    return Routine(getattr(cls, name))
 
 
 @infer_getattr
@@ -112,8 +103,7 @@ class _Attributes(AttributeTemplate):
             key = method
 
             def generic(self, arguments: Any, keywords: Any) -> Any:
-                compiled = method.compiled_for((self_type, *map(types.unliteral, arguments)))
-                found = compiled.signature
+                found = method.compiled_for((self_type, *map(types.unliteral, arguments))).signature
                 return found.return_type(*found.args[1:]).replace(recvr=self_type)
 
         return types.BoundFunction(Call, self_type)

@@ -23,15 +23,17 @@ from fastprox.jit.control import (
     POINTER,
     WORD,
     call_c,
+    call_shared,
     define,
     emit_milliseconds,
     emit_symbol,
+    emit_thread_count,
     word_at,
 )
 
 WORK = ir.FunctionType(POINTER, [POINTER])
 # One word has a bit for each living helper.
-MOST_THREADS = 64
+_MOST_THREADS = 64
 
 _LINGER_MILLISECONDS = 10
 _PAUSES_PER_YIELD = 32
@@ -77,8 +79,8 @@ class _Builder(ir.IRBuilder):
         self.position_at_end(after)
 
 
-def _emit_helper(block: Any, argument: Any) -> None:
-    builder = _Builder(block)
+def _emit_helper(plain: Any, argument: Any) -> None:
+    builder = _Builder(plain.block)
     rank = builder.ptrtoint(argument, WORD)
     last_job = cgutils.alloca_once_value(builder, emit_milliseconds(builder))
 
@@ -115,7 +117,7 @@ def _emit_move_away(builder: _Builder, thread: Any) -> None:
 
 
 def _emit_recruit(builder: _Builder, rank: Any) -> None:
-    helper = builder.bitcast(define(builder.module, "fastprox_help", WORK, _emit_helper), POINTER)
+    helper = builder.bitcast(define(builder.module, _emit_helper, WORK), POINTER)
     thread, argument = cgutils.alloca_once(builder, POINTER), builder.inttoptr(rank, POINTER)
     # The helper must stay meanwhile: glibc applies an exited thread's affinity to the caller.
     builder.update("xchg", _RECRUITING, WORD(1))
@@ -128,8 +130,15 @@ def _emit_recruit(builder: _Builder, rank: Any) -> None:
     builder.update("xchg", _RECRUITING, WORD(0))
 
 
-def _emit_leader(block: Any, work: Any, job: Any, helpers: Any) -> None:
-    builder = _Builder(block)
+def _emit_leader(plain: Any, work: Any, job: Any, chunks: Any) -> None:
+    builder = _Builder(plain.block)
+    with builder.if_then(builder.icmp_signed("<", chunks, WORD(2))):
+        builder.call(work, [job])
+        builder.ret_void()
+    threads = emit_thread_count(builder)
+    for limit in (chunks, WORD(_MOST_THREADS)):
+        threads = builder.select(builder.icmp_signed("<", limit, threads), limit, threads)
+    helpers = builder.sub(threads, WORD(1))
     with builder.if_then(builder.icmp_signed(">", helpers, WORD(0))):  # noqa: SIM117
         with builder.if_then(builder.replace(_LED, WORD(0), WORD(1))):
             builder.store(work, builder.word(_WORK, work.type))
@@ -155,11 +164,9 @@ def _emit_leader(block: Any, work: Any, job: Any, helpers: Any) -> None:
     builder.ret_void()
 
 
-def emit_teamwork(builder: Any, work: Any, job: Any, helpers: Any) -> None:
-    """Emit `work(job)` on this thread and on at most `helpers` others, and wait for them."""
-    if os.name != "posix":
+def emit_teamwork(builder: Any, work: Any, job: Any, chunks: Any) -> None:
+    """Emit `work(job)` on at most as many threads as it has chunks, and wait for them."""
+    if os.name == "posix":
+        call_shared(builder, _emit_leader, ir.VoidType(), work, job, chunks)
+    else:
         builder.call(work, [job])
-        return
-    prototype = ir.FunctionType(ir.VoidType(), [WORK.as_pointer(), POINTER, WORD])
-    leader = define(builder.module, "fastprox_lead", prototype, _emit_leader)
-    builder.call(leader, [work, job, helpers])

@@ -9,8 +9,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fastprox.jit.compiler import Routine, routine
-from fastprox.jit.control import POINTER, WORD, emit_poll, emit_thread_count
-from fastprox.jit.team import MOST_THREADS, WORK, emit_teamwork
+from fastprox.jit.control import POINTER, WORD, emit_poll
+from fastprox.jit.team import WORK, emit_teamwork
 
 Arguments = ParamSpec("Arguments")
 
@@ -39,8 +39,7 @@ def chunk_range(chunk: int, chunks: int, size: int) -> tuple[int, int]:
 
 def _define_worker(context: Any, module: Any, task: Any, job_type: Any) -> Any:
     """Define the C function that claims chunks of a job until none are left."""
-    name = module.get_unique_name("fastprox_worker")
-    worker = ir.Function(module, WORK, name)
+    worker = ir.Function(module, WORK, module.get_unique_name("fastprox_worker"))
     worker.linkage = "internal"
     worker.attributes.add("noinline")
     builder = ir.IRBuilder(worker.append_basic_block())
@@ -71,13 +70,6 @@ def _define_worker(context: Any, module: Any, task: Any, job_type: Any) -> Any:
     return worker
 
 
-def _emit_helper_count(builder: Any, chunks: Any) -> Any:
-    wanted = emit_thread_count(builder, chunks)
-    for limit in (chunks, WORD(MOST_THREADS)):
-        wanted = builder.select(builder.icmp_signed("<", limit, wanted), limit, wanted)
-    return builder.sub(wanted, WORD(1))
-
-
 def _emit_loop(context: Any, builder: Any, task: Any, count: Any, arguments: Any) -> None:
     context.add_linking_libs([task.library])
     contents = cgutils.make_anonymous_struct(builder, [WORD(0), count, WORD(0), arguments])
@@ -86,7 +78,7 @@ def _emit_loop(context: Any, builder: Any, task: Any, count: Any, arguments: Any
     record = builder.bitcast(job, contents.type.as_pointer())
     builder.store(contents, record)
     worker = _define_worker(context, builder.module, task, contents.type)
-    emit_teamwork(builder, worker, job, _emit_helper_count(builder, count))
+    emit_teamwork(builder, worker, job, count)
     failed = builder.load(cgutils.gep_inbounds(builder, record, 0, _FAILED))
     context.nrt.free(builder, job)
     with builder.if_then(cgutils.is_not_null(builder, failed), likely=False):
@@ -115,5 +107,4 @@ def parallel(
 
         return types.none(types.int64, types.StarArgTuple.from_types(kinds)), emit
 
-    loop: Callable[Concatenate[int, Arguments], None] = intrinsic(run_chunks)
-    return loop
+    return intrinsic(run_chunks)
