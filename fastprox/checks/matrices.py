@@ -87,7 +87,10 @@ def as_matrix(
         order: Any = "F" if abs(matrix.strides[0]) < abs(matrix.strides[1]) else "C"
         if not (design and _is_readable_in_place(matrix)):
             matrix = np.require(matrix, _working_dtype(matrix.dtype), [order, "A"])
-        matrix = stored = matrix.view(np.uint8) if matrix.dtype == np.bool_ else matrix
+        if matrix.dtype == np.bool_:  # True may be any byte but 0: Pillow's is 255
+            plain = matrix.view(np.uint8)
+            matrix = plain if plain.max(initial=0) <= 1 else np.minimum(plain, 1)
+        stored = matrix
     if check_finite:
         require_finite(name, stored)
     return matrix

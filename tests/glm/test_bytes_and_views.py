@@ -59,3 +59,12 @@ def test_a_memory_mapped_view_is_not_copied(view, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < X.nbytes / 2
+
+
+def test_any_byte_but_zero_is_true():
+    rng = np.random.default_rng(0)
+    mask = rng.random((50, 4)) < 0.5
+    y, bitmap = 2.0 * mask[:, 0], (mask * np.uint8(255)).view(bool)
+    model = fp.Lasso(0.01).fit(bitmap, y)
+    np.testing.assert_allclose(model.coef_, fp.Lasso(0.01).fit(1.0 * mask, y).coef_)
+    np.testing.assert_allclose(model.predict(bitmap), model.predict(1.0 * mask))
