@@ -183,3 +183,11 @@ def test_dask_input_keeps_the_power():
     expected, lazy = clone(model).fit(X, y), da.from_array(X, chunks=(30, -1))
     assert_allclose(model.fit(lazy, y).coef_, expected.coef_, atol=1e-5)
     assert_allclose(model.score(lazy, y), expected.score(X, y), rtol=1e-5)
+
+
+@pytest.mark.parametrize("power", [1 + 3e-16, 2 - 3e-16, 2 + 9e-16])
+def test_a_power_that_misses_its_limit_by_rounding(power):
+    X, y = simulate_amounts(2)
+    model = fp.Lasso(0.05, family=Tweedie(power)).fit(X, y)
+    assert_lasso_optimal(X, slopes(power, y, model.predict(X)), model.coef_, 0.05)
+    assert_allclose(model.score(X, y), d2_tweedie_score(y, model.predict(X), power=round(power)))
