@@ -66,7 +66,7 @@ class PathDriver:
             fits = self._backend.solve(alphas, point, tol, max_iter)
         return self._unscaled(fits)
 
-    def _scaled(self, coefs: Any, intercepts: Any) -> Point:
+    def _scaled(self, coefs: Any, intercepts: Any) -> Point | None:
         design, kept = self._design, self._null.kept_outputs
         if len(kept) > 1:
             if np.shape(coefs) != (shape := (len(kept), design.shape[1])):
@@ -75,6 +75,8 @@ class PathDriver:
                 )
             coefs, intercepts = coefs[kept], intercepts[kept]
         level = intercepts + (design.means * coefs).sum(axis=-1) - self._null.removed_mean
+        if np.ptp(level) > -_ABSENT / 2:  # a class that was absent has no curvature to return by
+            return None
         return Point((coefs * design.scales).T.ravel(), level * self._given.fit_intercept)
 
     def _by_output(self, fits: Fits) -> Fits:

@@ -152,3 +152,10 @@ def test_the_cuts_of_diamonds():
         gradient[:, active] / alpha, -path.coefs[-1][:, active] / norms[active], atol=1e-2
     )
     assert (np.linalg.norm(gradient[:, ~active], axis=0) <= alpha).all()
+
+
+def test_a_warm_start_brings_back_an_absent_class():
+    model = fp.PenalizedClassifier(BY_FEATURE, alpha=0.02, warm_start=True)
+    expected = model.fit(X, LABELS).predict_proba(X)
+    model.fit(X, LABELS, sample_weight=~INDICATORS[:, 1])
+    assert_allclose(model.fit(X, LABELS).predict_proba(X), expected, atol=1e-5)
