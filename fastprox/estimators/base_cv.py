@@ -53,12 +53,14 @@ class CrossValidated(LinearModel):
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(splitter=splitter, method_mapping=mapping)
 
-    def _refuse_dask(self, X: Any) -> None:
+    def _for_rows_in_memory(self, X: Any, params: dict[str, Any]) -> dict[str, Any]:
+        """Refuse a Dask X, and pair any Dask metadata, such as `groups`, with its rows."""
         if is_dask(X):
             raise TypeError(
                 f"{type(self).__name__} needs X in memory. With Dask input, fit "
                 "regularization_path on the training rows and score it on the others."
             )
+        return dict(zip(params, in_memory(X, **params), strict=True))
 
     def _route(self, sample_weight: Any, params: dict[str, Any]) -> tuple[Any, Any]:
         """Return the metadata for the splitter, and those for the scorer."""
@@ -134,7 +136,7 @@ class CrossValidatedRegression(Regression, CrossValidated):
         a scorer sees proportions, weighted by their trials.
         """
         with self._all_or_nothing():
-            self._refuse_dask(X)
+            params = self._for_rows_in_memory(X, params)
             require_target(y)
             target = as_real("y", *in_memory(X, y=y))
             rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}

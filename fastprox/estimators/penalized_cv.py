@@ -208,7 +208,7 @@ class PenalizedClassifierCV(PenalizedClassification, _PenalizedCV):
         splitter. With metadata routing on, `params` go wherever they are requested.
         """
         with self._all_or_nothing():
-            self._refuse_dask(X)
+            params = self._for_rows_in_memory(X, params)
             joint = self._is_joint(self.sparsity)
             data = self._load_labels(X, y, joint, sample_weight=sample_weight, offset=offset)
             self._record_features(X, data)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.model_selection import GroupKFold
 
 import fastprox as fp
 from fastprox.distributed import row_blocks
@@ -160,3 +161,13 @@ def test_predictions_on_parquet_can_be_subtracted_from_y(tmp_path):
     assert_allclose((t["y"] - t["fitted"]).compute(), expected)
     t = dd.read_parquet(tmp_path, calculate_divisions=True)
     assert_allclose((t["y"] - model.predict(t[FEATURES])).compute(), expected)
+
+
+@pytest.mark.parametrize("kind", [fp.PenalizedRegressorCV, fp.PenalizedClassifierCV])
+def test_groups_in_another_order_are_refused(kind):
+    model = kind(alphas=[1.0], cv=GroupKFold(2))
+    X, y, groups = TABLE[FEATURES], TABLE["a"] > 0, dd.from_pandas(TABLE["id"], 2)
+    expected = clone(model).fit(X, y, groups=TABLE["id"]).cv_errors_
+    assert_allclose(model.fit(X, y, groups=groups).cv_errors_, expected)
+    with pytest.raises(ValueError, match="X and groups have different row labels"):
+        model.fit(X, y, groups=dd.from_pandas(TABLE["id"][::-1], 2, sort=False))
