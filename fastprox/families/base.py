@@ -17,6 +17,8 @@ from fastprox.penalties.parameters import Parameterized, unwritten
 _TIED_TO_THE_LOSS = ("quadratic", "conjugate_at", "_gap_at", "_has_gap", "_link", "_well_curved")
 # Over a move of the predictor this short, the curvature hardly changes.
 _SHORT_MOVE = 1e-4
+# A least loss below this is only where the search for it gave up.
+_BOTTOMLESS = -1e40
 _NAMED: dict[str, type["Family"]] = {}
 
 
@@ -133,6 +135,11 @@ class Family(Parameterized):
             return mix(RowSums, self, _y=y, _weights=weights, _least=least)
         best = np.empty(len(y))
         least = calls.saturate(self._link_functions(), np.array(y), np.array(weights), best)
+        if least < _BOTTOMLESS and np.isinf(best).any():
+            raise ValueError(
+                f"y is outside the range of family {self!r}: for some of its values, from "
+                f"{y.min():g} to {y.max():g}, the loss falls without bound"
+            )
         rows = {"_y": y, "_weights": weights, "_least": least, "_best": best}
         return mix(GuardedRowSums, self, **rows, _certifies=self._has_gap)
 

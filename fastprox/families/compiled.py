@@ -149,9 +149,10 @@ class NumericalLink(_Mixin):
             if rise > 0:
                 root = self._root_between(y, min(near, far), max(near, far))
                 return root, root
-            if flat or not (rise <= 0 and math.isfinite(self.value_at(y, far))):
+            if not (rise <= 0 and math.isfinite(self.value_at(y, far))):
                 break
-            near, far, flat = far, 2 * far, rise == 0
+            # A flat stretch may end, as within a tolerance of y, so the search goes on.
+            near, far, flat = near if flat else far, 2 * far, rise == 0
         return math.copysign(math.inf, far), near
 
     def saturate(self, y: Vector, weights: Vector, best: Vector) -> float:

@@ -186,12 +186,17 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
         level = np.where(np.isinf(level), np.copysign(FAR, level), level)
     elif fit_intercept and (offset.any() or not family._well_curved):
         # Starting below the largest offset keeps an exponential from overflowing.
+        # A loss that needs a positive predictor must start above the least.
+        shifts = response.offset[weights > 0]
+        below, above = level - shifts.max(axis=0), level - shifts.min(axis=0)
         with np.errstate(all="ignore"):
-            level = minimize_intercepts(model_at, level - response.offset[weights > 0].max(axis=0))
+            level = minimize_intercepts(model_at, below if loss_at(below) < np.inf else above)
     loss = loss_at(level)
     underflows = family.quadratic and loss * _LARGEST_LOSS < 1 and gradient.any()
     if not loss < _LARGEST_LOSS or underflows:
-        raise ValueError("y or offset is too large or too small for floating point; rescale it")
+        cause = "y or offset is too large or too small for floating point; rescale it"
+        own = f"family {family!r} has no finite loss with all coefficients at zero, or "
+        raise ValueError(cause if family._well_curved else own + cause)
     intercept = level if response.n_outputs > 1 else float(level[0])
     null = NullModel(
         response, likelihood, removed, kept, intercept, unbounded, loss, offset, gradient, curvature

@@ -141,3 +141,38 @@ def test_bad_families_are_refused():
     for family in (own.Huber, "huber ", "one_vs_rest", None):
         with pytest.raises(ValueError, match="family must be one of"):
             fp.Lasso(family=family).fit(*simulate())
+
+
+def test_a_y_whose_loss_has_no_least_value_is_refused():
+    X, y = simulate("binomial")
+    with pytest.raises(ValueError, match=r"outside the range of family Logistic.*from -1 to 1"):
+        fp.Lasso(0.01, family=own.Logistic()).fit(X, 2 * y - 1)
+
+
+def test_a_flat_stretch_of_the_loss_is_no_separation():
+    class Tolerant(families.Family):
+        def value_at(self, y, eta):
+            return max(abs(eta - y) - 10, 0.0) ** 2 / 2
+
+        def derivatives_at(self, y, eta):
+            excess = max(abs(eta - y) - 10, 0.0)
+            return math.copysign(excess, eta - y), 1.0 * (excess > 0)
+
+    X, y = simulate()
+    y = 5 + y / np.abs(y).max()
+    assert np.abs(fp.Lasso(0.01, family=Tolerant()).fit(X, y).predict(X) - y).max() <= 10
+
+
+def test_a_loss_that_needs_a_positive_predictor():
+    class Reciprocal(families.Family):
+        def value_at(self, y, eta):
+            return y * eta - math.log(eta) if eta > 0 else math.inf
+
+        def derivatives_at(self, y, eta):
+            return y - 1 / eta, 1 / eta**2
+
+    (X, y), offset = own.simulate_amounts(2), np.linspace(-1, 1, 80)
+    model = fp.Lasso(0.05, family=Reciprocal(), tol=1e-12).fit(X, y, offset=offset)
+    own.assert_lasso_optimal(X, y - 1 / model.predict(X, offset=offset), model.coef_, 0.05)
+    with pytest.raises(ValueError, match=r"Reciprocal.*no finite loss"):
+        model.set_params(fit_intercept=False).fit(X, y)
