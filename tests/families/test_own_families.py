@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import get_tags
 
 import fastprox as fp
@@ -176,3 +177,15 @@ def test_a_loss_that_needs_a_positive_predictor():
     own.assert_lasso_optimal(X, y - 1 / model.predict(X, offset=offset), model.coef_, 0.05)
     with pytest.raises(ValueError, match=r"Reciprocal.*no finite loss"):
         model.set_params(fit_intercept=False).fit(X, y)
+
+
+def test_a_low_estimate_of_the_gap_does_not_certify_a_structured_fit():
+    class Overcurved(families.Family):
+        def value_at(self, y, eta):
+            return (eta - y) ** 2 / 2
+
+        def derivatives_at(self, y, eta):
+            return eta - y, 100.0
+
+    with pytest.warns(ConvergenceWarning):
+        fp.FusedLasso(0.01, order=1, family=Overcurved()).fit(*simulate())

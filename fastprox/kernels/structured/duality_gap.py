@@ -20,6 +20,8 @@ PROGRESS = 0.95
 _CORRECTIONS = 6
 # The rounding error of an entry of A'theta, relative to the bound on its sum.
 _BALANCED = 1e-13
+# A loss without a conjugate only estimates a lower bound. A point this far below it refutes it.
+_REFUTING = 1e-9
 
 # theta, z, and what the rounding left in their balance could add to the gap: inf if unbalanced.
 Dual = tuple[Vector, Vector, float]
@@ -108,13 +110,15 @@ class Certified(Composite):
         value, gap = self.likelihood.evaluate(eta) + self.penalty(t), self.duality_gap(eta, t, dual)
         rise = value - self.best_value
         rounding = ROUNDING * max(value, self.best_value, -value)
+        refuted = -_REFUTING * self.scale
         if rise <= 0:
             assign(self.best, x)
             carried = self.best_gap + rise + rounding if rounding < math.inf else math.inf
-            self.best_value, self.best_gap = value, max(carried, 0.0)
+            self.best_value = value
+            self.best_gap = max(carried, 0.0) if carried >= refuted else math.inf
         else:
             gap += rounding - rise
-        if gap < self.best_gap:
+        if refuted <= gap < self.best_gap:
             assign(self.multipliers, dual[1])
             self.best_gap = max(gap, 0.0)
 
