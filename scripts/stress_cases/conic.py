@@ -1,6 +1,7 @@
 """Small fits with groups, powers or a matrix B, held against Clarabel."""
 
 import contextlib
+import itertools
 import warnings
 from typing import Any
 
@@ -23,10 +24,13 @@ def minimize(cost: Any, constraints: Any = ()) -> None:
     """Leave Clarabel's point in the variables. Even a rough one bounds the optimum from above."""
     problem = cp.Problem(cp.Minimize(cost), list(constraints))
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
-    # Clarabel can stall on exponential cones, and then gets through with shorter steps.
-    for step in (0.99, 0.8, 0.5):
+    # Clarabel can stall on exponential cones, and then gets through with shorter steps or
+    # without its own scaling.
+    for scaled, step in itertools.product((True, False), (0.99, 0.8, 0.5)):
         with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-            problem.solve("CLARABEL", max_step_fraction=step, **tolerances)
+            problem.solve(
+                "CLARABEL", max_step_fraction=step, equilibrate_enable=scaled, **tolerances
+            )
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return
     raise UnjudgedError(f"Clarabel ended as {problem.status}")

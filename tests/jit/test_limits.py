@@ -132,10 +132,12 @@ def test_limits_nest_bind_blas_and_are_restored_after_an_error():
             raise KeyError((threads_used(), set(blas_threads())))
 
     with threadpool_limits(2):
+        before = blas_threads()  # a BLAS built without threads, as SCS brings, stays at 1
+        assert 2 in before
         with pytest.raises(KeyError) as raised:
             fail_within_limits()
         assert raised.value.args[0] == (1, {1})
-        assert (threads_used(), set(blas_threads())) == (2, {2})
+        assert (threads_used(), blas_threads()) == (2, before)
 
 
 def test_overlapping_limits_bind_their_own_threads_and_leave_blas_as_it_was():
