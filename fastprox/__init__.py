@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from fastprox.toolbox.minimize import minimize
     from fastprox.toolbox.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 
 _SUBMODULES = ("distributed", "envelopes", "families", "linear", "losses", "penalties", "plot")
 # Where each public name lives. All are imported on first use, to keep start-up short.
