@@ -116,9 +116,10 @@ class DampedPredictor(ExactPredictor, Backtracking):
     start_eta: Vector
     promised: float = 0.0
     highest: float = 0.0  # the first loss, with its rounding error
+    overflowed: bool = False  # then a short step is no sign of a minimum ahead
     mutable_fields = (
         *ExactPredictor.mutable_fields,
-        *("columns", "start", "goal", "trial", "start_eta", "promised", "highest"),
+        *("columns", "start", "goal", "trial", "start_eta", "promised", "highest", "overflowed"),
     )
 
     def accepts(self, step: float) -> bool:
@@ -130,6 +131,7 @@ class DampedPredictor(ExactPredictor, Backtracking):
         assign(self.eta, self.start_eta)
         add_scaled(self.eta, step, self.move)
         self.differentiate()
+        self.overflowed = self.overflowed or self.loss == math.inf
         rise, error = self.terms.change(self.columns, start, trial)
         return self.loss + rise <= self.highest + error + SUFFICIENT_DECREASE * step * self.promised
 
@@ -155,7 +157,7 @@ class DampedPredictor(ExactPredictor, Backtracking):
         self.model_hessian.multiply(self.move, self.model_theta, np.empty(len(self.shifts)))
         add_scaled(self.model_theta, 1.0, self.theta)
         self.columns, self.start, self.goal, self.trial = columns, x, goal, goal.copy()
-        self.start_eta = self.eta.copy()
+        self.start_eta, self.overflowed = self.eta.copy(), False
         longest = extent = sensitivity = 0.0
         for i in range(len(self.eta)):
             longest, extent = max(longest, abs(self.move[i])), max(extent, abs(self.eta[i]))
@@ -173,7 +175,7 @@ class DampedPredictor(ExactPredictor, Backtracking):
             decrease = decrease if decrease > self.highest - loss else 0.0  # else it is rounding
             assign(x, self.trial)
             add_scaled(self.intercepts, length, self.shifts)
-            self.receding = receding and length == first
+            self.receding = receding and (length == first or self.overflowed)
         else:
             assign(self.eta, self.start_eta)
             self.differentiate()

@@ -31,6 +31,8 @@ _MOST_IDLE_STEPS = 3
 _LARGE_GAIN = 0.05
 # A receding step that gains less than this share of the null loss shows that none is the last.
 _SEPARATED = 1e-11
+# Below this share, a tail may be so flat that the Hessian loses it, and the next step is null.
+_FADING = 1e-8
 # Steps this much shorter make no jumps, which a model of a non-quadratic loss can misjudge.
 JUMPLESS_INFLATION = 1000.0
 _MOST_INFLATION = 1e12
@@ -71,6 +73,7 @@ class ProximalNewton(Compiled):
         if not self.stale:
             self.model.retain(kept)
         inflation, progress, last_error, last_decrease, idle = 1.0, 0.0, math.inf, math.inf, 0
+        fading = False
         for _ in range(_MOST_STEPS):
             cheap = not self.quadratic and len(x) <= self.cheap_rebuild
             renew = self.stale or known == 0 or cheap
@@ -87,8 +90,9 @@ class ProximalNewton(Compiled):
             progress += decrease
             if not suited:
                 return UNSUITED, progress
-            if receding and renew and decrease <= _SEPARATED * self.null_loss:
+            if (receding or fading) and renew and decrease <= _SEPARATED * self.null_loss:
                 return status.UNBOUNDED, progress
+            fading = receding and decrease <= _FADING * self.null_loss
             self.stale = not self.quadratic and (length < 1 or decrease > _LARGE_GAIN * loss)
             if self.one_step or (not final and length == 1 and not receding):
                 break
