@@ -38,7 +38,11 @@ def sign_all(names, microseconds):
 
 def threads_used(chunks=64, microseconds=2000):
     names = np.zeros(chunks, dtype=np.int64)
-    sign_all(names, microseconds)
+    # A helper that is just exiting, or whose core is busy, may miss a loop by design.
+    for _ in range(5):
+        sign_all(names, microseconds)
+        if len(set(names)) > 1:
+            break
     return len(set(names))
 
 
