@@ -43,7 +43,9 @@ def is_plain_chain(specification: Specification) -> bool:
 def _is_chain_of_like_columns(problem: Problem) -> bool:
     norms = problem.design.norms
     least = norms.min(initial=np.inf, where=norms > 0)
-    return is_plain_chain(problem.specification) and norms.max() <= _WIDEST_CHAINED_SPREAD * least
+    return bool(
+        is_plain_chain(problem.specification) and norms.max() <= _WIDEST_CHAINED_SPREAD * least
+    )
 
 
 def _structured(problem: Problem) -> Backend:
