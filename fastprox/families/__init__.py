@@ -4,10 +4,22 @@ from fastprox.families.base import Family
 from fastprox.families.binomial import Binomial
 from fastprox.families.gamma import Gamma
 from fastprox.families.gaussian import Gaussian
+from fastprox.families.huber import Huber
 from fastprox.families.multinomial import Multinomial
+from fastprox.families.negative_binomial import NegativeBinomial
 from fastprox.families.poisson import Poisson
 from fastprox.families.tweedie import Tweedie
 from fastprox.naming import publish
 
-__all__ = ["Binomial", "Family", "Gamma", "Gaussian", "Multinomial", "Poisson", "Tweedie"]
+__all__ = [
+    "Binomial",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "Huber",
+    "Multinomial",
+    "NegativeBinomial",
+    "Poisson",
+    "Tweedie",
+]
 publish(globals())
