@@ -10,9 +10,9 @@ import time
 import warnings
 from collections.abc import Iterator
 
-import glmnet
 import lab
 import numpy as np
+import r_peers
 from contenders import CONTENDERS, Solver
 from problem import Problem
 from timing import repeats
@@ -26,10 +26,10 @@ SECONDS_TO_DISPROVE = 3.0
 Rung = tuple[float, list[float]]
 
 
-def installed_version(module: str | None) -> str | None:
-    """Import a module and return its version, or R's glmnet's for None; None if it is absent."""
-    if module is None:
-        return glmnet.version()
+def installed_version(module: str) -> str | None:
+    """Import a module and return its version, or None if it is absent."""
+    if module.startswith("R:"):
+        return r_peers.version(module.removeprefix("R:"))
     if importlib.util.find_spec(module) is None:
         return None
     if version := getattr(importlib.import_module(module), "__version__", None):

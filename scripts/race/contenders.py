@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import baseline
-import glmnet
 import numpy as np
 import ours
 import peers
+import r_peers
 from problem import Answer, Problem
 
 Solver: TypeAlias = Callable[[Problem, float], Answer | None]
@@ -18,7 +18,7 @@ OURS = "fastprox"
 
 class Contender(NamedTuple):
     solve: Solver
-    module: str | None  # None stands for R's glmnet
+    module: str  # "R:" leads the name of an R package
     home: str | None = "peers"  # None stands for the running Python
 
 
@@ -43,8 +43,12 @@ CONTENDERS = {
     "glum": Contender(peers.glum, "glum"),
     "adelie": Contender(peers.adelie, "adelie", "adelie"),
     "adelie-warm": Contender(_along_a_path(peers.adelie), "adelie", "adelie"),
-    "glmnet": Contender(glmnet.solve, None),
-    "glmnet-warm": Contender(_along_a_path(glmnet.solve), None),
+    "glmnet": Contender(r_peers.glmnet, "R:glmnet"),
+    "glmnet-warm": Contender(_along_a_path(r_peers.glmnet), "R:glmnet"),
+    "quantreg": Contender(r_peers.quantreg, "R:quantreg"),
+    "coxnet": Contender(peers.coxnet, "sksurv", "more"),
+    "sortedl1": Contender(peers.sortedl1, "sortedl1", "more"),
+    "skimage": Contender(peers.skimage, "skimage"),
     "picasso": Contender(peers.picasso, "pycasso", "more"),
     "l0learn": Contender(_along_a_path(peers.l0learn, 15), "l0learn", "old"),
     "cvxpy": Contender(peers.cvxpy, "cvxpy"),

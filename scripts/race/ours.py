@@ -1,7 +1,22 @@
 """fastprox's public way to solve each problem."""
 
+from typing import Any
+
 import numpy as np
-from problem import MCP_GAMMA, Answer, Problem
+from problem import HUBER_DELTA, MCP_GAMMA, Answer, Problem
+
+
+def _family(problem: Problem) -> Any:
+    import fastprox as fp
+
+    match problem.family:
+        case "huber":
+            return fp.families.Huber(HUBER_DELTA)
+        case "quantile":
+            return fp.families.Quantile(problem.tau)
+        case "cox":
+            return fp.families.Cox(ties="breslow")
+    return problem.family
 
 
 def solve(problem: Problem, tol: float) -> Answer:
@@ -9,7 +24,7 @@ def solve(problem: Problem, tol: float) -> Answer:
     from fastprox import penalties
 
     X, y, alpha = problem.X, problem.y, problem.alpha
-    options = {"family": problem.family, "tol": tol}
+    options = {"family": _family(problem), "tol": tol}
     match problem.penalty:
         case "fused" if X is None and problem.order:
             return Answer(fp.trend_filter(y, alpha, order=problem.order, **options))
@@ -19,6 +34,10 @@ def solve(problem: Problem, tol: float) -> Answer:
             edges = problem.differences().indices.reshape(-1, 2) if problem.image else None
             options |= {"sparsity": problem.sparsity, "order": problem.order, "edges": edges}
             return Answer.of(fp.FusedLasso(alpha, **options), problem)
+        case "isotropic":
+            return Answer(fp.denoise_tv(y, alpha, isotropic=True, **options))
+        case "slope":
+            penalty = penalties.SortedL1(problem.sorted_weights())
         case "lq":
             penalty = penalties.Lq(1.0, problem.q)
         case "mcp":

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from problem import MCP_GAMMA, Answer, Problem
+from problem import HUBER_DELTA, MCP_GAMMA, Answer, Problem
 
 MOST_ITERATIONS = 10**5
 
@@ -80,6 +80,10 @@ def skglm(problem: Problem, tol: float) -> Answer | None:
         case "l1", "poisson" | "gamma", False:
             datafit = getattr(datafits, problem.family.title())()
             parts = datafit, penalties.L1(alpha), solvers.ProxNewton(tol=tol)
+        case "l1", "huber", False:
+            parts = datafits.Huber(HUBER_DELTA), penalties.L1(alpha), solvers.AndersonCD(tol=tol)
+        case "rows", "multitask", False:
+            return Answer.of(skglm.MultiTaskLasso(alpha, tol=tol), problem)
         case "lq", "gaussian", False if problem.q == 0.5:
             solver = solvers.AndersonCD(tol=tol, ws_strategy="fixpoint")
             parts = datafits.Quadratic(), penalties.L0_5(alpha), solver
@@ -91,7 +95,8 @@ def skglm(problem: Problem, tol: float) -> Answer | None:
 def glum(problem: Problem, tol: float) -> Answer | None:
     from glum import GeneralizedLinearRegressor
 
-    if problem.penalty != "l1" or problem.is_path or problem.family == "multinomial":
+    known = problem.family in ("gaussian", "binomial", "poisson", "gamma")
+    if problem.penalty != "l1" or problem.is_path or not known:
         return None
     if problem.X.shape[1] > 2000:  # it forms the full Hessian
         return None
@@ -107,6 +112,9 @@ def adelie(problem: Problem, tol: float) -> Answer | None:
             glm = adelie.glm.multinomial(problem.indicators())
         case "l1" | "group", "gaussian" | "binomial" | "poisson":
             glm = getattr(adelie.glm, problem.family)(problem.y)
+        case "l1", "cox":
+            times, events = problem.y.T.copy()
+            glm = adelie.glm.cox(np.zeros(len(times)), times, events, tie_method="breslow")
         case _:
             return None
     p, outputs = problem.X.shape[1], glm.y.size // len(problem.y)
@@ -118,6 +126,7 @@ def adelie(problem: Problem, tol: float) -> Answer | None:
         penalty=np.full(p // problem.group_size, np.sqrt(problem.group_size)),
         alpha=problem.l1_ratio,
         lmda_path=problem.alphas / outputs,  # it divides the loss by their number
+        intercept=problem.family != "cox",
         tol=tol**1.5,
         irls_tol=tol**1.5,
         early_exit=False,
@@ -126,6 +135,33 @@ def adelie(problem: Problem, tol: float) -> Answer | None:
     )
     coefs = state.betas.toarray().reshape(len(problem.alphas), p, outputs)
     return Answer(coefs.transpose(0, 2, 1), state.intercepts)
+
+
+def coxnet(problem: Problem, tol: float) -> Answer | None:
+    from sksurv.linear_model import CoxnetSurvivalAnalysis
+
+    if problem.family != "cox":
+        return None
+    y = np.rec.fromarrays([problem.y[:, 1] > 0, problem.y[:, 0]], names="event,time")
+    options = {"l1_ratio": 1.0, "tol": tol**1.5, "max_iter": 100 * MOST_ITERATIONS}
+    model = CoxnetSurvivalAnalysis(alphas=problem.alphas, **options).fit(problem.X, y)
+    return Answer(model.coef_.T, np.zeros(len(problem.alphas)))
+
+
+def sortedl1(problem: Problem, tol: float) -> Answer | None:
+    from sortedl1 import Slope
+
+    if problem.penalty != "slope":
+        return None
+    return Answer.of(Slope(lam=problem.sorted_weights(), alpha=problem.alpha, tol=tol), problem)
+
+
+def skimage(problem: Problem, tol: float) -> Answer | None:
+    from skimage.restoration import denoise_tv_chambolle
+
+    if problem.penalty != "isotropic":
+        return None
+    return Answer(denoise_tv_chambolle(problem.y, problem.alpha, eps=tol, max_num_iter=5000))
 
 
 def picasso(problem: Problem, tol: float) -> Answer | None:
@@ -186,7 +222,7 @@ def cvxpy(problem: Problem, tol: float) -> Answer | None:
 def prox_tv(problem: Problem, tol: float) -> Answer | None:
     from prox_tv import tv1_1d, tv1_2d
 
-    if problem.X is not None or problem.order:
+    if problem.X is not None or problem.order or problem.penalty != "fused":
         return None
     if not problem.image:
         return Answer(tv1_1d(problem.y, problem.alpha, method="condat"))

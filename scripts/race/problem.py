@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy.special import logsumexp
+from scipy.special import logsumexp, ndtri
 
 Array: TypeAlias = NDArray[Any]
 
-MCP_GAMMA = 3.0
+MCP_GAMMA, HUBER_DELTA, SLOPE_FDR = 3.0, 0.5, 0.1
 
 
 class Answer(NamedTuple):
@@ -31,8 +31,9 @@ class Problem:
     """A regression, or without `X` a signal. Several alphas make a path.
 
     `penalty` is "l1" (with `l1_ratio`), "lq" (with `q`), "mcp", "group" (runs of `group_size`
-    columns), "rows" (a column's coefficients for all classes) or "fused" (differences of `order`
-    along a chain or over an `image`, plus a lasso of weight `sparsity`).
+    columns), "rows" (a column's coefficients for all outputs), "slope", "isotropic" or "fused"
+    (differences of `order` along a chain or over an `image`, plus a lasso of weight `sparsity`).
+    A Cox `y` holds times and events, with Breslow's ties, and `tau` is the quantile family's.
     """
 
     X: Any
@@ -46,6 +47,7 @@ class Problem:
     order: int = 0
     image: tuple[int, int] | None = None
     sparsity: float = 0.0
+    tau: float = 0.5
 
     @property
     def alpha(self) -> float:
@@ -63,9 +65,26 @@ class Problem:
         return np.eye(int(self.y.max()) + 1)[self.y.astype(int)]
 
     def null_gradient(self) -> Array:
-        target = self.indicators() if self.family == "multinomial" else self.y
-        scale = self.y.mean() if self.family == "gamma" else 1.0
-        return self.X.T @ (target.mean(axis=0) - target) / (scale * len(target))
+        y = self.y
+        match self.family:
+            case "multinomial":
+                y = self.indicators()
+            case "gamma":
+                y = y / y.mean()
+            case "huber":
+                y = np.clip(y - np.median(y), -HUBER_DELTA, HUBER_DELTA)
+            case "quantile":
+                y = 1.0 * (y >= np.quantile(y, self.tau))
+            case "cox":
+                _, rank, counts = np.unique(y[:, 0], return_inverse=True, return_counts=True)
+                hazards = np.bincount(rank, y[:, 1]) / counts[::-1].cumsum()[::-1]
+                y = y[:, 1] - hazards.cumsum()[rank]
+        return self.X.T @ (y.mean(axis=0) - y) / len(y)
+
+    def sorted_weights(self) -> Array:
+        """Return SLOPE's Benjamini-Hochberg sequence."""
+        p = self.X.shape[1]
+        return -ndtri(SLOPE_FDR * np.arange(1, p + 1) / (2 * p))
 
     def alpha_max(self) -> float:
         """Return the least alpha that zeroes the fit; for Lq and fused fits, the lasso's."""
@@ -73,6 +92,9 @@ class Problem:
         if self.penalty in ("group", "rows"):
             groups = gradient.reshape(len(gradient) // self.group_size, -1)
             return float(np.linalg.norm(groups, axis=1).max() / np.sqrt(self.group_size))
+        if self.penalty == "slope":
+            sums = np.sort(np.abs(gradient))[::-1].cumsum()
+            return float((sums / self.sorted_weights().cumsum()).max())
         largest = float(np.abs(gradient).max())
         return largest**2 / 2 if self.q == 0 else largest / self.l1_ratio
 
@@ -106,9 +128,9 @@ class Problem:
 
     def _loss(self, coefs: Array, intercepts: Array) -> float:
         """Return half the mean deviance, which is positive, so a relative error has a meaning."""
-        y = self.y.ravel()
+        y = self.y
         if self.X is None:  # a signal's loss is a sum
-            return ((coefs[0] - y) ** 2).sum() / 2
+            return ((coefs[0] - y.ravel()) ** 2).sum() / 2
         eta = np.squeeze(self.X @ coefs.T + intercepts)
         match self.family:
             case "multinomial":
@@ -119,7 +141,17 @@ class Problem:
                 return np.mean(np.exp(eta) - y * eta - y + y * np.log(np.maximum(y, 1)))
             case "gamma":
                 return np.mean(y * np.exp(-eta) - 1 + eta - np.log(y))
-        return np.mean((y - eta) ** 2) / 2
+            case "huber":
+                near = np.minimum(np.abs(y - eta), HUBER_DELTA)
+                return np.mean(near * (np.abs(y - eta) - near / 2))
+            case "quantile":
+                return np.mean(np.maximum(self.tau * (y - eta), (self.tau - 1) * (y - eta)))
+            case "cox":
+                _, rank = np.unique(y[:, 0], return_inverse=True)
+                eta = eta - eta.max()
+                at_risk = np.bincount(rank, np.exp(eta))[::-1].cumsum()[::-1]
+                return np.mean(y[:, 1] * (np.log(at_risk)[rank] - eta))
+        return ((y - eta) ** 2).sum() / (2 * len(y))
 
     def _penalty(self, coefs: Array, alpha: float) -> float:
         sizes = np.abs(coefs)
@@ -132,6 +164,13 @@ class Problem:
             case "group" | "rows":
                 groups = coefs.T.reshape(coefs.shape[1] // self.group_size, -1)
                 return alpha * np.sqrt(self.group_size) * np.linalg.norm(groups, axis=1).sum()
+            case "slope":
+                return alpha * np.sort(sizes.ravel())[::-1] @ self.sorted_weights()
+            case "isotropic":
+                grid, squares = coefs.reshape(self.image), np.zeros(self.image)
+                squares[:-1] += np.diff(grid, axis=0) ** 2
+                squares[:, :-1] += np.diff(grid, axis=1) ** 2
+                return alpha * np.sqrt(squares).sum()
             case "fused":
                 grid = coefs.reshape(self.image or -1)
                 steps = (np.diff(grid, self.order + 1, axis) for axis in range(grid.ndim))

@@ -6,8 +6,8 @@ and compilation does not. Lq and MCP are not convex: there the target is the low
 a peer, and an MCP path has to come within 1e-3 of it.
 
 scripts/race/setup installs the peers under FASTPROX_LAB (by default ~/.cache/fastprox-lab). A peer
-whose environment is not there runs in this Python, and glmnet in the Rscript on PATH. Real data
-are read from FASTPROX_DATA, or else from ../shared/data.
+whose environment is not there runs in this Python, and R packages in the Rscript on PATH. Real
+data are read from FASTPROX_DATA, or else from ../shared/data.
 """
 
 import argparse
@@ -56,7 +56,8 @@ def _rank(result: dict[str, Any]) -> tuple[bool, float]:
 
 
 def one_pass_seconds(problem: Problem) -> float:
-    read = problem.y.copy if problem.X is None else lambda: problem.X.T @ problem.y
+    ones = np.ones(len(problem.y))
+    read = problem.y.copy if problem.X is None else lambda: problem.X.T @ ones
     return min(timeit.repeat(read, number=1, repeat=5))
 
 

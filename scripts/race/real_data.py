@@ -44,6 +44,11 @@ def _dummies(frame: pd.DataFrame) -> Array:
     return np.ascontiguousarray(pd.get_dummies(frame).to_numpy(float))
 
 
+def _with_products(X: Array) -> Array:
+    first, second = np.triu_indices(X.shape[1])
+    return _scaled(np.ascontiguousarray(np.c_[X, X[:, first] * X[:, second]]))
+
+
 def _one_hot(frame: pd.DataFrame) -> Any:
     ones, rows = np.ones(len(frame)), np.arange(len(frame))
     codes = (pd.factorize(frame[column])[0] for column in frame)
@@ -75,7 +80,17 @@ def permeability() -> Table:
 
 def breast() -> Table:
     stored = _arrays("breast_survival")
-    return _scaled(stored["X"]), {"real": np.log(stored["time"]), "binary": stored["event"]}
+    time, event = stored["time"], stored["event"]
+    targets = {"real": np.log(time), "binary": event, "survival": np.c_[time, event]}
+    return _scaled(stored["X"]), targets
+
+
+def light_chains() -> Table:
+    """Add the product of each pair of columns, and a day to each time, since glmnet refuses 0."""
+    frame = _frame("flchain")
+    survival = np.c_[frame.pop("time") + 1.0, frame.pop("event")]
+    X = _with_products(_scaled(_dummies(frame)))
+    return X[:, X.std(axis=0) > 0], {"survival": survival}
 
 
 def mnist() -> Table:
@@ -103,8 +118,7 @@ def diamonds() -> Table:
 def diamonds2() -> Table:
     """Add the product of each pair of columns, many of them zero or dependent."""
     X, targets = diamonds()
-    first, second = np.triu_indices(X.shape[1])
-    return _scaled(np.ascontiguousarray(np.c_[X, X[:, first] * X[:, second]])), targets
+    return _with_products(X), targets
 
 
 def ratings() -> Table:

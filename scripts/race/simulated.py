@@ -47,6 +47,11 @@ def grouped_truth(rng: Generator, X: Array, used: int, size: int = 1) -> tuple[A
     return X, response(rng, X @ truth, "gaussian")
 
 
+def with_outliers(rng: Generator, X: Array, used: int) -> tuple[Array, Array]:
+    X, y = grouped_truth(rng, X, used)
+    return X, y + rng.standard_t(2, len(y)) / 3
+
+
 def stepped_truth(rng: Generator, family: str = "gaussian") -> tuple[Array, Array, str]:
     X = correlated(rng, 1000, 8000, 0.5)
     truth = np.repeat(rng.standard_normal(40) * (rng.random(40) < 0.3), 200)

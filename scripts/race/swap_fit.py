@@ -12,7 +12,7 @@ import real_data
 from problem import Array
 from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import mean_tweedie_deviance
+from sklearn.metrics import mean_pinball_loss, mean_tweedie_deviance
 from timing import repeats
 
 # The class, the kind of target and the parameters. `share` sets alpha, from the lasso's largest.
@@ -29,6 +29,8 @@ FITS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "poisson": ("PoissonRegressor", "counts", {"alpha": 1e-3}),
     "gamma": ("GammaRegressor", "positive", {"alpha": 1e-3}),
     "tweedie": ("TweedieRegressor", "amounts", {"alpha": 1e-3, "power": 1.5}),
+    "quantile": ("QuantileRegressor", "real", {"alpha": 1e-3, "quantile": 0.9}),
+    "multi-task": ("MultiTaskLasso", "several", {"share": 0.02}),
     "logit-cv": (
         "LogisticRegressionCV",
         "binary",
@@ -44,8 +46,8 @@ _FITS_BY_TABLE = {
     "permeability": "lasso lasso-weak enet lasso-cv enet-cv",
     "spam": "logit logit-l1 logit-cv",
     "breast": "lasso enet enet-cv logit logit-l1 logit-cv",
-    "wages": "lasso gamma",
-    "stations": "lasso lasso-weak lasso-cv",
+    "wages": "lasso gamma quantile",
+    "stations": "lasso lasso-weak lasso-cv multi-task",
     "few_digits": "logit",
     "factors": "logit softmax",
 }
@@ -59,6 +61,12 @@ def objective(model: Any, X: Any, y: Array) -> float | None:
         return None
     coefs = np.asarray(model.coef_, float)
     eta = np.squeeze(X @ coefs.T + model.intercept_)
+    if name == "MultiTaskLasso":
+        norms = np.linalg.norm(coefs, axis=0)
+        return ((y - eta) ** 2).sum() / (2 * len(y)) + options["alpha"] * norms.sum()
+    if name == "QuantileRegressor":
+        loss = mean_pinball_loss(y, eta, alpha=options["quantile"])
+        return loss + options["alpha"] * np.abs(coefs).sum()
     if options.get("solver") == "liblinear":
         coefs = np.append(coefs, model.intercept_)
     share = options.get("l1_ratio", float(name == "Lasso"))
@@ -81,7 +89,7 @@ def pose(library: ModuleType, case: str) -> tuple[Any, Array, Any]:
     X, targets = getattr(real_data, table)()
     y, options = targets[target], dict(options)
     if share := options.pop("share", None):
-        options["alpha"] = share * np.abs(X.T @ (y - y.mean())).max() / len(y)
+        options["alpha"] = share * np.abs(X.T @ (y - y.mean(axis=0))).max() / len(y)
     return X, y, getattr(library, name)(**options)
 
 

@@ -10,7 +10,16 @@ import real_data as real
 from numpy.random import Generator
 from problem import Array, Problem
 from real_data import by_columns
-from simulated import correlated, grouped_truth, sparse_truth, stepped_truth, steps, text_like, wave
+from simulated import (
+    correlated,
+    grouped_truth,
+    sparse_truth,
+    stepped_truth,
+    steps,
+    text_like,
+    wave,
+    with_outliers,
+)
 
 
 class Workload(NamedTuple):
@@ -26,13 +35,13 @@ def _fused(X: Array, y: Array, family: str = "gaussian") -> Problem:
     return dataclasses.replace(problem, alphas=np.array([1e-3 * flat_at]))
 
 
-def _signal(y: Array, alpha: float, **options: Any) -> Problem:
-    return Problem(None, y, penalty="fused", alphas=np.array([alpha]), **options)
+def _signal(y: Array, alpha: float, penalty: str = "fused", **options: Any) -> Problem:
+    return Problem(None, y, penalty=penalty, alphas=np.array([alpha]), **options)
 
 
-def _noisy_photograph(rng: Generator) -> Problem:
+def _noisy_photograph(rng: Generator, penalty: str = "fused") -> Problem:
     clean = real.photograph()
-    return _signal(clean + 0.1 * rng.standard_normal(clean.shape), 0.1, image=clean.shape)
+    return _signal(clean + 0.1 * rng.standard_normal(clean.shape), 0.1, penalty, image=clean.shape)
 
 
 WORKLOADS = {
@@ -106,6 +115,43 @@ WORKLOADS = {
         "glum",
         lambda _: Problem(*by_columns(real.diamonds2, "positive"), "gamma").at(0.005),
     ),
+    "huber-wide": Workload(
+        "1000 × 10,000",
+        "skglm",
+        lambda rng: Problem(*with_outliers(rng, correlated(rng), 50), "huber").at(0.15),
+    ),
+    "quantile-tall": Workload(
+        "wages",
+        "quantreg",
+        lambda _: Problem(*by_columns(real.wages, "real"), "quantile", tau=0.9).at(0.01),
+    ),
+    "quantile-wide": Workload(
+        "300 × 1500",
+        "quantreg",
+        lambda rng: Problem(*with_outliers(rng, correlated(rng, 300, 1500), 15), "quantile").at(
+            0.25
+        ),
+    ),
+    "cox-genes": Workload(
+        "breast cancer, 50 alphas",
+        "adelie",
+        lambda _: Problem(*by_columns(real.breast, "survival"), "cox").at(0.1, 50),
+    ),
+    "cox-tall": Workload(
+        "light chains, with products, 50 alphas",
+        "coxnet",
+        lambda _: Problem(*by_columns(real.light_chains, "survival"), "cox").at(0.005, 50),
+    ),
+    "multitask": Workload(
+        "21 stations",
+        "glmnet-warm",
+        lambda _: Problem(*by_columns(real.stations, "several"), "multitask", "rows").at(0.02),
+    ),
+    "slope-wide": Workload(
+        "1000 × 10,000",
+        "sortedl1",
+        lambda rng: Problem(*grouped_truth(rng, correlated(rng), 100), penalty="slope").at(0.05),
+    ),
     "group-path": Workload(
         "1000 × 10,000, 50 alphas",
         "adelie",
@@ -167,6 +213,9 @@ WORKLOADS = {
         "5,000,000 points", "prox_tv", lambda rng: _signal(steps(rng, 5_000_000), 10.0)
     ),
     "tv-2d": Workload("512 × 512", "prox_tv", _noisy_photograph),
+    "tv-isotropic": Workload(
+        "512 × 512", "skimage", lambda rng: _noisy_photograph(rng, "isotropic"), accuracy=1e-4
+    ),
     "trend": Workload(
         "50,000 points", "cvxpy", lambda rng: _signal(wave(rng, 50_000), 5000.0, order=1)
     ),
