@@ -130,7 +130,8 @@ class CrossValidatedRegression(Regression, CrossValidated):
     ) -> Self:
         """Score every alpha on every fold, and keep the fit to all rows at the chosen one.
 
-        The arguments are those of `PenalizedRegressor.fit`, for one target in memory. With
+        The arguments are those of `PenalizedRegressor.fit`, in memory; only the multitask family
+        takes several targets. With
         metadata routing on, `params` such as `groups` go wherever they are requested;
         `PenalizedRegressorCV` also passes `groups` to the splitter without it. With `trials`,
         a scorer sees proportions, weighted by their trials.
@@ -141,11 +142,12 @@ class CrossValidatedRegression(Regression, CrossValidated):
             target = as_real("y", *in_memory(X, y=y))
             rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
             data: Any = load_data(X, target, family=self._family, **rows)
-            if target.ndim == 2:
+            if target.ndim == 2 and not self._family._joins_targets:
+                target = target.ravel()
                 message = "A column-vector y was passed when a 1d array was expected."
                 warn(message, DataConversionWarning)
             self._record_features(X, data)
-            self._select(data, target.ravel(), params, sample_weight, trials)
+            self._select(data, target, params, sample_weight, trials)
         return self
 
     def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:

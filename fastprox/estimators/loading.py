@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastprox.checks import as_array, as_weights
 from fastprox.checks.arrays import as_real
 from fastprox.families.base import Family
-from fastprox.families.response import check_response
+from fastprox.families.response import Response, check_response, require_trials_allowed
 from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.prediction import check_offset
 from fastprox.fitting.tables import as_training_design, is_dask
@@ -28,6 +29,17 @@ def in_memory(X: Any, **companions: Any) -> list[Any]:
     return list(companions.values())
 
 
+def _joint_response(family: Family, y: Any, size: int, weights: Any, offset: Any) -> Response:
+    if y.ndim != 2 or len(y) != size or not y.size:
+        raise ValueError(
+            f"y must have shape ({size}, n_outputs) for the {family.name} family, got {y.shape}"
+        )
+    y, shifts = as_array("y", y), np.zeros(y.shape)
+    if offset is not None:
+        shifts += check_offset(offset, *y.shape).reshape(size, -1)
+    return Response(family, y, as_weights("sample_weight", weights, size), shifts)
+
+
 def load_data(
     X: Any,
     y: Any,
@@ -41,6 +53,8 @@ def load_data(
     """Check a design and its response. With `multi_output`, each column of `y` is a response."""
     require_target(y)
     if is_dask(X):
+        if family._joins_targets:
+            raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
         from fastprox.distributed.entry import load
 
         remote: Dataset = load(
@@ -52,6 +66,9 @@ def load_data(
         X, y=y, sample_weight=sample_weight, offset=offset, trials=trials
     )
     targets, size = as_real("y", y), matrix.shape[0]
+    if family._joins_targets:
+        require_trials_allowed(family, trials)
+        return LocalDataset(matrix, [_joint_response(family, targets, size, sample_weight, offset)])
     columns = [(targets, offset)]
     if multi_output and targets.ndim == 2 and targets.shape[1] > 1:
         shifts = check_offset(offset, size, targets.shape[1])

@@ -6,6 +6,7 @@ from fastprox.families.gamma import Gamma
 from fastprox.families.gaussian import Gaussian
 from fastprox.families.huber import Huber
 from fastprox.families.multinomial import Multinomial
+from fastprox.families.multitask import MultiTask
 from fastprox.families.negative_binomial import NegativeBinomial
 from fastprox.families.poisson import Poisson
 from fastprox.families.tweedie import Tweedie
@@ -17,6 +18,7 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "Huber",
+    "MultiTask",
     "Multinomial",
     "NegativeBinomial",
     "Poisson",

@@ -37,6 +37,8 @@ class Family(Parameterized):
     takes_trials: ClassVar[bool] = False
     # Whether y is a label, with an output for each class.
     has_classes: ClassVar[bool] = False
+    # Whether y has a column for each output, and all are fitted together.
+    _joins_targets: ClassVar[bool] = False
     # Whether the curvature is positive, and near enough to a secant's to be used as it is.
     _well_curved: ClassVar[bool] = False
     # Whether the slope is mean - y with a dispersion of 1, and whether the mean is exp(eta).

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastprox.fitting.by_output import ByOutput
 from fastprox.fitting.problem import Backend, Problem, Specification
 from fastprox.fitting.working_set.backend import WorkingSetBackend
 from fastprox.linear.operators import Difference
@@ -48,6 +49,13 @@ def _is_chain_of_like_columns(problem: Problem) -> bool:
     )
 
 
+def _splits_by_output(problem: Problem) -> bool:
+    """Say whether there are several targets, and the penalty acts on each one's coefficients."""
+    response, structure = problem.null.response, problem.specification.penalty.structure
+    apart = structure in ("separable", "differences", "whole")
+    return response.n_outputs > 1 and response.family._joins_targets and apart
+
+
 def _structured(problem: Problem) -> Backend:
     from fastprox.fitting.structured import StructuredBackend  # SciPy's graphs load slowly
 
@@ -63,11 +71,20 @@ _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] 
 
 def choose_backend(problem: Problem) -> Backend:
     """Return the fastest solver that suits a problem."""
+    if _splits_by_output(problem):
+        return ByOutput(problem, choose_backend)
     if problem.null.response.n_outputs > 1 and not acts_on_columns(problem.specification):
+        family = problem.null.response.family
+        remedy = (
+            "it takes a separable or a group penalty, with no B, b or sparsity. A classifier can "
+            "fit one class against the rest, with multiclass='one_vs_rest' or in a "
+            "OneVsRestClassifier."
+            if family.has_classes
+            else "a penalty that couples the outputs takes no B, b or sparsity, and only bounds "
+            "that allow zero. The gaussian family fits each column of y on its own."
+        )
         raise ValueError(
-            f"The {problem.null.response.family.name} family cannot be fitted with "
-            f"{problem.specification.penalty!r} here: it takes a separable or a group penalty, "
-            "with no B, b or sparsity. A classifier can fit one class against the rest, with "
-            "multiclass='one_vs_rest' or in a OneVsRestClassifier."
+            f"The {family.name} family cannot be fitted with "
+            f"{problem.specification.penalty!r} here: {remedy}"
         )
     return next(build(problem) for takes, build in _BACKENDS if takes(problem))

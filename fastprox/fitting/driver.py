@@ -35,7 +35,7 @@ class PathDriver:
             standardize=specification.standardize,
             probe=null.gradient if data.response.n_outputs == 1 else None,
         )
-        self._given = specification
+        self._given, self._has_outputs = specification, data.response.offset.ndim > 1
         lower, upper = specification.lower * design.scales, specification.upper * design.scales
         scaled = dataclasses.replace(specification, lower=lower, upper=upper)
         self._backend = choose_backend(Problem(design, null, scaled))
@@ -68,7 +68,7 @@ class PathDriver:
 
     def _scaled(self, coefs: Any, intercepts: Any) -> Point | None:
         design, kept = self._design, self._null.kept_outputs
-        if len(kept) > 1:
+        if self._has_outputs:
             if np.shape(coefs) != (shape := (len(kept), design.shape[1])):
                 raise ValueError(
                     f"start must have coefficients of shape {shape}, got {coefs.shape}"
@@ -77,6 +77,7 @@ class PathDriver:
         level = intercepts + (design.means * coefs).sum(axis=-1) - self._null.removed_mean
         if np.ptp(level) > -_ABSENT / 2:  # a class that was absent has no curvature to return by
             return None
+        level = np.reshape(level, np.shape(self._null.intercept))[()]
         return Point((coefs * design.scales).T.ravel(), level * self._given.fit_intercept)
 
     def _by_output(self, fits: Fits) -> Fits:
@@ -87,12 +88,12 @@ class PathDriver:
             np.full((count, len(kept)), _ABSENT),
         )
         coefs[:, kept] = fits.coefs.reshape(count, width, -1).swapaxes(1, 2)
-        intercepts[:, kept] = fits.intercepts
+        intercepts[:, kept] = fits.intercepts.reshape(count, -1)
         return dataclasses.replace(fits, coefs=coefs, intercepts=intercepts)
 
     def _unscaled(self, fits: Fits) -> Fits:
         null, design, lower, upper = self._null, self._design, self._given.lower, self._given.upper
-        fits = self._by_output(fits) if len(null.kept_outputs) > 1 else fits
+        fits = self._by_output(fits) if self._has_outputs else fits
         coefs, intercepts = fits.coefs, fits.intercepts
         if (design.scales != 1).any() or null.unbounded or not null.kept_outputs.all():
             # A coefficient on its bound must not be rounded off it.

@@ -39,7 +39,7 @@ def _infinite_intercept(response: Response, rows: Any) -> float:
 
 def screen_events(fold: Fold, number: int, response: Response) -> Fold:
     """Leave out a fold whose intercept is infinite: its error would swamp all others."""
-    limit = _infinite_intercept(response, fold.train)
+    limit = response.may_separate and _infinite_intercept(response, fold.train)
     if not limit or _infinite_intercept(response, slice(None)):
         return fold
     _warn_of_lack(number, "only events" if limit > 0 else "no event", "the fold is")

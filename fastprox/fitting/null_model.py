@@ -68,7 +68,7 @@ class NullModel:
 
     response: Response
     likelihood: Likelihood
-    removed_mean: float
+    removed_mean: Any  # a number, or one for each target
     kept_outputs: Flags  # a class without weight is left out, since its intercept is -inf
     intercept: Any  # a number, or with several outputs an array
     unbounded: bool  # all of y is at one end of its range, so the best intercept is infinite
@@ -101,10 +101,10 @@ def _size_of_terms(response: Response, total_curvature: float) -> float:
     return abs(response.least_loss) + total_curvature * (not response.family._has_identity_link)
 
 
-def _weighted_mean(values: Vector, weights: Vector) -> float:
+def _weighted_mean(values: Vector, weights: Vector) -> Any:
     # Averaging about one of the values makes the mean of a constant exact.
     pivot = values[weights.argmax()]
-    return float(pivot + (weights * (values - pivot)).sum())
+    return pivot + (weights * (values - pivot).T).sum(axis=-1)
 
 
 def _require_consistent(null: NullModel) -> None:
@@ -161,8 +161,9 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
     level, kept = np.zeros(response.n_outputs), np.ones(response.n_outputs, bool)
     if family.quadratic:
         y = response.y - response.offset
+        y = y.ravel() if response.n_outputs == 1 else y
         removed = _weighted_mean(y, weights) if fit_intercept else 0.0
-        response = Response(family, y - removed, weights, np.zeros(len(y)))
+        response = Response(family, y - removed, weights, np.zeros(y.shape))
     elif fit_intercept and family.has_classes:
         response, kept, level = _without_empty_classes(response)
     elif fit_intercept:
@@ -170,7 +171,7 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
         if np.isinf(level[0]) and (response.best_predictors[weights > 0] != level).any():
             level[0] = 0.0  # the mean of labels such as -1 and 1 says nothing
     likelihood, offset = response.likelihood(), np.ascontiguousarray(response.offset.T).ravel()
-    gradient, curvature = np.empty(len(offset)), np.empty(len(offset) * min(len(level), 2))
+    gradient, curvature = np.empty(len(offset)), np.empty(len(offset) * (1 + family.has_classes))
     unbounded = bool(np.isinf(level).any())
 
     def loss_at(intercepts: Vector) -> float:

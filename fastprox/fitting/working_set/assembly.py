@@ -20,6 +20,7 @@ from fastprox.kernels.inner.coupled_models import CoupledGramBuilder, CoupledRes
 from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.inner.gram_model import GramModel
 from fastprox.kernels.inner.residual_model import ResidualModel
+from fastprox.kernels.inner.shared_models import SharedGramModel, SharedHessian, SharedResidualModel
 from fastprox.kernels.linalg.cholesky import PADDING
 from fastprox.kernels.linalg.columns import Columns, CoupledColumns, SingleColumns
 from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
@@ -49,7 +50,7 @@ _EXACT_FORCING = 1e-5
 _WORK_PER_ROW = 3.0
 # Tail sums reach their kinks in crowds, of which only this early share is pinned at once.
 _CHAIN_EARLY = 0.1
-# Each solve by conjugate gradients costs as much as the first.
+# Without a factor to update, each solve costs as much as the first.
 _MOST_ITERATIVE_SOLVES = 3
 # A jump must gain this share of the null loss, which is more than rounding could.
 _LEAST_JUMP_GAIN = 1e-11
@@ -76,7 +77,7 @@ class Assembly:
         self._size, self._rows, self._coupled = (
             len(columns.norms),
             len(null.offset),
-            columns.n_outputs > 1,
+            columns.coupled,
         )
         self.coef, self.gradient = np.zeros((2, self._size))
         self.intercepts, family = np.zeros(columns.n_outputs), null.response.family
@@ -84,9 +85,10 @@ class Assembly:
             family.quadratic,
             not (family.quadratic or layout.function.convex),
         )
-        plain = not (columns.chained or may_misjudge or self._coupled)
+        plain = not (columns.chained or may_misjudge or columns.n_outputs > 1)
         self._sketched = sketched and plain and layout.is_symmetric
         self._curvature, self._model_curvature = np.zeros((2, len(null.curvature)))
+        self._model_curvature = self._model_curvature[: len(null.curvature) // columns.copies]
         self._features: Any = None
         # Each part takes from here the fields that it names.
         self._shared: dict[str, Any] = {
@@ -150,6 +152,9 @@ class Assembly:
         )
 
     def _hessian(self, curvature: Vector) -> Any:
+        if self._columns.copies > 1:
+            n_rows = self._columns.design.shape[0]
+            return self._build(SharedHessian, parts.Hessian, curvature=curvature, n_rows=n_rows)
         if not self._coupled:
             return self._build(DiagonalHessian, parts.Hessian, curvature=curvature)
         count = len(self.intercepts)
@@ -173,12 +178,13 @@ class Assembly:
 
     def _inner_solver(self, plan: Plan) -> Any:
         layout, early = self._layout, _CHAIN_EARLY if self._columns.chained else 1.0
-        most_solves = self._size + 1 if plan.precision else _MOST_ITERATIVE_SOLVES
+        updated = plan.precision and self._columns.copies == 1
+        most_solves = self._size + 1 if updated else _MOST_ITERATIVE_SOLVES
         own = {
             "newton": self._build(FaceNewton, parts.FaceStep, early=early, most_solves=most_solves),
             "budget_per_sweep": plan.budget_per_sweep,
             "rows_per_sweep": _WORK_PER_ROW * self._rows if plan.precision else 0.0,
-            "gram_cost": gram_cost(self._columns.design) if plan.on_trial else np.full(3, np.inf),
+            "gram_cost": gram_cost(self._columns) if plan.on_trial else np.full(3, np.inf),
             "smooth": bool(layout.is_ridge and not plan.precision and layout.unbounded.all()),
         }
         if layout.widths.all():
@@ -196,6 +202,9 @@ class Assembly:
         own = self._model_fields() | {"features": self._features, "shifts": self.intercepts.copy()}
         own["residual"], own["probed"], own["scratch"] = np.empty((3, self._rows))
         own["columns"] = np.empty(self._size, np.int64)
+        if self._columns.copies > 1:
+            totals = self.intercepts.copy()
+            return self._build(SharedResidualModel, parts.QuadraticModel, **own, totals=totals)
         if not self._coupled:
             return self._build(ResidualModel, parts.QuadraticModel, **own)
         own["own"], own["along"] = np.empty(self._rows), np.zeros(self._columns.design.shape[0])
@@ -205,6 +214,8 @@ class Assembly:
         columns, own, matrix = self._columns, self._model_fields(), np.empty((0, 0), plan.precision)
         if is_scattered(columns) and not self._coupled:
             builder = columns.design.sparse_gram()
+        elif columns.copies > 1:
+            builder = handle(GramBuilder(self._features, matrix), GramColumns)
         else:
             builder = self._build(GramBuilder, GramColumns, precision=matrix)
         if self._coupled:
@@ -217,7 +228,11 @@ class Assembly:
         own["wanted"], own["factor_slots"] = np.empty((2, self._size), np.int64)
         own |= {"builder": builder, "gram": matrix, "factor": matrix, "damping": plan.damping}
         own["profiles_intercept"] = columns.fit_intercept and not self._coupled
-        return self._build(GramModel, parts.QuadraticModel, **own)
+        if columns.copies == 1:
+            return self._build(GramModel, parts.QuadraticModel, **own)
+        own["features"], own["positions"] = np.full((2, columns.design.shape[1]), -1)
+        own["places"], own["outputs"] = np.empty((2, self._size), np.int64)
+        return self._build(SharedGramModel, parts.QuadraticModel, **own, n_outputs=columns.copies)
 
     def _jumps(self) -> Any:
         own: dict[str, Any] = {"curvature": self._curvature.copy()}
@@ -227,9 +242,11 @@ class Assembly:
         return self._build(ExactJumps, parts.JumpSearch, **own)
 
     def _working_set(self, plan: Plan) -> Any:
-        size, chained = self._size, self._columns.chained
+        size, chained, copies = self._size, self._columns.chained, self._columns.copies
         rate = _SPARSE_GROWTH if self._columns.design.is_sparse else _DENSE_GROWTH
-        growth = max(_LEAST_GROWTH, min(int(rate * math.sqrt(size)), self._rows // 2))
+        growth = max(
+            _LEAST_GROWTH * copies, min(int(rate * math.sqrt(size * copies)), self._rows // 2)
+        )
         growth = size if self._layout.is_ridge else growth
         return self._build(
             WorkingSet,

@@ -168,7 +168,7 @@ class WorkingSetBackend:
 
     @functools.cached_property
     def _compressed(self) -> tuple["WorkingSetBackend", float]:
-        problem, error = compress(self._problem)
+        problem, error = compress(self._problem, self._columns.feature_gradient)
         return WorkingSetBackend(problem, self._columns.chained), error
 
     def _solve_finite(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:

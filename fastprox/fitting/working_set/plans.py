@@ -74,22 +74,24 @@ def largest_gram(columns: SolverColumns, layout: Layout) -> int:
     design, weights = columns.design, layout.elastic_weights
     affordable = math.isqrt(max(_LEAST_GRAM_BYTES, int(design.nbytes * _GRAM_SHARE)) // 8)
     if weights and not weights[1]:  # a lasso's support has about a column for each row at most
-        return affordable
-    return min(affordable, max(_GRAM_COLUMNS_PER_ROW * len(columns.null.offset), _SMALL_GRAM))
+        return affordable * columns.copies
+    n_rows = len(columns.null.offset) // columns.copies
+    return min(affordable, max(_GRAM_COLUMNS_PER_ROW * n_rows, _SMALL_GRAM)) * columns.copies
 
 
-def gram_cost(design: Design) -> Vector:
+def gram_cost(columns: SolverColumns) -> Vector:
     """Return the sweeps that a Gram matrix and its factor cost, as a quadratic in their size."""
+    design, shares = columns.design, columns.copies ** np.arange(1.0, 4.0)
     entries = design.X.size / design.shape[1] + 1
     pairs = min(entries / design.shape[0] / 2 + _ENTRY_SWEEPS / entries, 1.0)
     products = pairs if design.is_sparse else _DENSE_PRODUCT_SWEEPS
-    return np.array([_GRAM_OVERHEAD, products, _FACTOR_SWEEPS / entries])
+    return np.array([_GRAM_OVERHEAD, products, _FACTOR_SWEEPS / entries]) / shares
 
 
 def _sparse_plans(columns: SolverColumns) -> list[Plan]:
-    if columns.n_outputs > 1:
+    if columns.coupled:
         return [RESIDUAL]
-    whole = np.polynomial.polynomial.polyval(len(columns.norms), gram_cost(columns.design))
+    whole = np.polynomial.polynomial.polyval(len(columns.norms), gram_cost(columns))
     return [_TRIAL, DOUBLE_GRAM, RESIDUAL][int(whole < _CHEAP_SPARSE_GRAM) :]
 
 
@@ -99,6 +101,8 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
         return [_CHAIN_GRAM, _CHAIN_RESIDUAL]
     if is_scattered(columns):
         return _sparse_plans(columns)
+    if columns.copies > 1:
+        return [DOUBLE_GRAM, RESIDUAL]
     n_rows, n_columns = columns.design.shape[0], len(columns.norms)
     if (
         layout.is_ridge

@@ -17,6 +17,9 @@ class SolverColumns:
         self.design, self.null, self.chained = problem.design, problem.null, chained
         self.fit_intercept = problem.specification.fit_intercept
         self.n_outputs, self.norms = self.null.response.n_outputs, self.design.norms
+        # Classes are coupled by their loss. Targets share one Gram matrix of the features.
+        self.coupled = self.null.response.family.has_classes
+        self.copies = 1 if self.coupled else self.n_outputs
         if chained:
             self.norms = np.full(len(self.norms), self.norms.sum())
         elif self.n_outputs > 1:
@@ -37,11 +40,17 @@ class SolverColumns:
         return handle(TiledColumns(*fields, self.design.uncached_columns()), Columns)
 
     @functools.cached_property
-    def null_gradient(self) -> Vector:
-        """The loss's gradient at the null model."""
+    def feature_gradient(self) -> Vector:
+        """The loss's gradient at the null model, in the coefficients of X's own columns."""
         gradient = self.design.probe_products
         if self.n_outputs > 1:
             gradient = np.empty(len(self.norms))
             columns = self.for_all_outputs(self.design.uncached_columns(), np.empty(0))
             correlate_all(columns, self.null.gradient, gradient)
+        return gradient
+
+    @functools.cached_property
+    def null_gradient(self) -> Vector:
+        """The same in the solver's coefficients."""
+        gradient = self.feature_gradient
         return np.cumsum(gradient[::-1])[::-1].copy() if self.chained else gradient

@@ -4,6 +4,7 @@ The Hessian is then one Gram matrix of the features, repeated for each output (O
 and Jordan, 2010). A penalty on groups adds a low-rank term, which Woodbury's identity solves.
 """
 
+import dataclasses
 from typing import ClassVar
 
 import numpy as np
@@ -80,6 +81,7 @@ def _invert(factor: Matrix, size: int, inverse: Matrix) -> None:
 class SharedGramModel(GramModel):
     """The inherited Gram matrix has a row, or place, for each feature of the working set."""
 
+    _: dataclasses.KW_ONLY
     n_outputs: int
     features: Indices  # by place
     positions: Indices  # by feature: its place, or -1
@@ -105,7 +107,8 @@ class SharedGramModel(GramModel):
             self.positions[self.features[self.places[new]]] = 0
         kept, renamed, count = np.empty(self.size, np.int64), np.empty(self.size, np.int64), 0
         for place in range(self.size):
-            if self.positions[feature := self.features[place]] != _NONE:
+            feature = self.features[place]
+            if self.positions[feature] != _NONE:
                 self.positions[feature] = renamed[place] = count
                 self.features[count], kept[count], count = feature, place, count + 1
         for slot in range(len(slots)):
@@ -195,7 +198,9 @@ class SharedGramModel(GramModel):
             same = size == 0 or (k > 0 and size == starts[k] - starts[k - 1])
             for row in range(starts[k], starts[k + 1] if same else 0):
                 a, b = ordered[row], ordered[row - size]
-                alike = self.places[a] == self.places[b] and face[CURVATURE, a] == face[CURVATURE, b]
+                alike = (
+                    self.places[a] == self.places[b] and face[CURVATURE, a] == face[CURVATURE, b]
+                )
                 same = same and alike
             runs[count], count = starts[k], count + (not same)
         runs[count] = len(slots)
@@ -257,7 +262,8 @@ class SharedGramModel(GramModel):
         capacitance = zero_matrix(count + PADDING, (count // PADDING + 2) * PADDING + 8, x)
         for r in range(len(runs) - 1):
             run = ordered[runs[r] : runs[r + 1]]
-            if (size := self.factorize_run(run, face)) == 0:
+            size = self.factorize_run(run, face)
+            if size == 0:
                 return False
             self.divide_run(run, size, x)
             if coupled:
@@ -286,7 +292,7 @@ class SharedGramModel(GramModel):
 
 
 class SharedResidualModel(ResidualModel):
-    """A residual for each output."""
+    """A residual for each output. `curvature` is that of one."""
 
     totals: Vector  # by output: what the sweeps kept aside
 
