@@ -8,6 +8,21 @@ from typing import Any
 import numpy as np
 
 
+class LevelNames(list[Any]):
+    """The names of a design's columns. `sources` has the column of the table behind each."""
+
+    def __init__(self, names: Iterable[Any], sources: Iterable[Any]) -> None:
+        super().__init__(names)
+        self.sources = list(sources)
+
+    def members(self) -> dict[Any, list[int]]:
+        """Return the positions that come from each column of the table."""
+        found = collections.defaultdict(list)
+        for position, source in enumerate(self.sources):
+            found[source].append(position)
+        return dict(found)
+
+
 def labels_of(value: Any) -> list[Any] | None:
     """Return the keys of a dict or the row labels of a pandas object, and otherwise None."""
     if isinstance(value, Mapping):
@@ -24,10 +39,15 @@ def positions(name: str, labels: Iterable[Any] | None, names: Any) -> list[int] 
     """Return where each of `names` is among `labels`, or None if the two share nothing."""
     if labels is None or names is None:
         return None
-    labels, names = list(labels), list(names)
+    labels, sources, names = list(labels), getattr(names, "sources", None), list(names)
     if labels == names:
         return list(range(len(names)))
     found, wanted = collections.Counter(labels), collections.Counter(names)
+    if sources is not None:  # a level without a label of its own takes its factor's
+        names = [
+            own if own in found else source for own, source in zip(names, sources, strict=True)
+        ]
+        wanted = collections.Counter(dict.fromkeys([*names, *(found.keys() & set(sources))], 1))
     if found.keys().isdisjoint(wanted):
         return None
     faults = {
@@ -48,12 +68,20 @@ def align(name: str, value: Any, names: Any) -> Any:
     """Return a labelled value's entries in the order of `names`, and any other value as it is.
 
     A Series that holds none of the names keeps its order. A dict has none to fall back on.
+    With factors, an entry for each column of the table is repeated for the column's levels.
     """
     labels = labels_of(value)
     if labels is None:
-        return value
+        return _for_each_level(value, names)
     entries, order = unlabelled(value), positions(name, labels, names)
     if order is None and isinstance(value, Mapping):
         known = "nothing has a name" if names is None else f"the names are {reprlib.repr(names)}"
         raise ValueError(f"{name} has the keys {reprlib.repr(labels)}, but {known}")
-    return entries if order is None else [entries[index] for index in order]
+    return _for_each_level(entries, names) if order is None else [entries[at] for at in order]
+
+
+def _for_each_level(value: Any, names: Any) -> Any:
+    if not isinstance(names, LevelNames) or not np.iterable(value):
+        return value
+    counts = [len(members) for members in names.members().values()]
+    return np.repeat(value, counts, axis=0) if len(value) == len(counts) else value

@@ -16,13 +16,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastprox.checks import as_flag, as_number, require_finite
 from fastprox.estimators.loading import in_memory
+from fastprox.estimators.summaries import summarize_model
 from fastprox.families.base import Family, as_family
 from fastprox.fitting.datasets import Dataset, output_shape
+from fastprox.fitting.frames import is_frame
+from fastprox.fitting.notices import warn
 from fastprox.fitting.options import specify
 from fastprox.fitting.prediction import check_offset, linear_predictor
 from fastprox.fitting.problem import Fits, Specification
 from fastprox.fitting.rounding import in_precision_of_data
 from fastprox.fitting.solving import TIGHT_TOL, Stopping, check_convergence
+from fastprox.fitting.summary import Summary
 from fastprox.fitting.tables import as_design, column_names, is_dask, require_finite_design
 from fastprox.naming import Class
 from fastprox.penalties.base import Penalty
@@ -56,8 +60,8 @@ def parameters(cls: Class) -> Class:
 class LinearModel(BaseEstimator):
     """A model whose predictions are a function of ``offset + intercept_ + X coef_``.
 
-    A subclass writes `fit` inside ``with self._all_or_nothing():``. There it loads a
-    `Dataset`, calls `_record_features`, and then `_fit_alpha`.
+    A subclass writes `fit` inside ``with self._all_or_nothing():``. There it gets a
+    `Dataset` from `_load`, calls `_record_features`, and then `_fit_alpha`.
     """
 
     fit_intercept: bool = True
@@ -69,6 +73,7 @@ class LinearModel(BaseEstimator):
     max_iter: int = 1000
 
     _tol_power: ClassVar[float] = 1.0  # see `Stopping`
+    _had_offset = False
 
     @property
     def _family(self) -> Family:
@@ -93,6 +98,15 @@ class LinearModel(BaseEstimator):
         """`coef_` as a sparse matrix, with a row for each output."""
         return scipy.sparse.csr_matrix(self.coef_)
 
+    def summary(self) -> Summary:
+        """Return the named coefficients, as a table that prints and has a ``to_frame()``.
+
+        After cross-validation it also shows the choices of the minimum and of the
+        one-standard-error rule, whose figures are in its attribute ``fits``.
+        """
+        check_is_fitted(self)
+        return summarize_model(self)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -108,6 +122,16 @@ class LinearModel(BaseEstimator):
             self.__dict__ = before
             raise
 
+    def _encode(self, X: Any) -> Any:
+        """Return the design of a training X with factors, if the model takes any; else None."""
+        return None
+
+    def _load(self, loader: Callable[..., Any], X: Any, y: Any, **rows: Any) -> Any:
+        """Return what `load_data` or `load_labels` does, and note factors and an offset."""
+        loaded, offset = loader(X, y, design=self._encode(X), **rows), rows.get("offset")
+        self._had_offset = offset is not None and (is_dask(offset) or np.asarray(offset).any())
+        return loaded
+
     def _record_features(self, X: Any, data: Dataset) -> None:
         """Set `n_features_in_` and `feature_names_in_` from X as the user gave it."""
         self.__dict__.pop("feature_names_in_", None)
@@ -119,11 +143,19 @@ class LinearModel(BaseEstimator):
         self.n_features_in_ = data.n_features
         self._columns = list(X.columns) if hasattr(X, "columns") else None
 
+    def _coef_labels(self) -> list[Any] | None:
+        """Return the label of each coefficient, if they have any."""
+        return self._columns
+
+    @property
+    def _n_coefs(self) -> int:
+        return len(self._coef_labels() or range(self.n_features_in_))
+
     def _specify(self, penalty: Penalty | None, **structure: Any) -> Specification:
         """Check a penalty, with `B`, `b` or `sparsity`, and the shared options."""
         options = {name: getattr(self, name) for name in _SHARED_OPTIONS}
-        names = self._columns
-        return specify(self.n_features_in_, penalty, feature_names=names, **structure, **options)
+        names = self._coef_labels()
+        return specify(self._n_coefs, penalty, feature_names=names, **structure, **options)
 
     def _stopping(self) -> Stopping:
         return Stopping(self.tol, self.max_iter, self._tol_power, self._family._has_gap)
@@ -132,7 +164,7 @@ class LinearModel(BaseEstimator):
         """Return the last fit as a start, if that is wanted and it has the right shape."""
         if not as_flag("warm_start", getattr(self, "warm_start", False)):
             return None
-        shape = (*outputs, self.n_features_in_)
+        shape = (*outputs, self._n_coefs)
         coefs = np.array(getattr(self, "coef_", ()), np.float64)
         if np.atleast_2d(coefs).shape != (np.prod(outputs, dtype=int), shape[-1]):
             return None
@@ -163,12 +195,19 @@ class LinearModel(BaseEstimator):
         # A start that is already optimal still took the pass that showed it to be.
         self.n_iter_ = np.maximum(fits.n_iters[index], 1).tolist()
 
+    def _as_design(self, X: Any) -> Any:
+        """Convert an X to predict on, and check its names and width against the fit."""
+        matrix = None if is_frame(X) else as_design(X)
+        validate_data(self, X, skip_check_array=True, reset=False)
+        if matrix is None:
+            return as_design(X)
+        require_finite_design(matrix)
+        return matrix
+
     def _linear_predictor(self, X: Any, offset: ArrayLike | None = None) -> NDArray[Any]:
         """Check X in memory against the fit, and return ``offset + intercept_ + X coef_``."""
         check_is_fitted(self)
-        matrix = as_design(X)
-        validate_data(self, X, skip_check_array=True, reset=False)
-        require_finite_design(matrix)
+        matrix = self._as_design(X)
         self._require_width(matrix.shape[1])
         coefs, (offset,) = np.asarray(self.coef_), in_memory(X, offset=offset)
         shifts = check_offset(offset, matrix.shape[0], len(np.atleast_2d(coefs)))
@@ -203,6 +242,12 @@ class LinearModel(BaseEstimator):
 
     def _predictions_beside(self, method: str, X: Any, offset: Any, **companions: Any) -> list[Any]:
         """Return a method's results and then the companions, in memory and row for row."""
+        if self._had_offset and offset is None:
+            warn(
+                "This model was fitted with an offset and is scored without one. Pass offset to "
+                "score, or offset=0 if none is meant. In a search or a pipeline, turn on metadata "
+                "routing and call set_score_request(offset=True)."
+            )
         if not is_dask(X):
             return [getattr(self, method)(X, offset=offset), *in_memory(X, **companions)]
         from fastprox.distributed.entry import predictions_beside

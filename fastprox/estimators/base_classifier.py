@@ -38,7 +38,9 @@ class Classification(ClassifierMixin, LinearModel):
 
     def _load_labels(self, X: Any, y: Any, joint: bool, **rows: Any) -> Dataset:
         """Set `classes_` and `family_`. More than two classes are `joint`, or fitted apart."""
-        self.classes_, data = load_labels(X, y, class_weight=self.class_weight, joint=joint, **rows)
+        rows |= {"class_weight": self.class_weight, "joint": joint}
+        data: Dataset
+        self.classes_, data = self._load(load_labels, X, y, **rows)
         family = Binomial if len(self.classes_) == 2 else Multinomial if joint else OneVsRest
         self.family_ = family().name
         return data

@@ -141,7 +141,7 @@ class CrossValidatedRegression(Regression, CrossValidated):
             require_target(y)
             target = as_real("y", *in_memory(X, y=y))
             rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
-            data: Any = load_data(X, target, family=self._family, **rows)
+            data: Any = self._load(load_data, X, target, family=self._family, **rows)
             if target.ndim == 2 and not self._family._joins_targets:
                 target = target.ravel()
                 message = "A column-vector y was passed when a 1d array was expected."

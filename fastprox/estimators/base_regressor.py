@@ -155,7 +155,7 @@ class FixedAlphaRegression(Regression):
         """
         with self._all_or_nothing():
             rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
-            data = load_data(X, y, family=self._family, multi_output=True, **rows)
+            data = self._load(load_data, X, y, family=self._family, multi_output=True, **rows)
             self._record_features(X, data)
             self._fit_alpha(data, self._specification(), self.alpha)
             # The intercept takes the shapes that it has in scikit-learn.

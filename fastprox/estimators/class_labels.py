@@ -74,6 +74,7 @@ def load_labels(
     class_weight: Any = None,
     joint: bool = True,
     binomial: bool = True,
+    design: Any = None,
 ) -> tuple[NDArray[Any], Dataset]:
     """Return the classes and the data. Two may be `binomial`; else `joint`, or one-vs-rest."""
     require_target(y)
@@ -81,7 +82,7 @@ def load_labels(
         if class_weight is not None:
             raise ValueError("With Dask input, give sample_weight in place of class_weight")
         return _load_remote_labels(X, y, sample_weight=sample_weight, offset=offset)
-    matrix = as_training_design(X)
+    matrix = as_training_design(X if design is None else design)
     y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
     labels = as_labels(y, warn=True)
     check_classification_targets(labels)

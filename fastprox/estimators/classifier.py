@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from fastprox.checks import as_choice
 from fastprox.estimators.base import parameters
 from fastprox.estimators.base_classifier import Classification
+from fastprox.estimators.base_own import OwnModel
 from fastprox.estimators.docstrings import documented
 from fastprox.fitting.solving import Stopping
 from fastprox.naming import public
@@ -18,7 +19,7 @@ _SOFTMAX_TOL_POWER = 1.5
 
 
 @parameters
-class PenalizedClassification(Classification):
+class PenalizedClassification(OwnModel, Classification):
     """A `Classification` under any penalty, which decides what "auto" does with many classes."""
 
     penalty: Penalty | None = dataclasses.field(default=None, kw_only=False)
@@ -60,6 +61,7 @@ class PenalizedClassifier(PenalizedClassification):
     {multiclass}
     {structure}
     {class_weight}
+    {categorical}
     {options}
     {warm_start}
 
@@ -67,6 +69,17 @@ class PenalizedClassifier(PenalizedClassification):
     ----------
     {classes}
     {diagnostics}
+    {levels}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True, as_frame=True)
+    >>> by_feature = fp.penalties.Group(fp.penalties.L1())
+    >>> model = fp.PenalizedClassifier(by_feature, alpha=0.05).fit(X, y)
+    >>> print(model.coef_names_[model.coef_.any(axis=0)], round(model.score(X, y), 2))
+    ['petal length (cm)'] 0.95
     """
 
     alpha: float = 1.0

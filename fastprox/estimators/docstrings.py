@@ -55,6 +55,16 @@ tol : float
     default is 1e-4, as in scikit-learn, the solve aims at the square of `tol` or lower.
 max_iter : int
     The most outer iterations for one alpha. A fit that runs out of them warns.""",
+    "categorical": """
+categorical : list of column names or positions, optional
+    Columns of numbers to treat as factors. A frame's text, and its categories that are not
+    numbers, always are. Each level gets a coefficient; one unseen in training has no effect.""",
+    "levels": """
+coef_names_ : ndarray of str
+    If X was a data frame or had factors, a name for each coefficient: ``column[level]`` for a
+    level. With factors there are more coefficients than `n_features_in_`.
+categories_ : dict
+    The levels of each factor, in the order of their coefficients.""",
     "warm_start": """
 warm_start : bool, default False
     Start from the last fit, if it has the right shape.""",

@@ -49,8 +49,12 @@ def load_data(
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
     multi_output: bool = False,
+    design: Any = None,
 ) -> Dataset:
-    """Check a design and its response. With `multi_output`, each column of `y` is a response."""
+    """Check a design and its response. With `multi_output`, each column of `y` is a response.
+
+    `design` is X with its factors encoded, if it has any.
+    """
     require_target(y)
     if is_dask(X):
         if family._joins_targets:
@@ -61,7 +65,7 @@ def load_data(
             X, y, family=family, sample_weight=sample_weight, offset=offset, trials=trials
         )
         return remote
-    matrix = as_training_design(X)
+    matrix = as_training_design(X if design is None else design)
     y, sample_weight, offset, trials = in_memory(
         X, y=y, sample_weight=sample_weight, offset=offset, trials=trials
     )

@@ -13,6 +13,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from fastprox.checks import as_choice, as_weights
 from fastprox.estimators.base import parameters
 from fastprox.estimators.base_cv import CrossValidated, CrossValidatedRegression, routing_is_enabled
+from fastprox.estimators.base_own import OwnModel, OwnRegression
 from fastprox.estimators.classifier import PenalizedClassification
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.scoring import negated_scores, weights_for
@@ -43,7 +44,7 @@ def _report_unscored(data: LocalDataset, folds: list[Fold], errors: NDArray[Any]
 
 
 @parameters
-class _PenalizedCV(CrossValidated):
+class _PenalizedCV(OwnModel, CrossValidated):
     penalty: Penalty | None = dataclasses.field(default=None, kw_only=False)
     alphas: int | ArrayLike = 100
     eps: float | None = None
@@ -129,13 +130,13 @@ class _PenalizedCV(CrossValidated):
         family = self.family if classes is None else self.family_
         self.path_ = RegularizationPath._from_fits(
             fits[0], fitter.null_loss, family, specification.penalty.convex, names, classes
-        )
+        )._with_factors(self._encoding)
 
 
 @public
 @documented
 @parameters
-class PenalizedRegressorCV(_PenalizedCV, CrossValidatedRegression):
+class PenalizedRegressorCV(OwnRegression, _PenalizedCV, CrossValidatedRegression):
     """Minimise ``mean loss + alpha * penalty(B w - b) + sparsity * sum(|w|)``.
 
     Cross-validation picks alpha.
@@ -151,6 +152,7 @@ class PenalizedRegressorCV(_PenalizedCV, CrossValidatedRegression):
     {family}
     {structure}
     {sparsity}
+    {categorical}
     {options}
     {progress}
 
@@ -159,6 +161,16 @@ class PenalizedRegressorCV(_PenalizedCV, CrossValidatedRegression):
     {chosen}
     {fitted}
     {diagnostics}
+    {levels}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+    >>> model = fp.PenalizedRegressorCV(standardize=True, rule="1se").fit(X, y)
+    >>> print(round(model.alpha_, 1), model.coef_names_[model.coef_ != 0])
+    3.9 ['sex' 'bmi' 'bp' 's3' 's5' 's6']
     """
 
 
@@ -180,6 +192,7 @@ class PenalizedClassifierCV(PenalizedClassification, _PenalizedCV):
     {class_weight}
     {structure}
     {sparsity}
+    {categorical}
     {options}
     {progress}
 
@@ -188,6 +201,16 @@ class PenalizedClassifierCV(PenalizedClassification, _PenalizedCV):
     {chosen}
     {classes}
     {diagnostics}
+    {levels}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> model = fp.PenalizedClassifierCV(alphas=20, scoring="roc_auc", standardize=True).fit(X, y)
+    >>> print(round(-model.cv_mean_.min(), 2))  # the best held-out AUC
+    0.99
     """
 
     # Once the classes are all but separated, a smaller alpha only inflates the coefficients.

@@ -11,6 +11,7 @@ from fastprox import penalties
 from fastprox.checks import as_choice, as_count, as_number
 from fastprox.checks.arrays import as_real
 from fastprox.estimators.base import LinearModel, parameters
+from fastprox.estimators.base_own import OwnRegression
 from fastprox.estimators.base_regressor import FixedAlphaRegression, Regression
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.enet_path import ENET_TOL, ENET_TOL_POWER, enet_path
@@ -73,6 +74,15 @@ class ElasticNet(CoordinateDescentOptions, FixedAlphaRegression):
     ----------
     {fitted}
     {diagnostics}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+    >>> model = fp.ElasticNet(10.0, l1_ratio=0.9, standardize=True).fit(X, y)
+    >>> print(model.feature_names_in_[model.coef_ != 0], round(model.score(X, y), 2))
+    ['bmi' 'bp' 's3' 's4' 's5' 's6'] 0.38
     """
 
     __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
@@ -117,6 +127,15 @@ class Lasso(ElasticNet):
     ----------
     {fitted}
     {diagnostics}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+    >>> model = fp.Lasso(10.0, standardize=True).fit(X, y)
+    >>> print(model.feature_names_in_[model.coef_ != 0], round(model.score(X, y), 2))
+    ['bmi' 'bp' 's3' 's5'] 0.46
     """
 
     l1_ratio: float = dataclasses.field(default=1.0, init=False)
@@ -125,7 +144,7 @@ class Lasso(ElasticNet):
 @public
 @documented
 @parameters
-class Bridge(FixedAlphaRegression):
+class Bridge(OwnRegression, FixedAlphaRegression):
     """Minimise ``mean loss + alpha * sum(|w|^q)``.
 
     Below q = 1 this is not convex, and the fit is a coordinate-wise minimum.
@@ -138,6 +157,7 @@ class Bridge(FixedAlphaRegression):
     q : float, default 0.5
         From 0, which counts the non-zeros, to 2.
     {family}
+    {categorical}
     {options}
     {warm_start}
 
@@ -145,6 +165,16 @@ class Bridge(FixedAlphaRegression):
     ----------
     {fitted}
     {diagnostics}
+    {levels}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+    >>> model = fp.Bridge(100.0, q=0, standardize=True).fit(X, y)
+    >>> print(model.coef_names_[model.coef_ != 0], round(model.score(X, y), 2))
+    ['bmi' 's5'] 0.46
     """
 
     q: float = 0.5
@@ -156,7 +186,7 @@ class Bridge(FixedAlphaRegression):
 @public
 @documented
 @parameters
-class FusedLasso(FixedAlphaRegression):
+class FusedLasso(OwnRegression, FixedAlphaRegression):
     """Minimise ``mean loss + alpha * sum(|D w|^q) + sparsity * sum(|w|)``.
 
     D takes differences between neighbouring coefficients.
@@ -175,6 +205,7 @@ class FusedLasso(FixedAlphaRegression):
     q : float, default 1.0
         From 0 to 2. Below 1 the problem is not convex, and the fit is a local minimum.
     {family}
+    {categorical}
     {options}
     {warm_start}
 
@@ -185,6 +216,16 @@ class FusedLasso(FixedAlphaRegression):
         The rows of D w that are not zero. With `standardize`, w is that of the scaled
         columns, and Dask input gives None.
     {diagnostics}
+    {levels}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(200, 8))
+    >>> model = fp.FusedLasso(0.1).fit(X, X @ [0, 0, 0, 2, 2, 2, 2, 2])
+    >>> print(model.knots_, model.coef_.round(1) + 0)
+    [2] [0. 0. 0. 2. 2. 2. 2. 2.]
     """
 
     sparsity: float = 0.0
@@ -193,7 +234,7 @@ class FusedLasso(FixedAlphaRegression):
     q: float = 1.0
 
     def _differences(self) -> DifferenceOperator:
-        order, size = as_count("order", self.order), self.n_features_in_
+        order, size = as_count("order", self.order), self._n_coefs
         if self.edges is not None and order > 0:
             raise ValueError(f"order must be 0 when there are edges, got {order}")
         return Difference(size, order=order) if self.edges is None else Graph(self.edges, size)
@@ -215,7 +256,7 @@ class FusedLasso(FixedAlphaRegression):
 @public
 @documented
 @parameters
-class PenalizedRegressor(FixedAlphaRegression):
+class PenalizedRegressor(OwnRegression, FixedAlphaRegression):
     """Minimise ``mean loss + alpha * penalty(B w - b)``.
 
     {loss}
@@ -226,6 +267,7 @@ class PenalizedRegressor(FixedAlphaRegression):
     {alpha}
     {family}
     {structure}
+    {categorical}
     {options}
     {warm_start}
 
@@ -233,6 +275,26 @@ class PenalizedRegressor(FixedAlphaRegression):
     ----------
     {fitted}
     {diagnostics}
+    {levels}
+
+    Examples
+    --------
+    A group lasso keeps or drops each factor whole.
+
+    >>> import fastprox as fp
+    >>> import pandas as pd
+    >>> X = pd.DataFrame({"soil": ["clay", "sand"] * 3, "plot": list("aabbcc")})
+    >>> y = [5.0, 1.0, 5.2, 1.2, 4.8, 0.8]
+    >>> whole = fp.penalties.Group(fp.penalties.L1())
+    >>> fp.PenalizedRegressor(whole, alpha=0.1).fit(X, y).summary()
+    PenalizedRegressor: gaussian, alpha 0.1, 2 of 5 features in use
+                 coef
+    (intercept)     3
+    soil[clay]    1.8
+    soil[sand]   -1.8
+    plot[a]         .
+    plot[b]         .
+    plot[c]         .
     """
 
     penalty: Penalty | None = dataclasses.field(default=None, kw_only=False)
@@ -271,6 +333,15 @@ class PoissonRegressor(Regression):
     {diagnostics}
     solver_ : str
         The value of `solver`.
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> import numpy as np
+    >>> young, claims, years = [[0], [0], [1], [1]], [1, 3, 4, 8], [10, 30, 10, 30]
+    >>> model = fp.PoissonRegressor(alpha=0).fit(young, claims, offset=np.log(years))
+    >>> model.predict([[0], [1]]).round(3)  # claims in a year
+    array([0.1, 0.3])
     """
 
     alpha: float = 1.0
@@ -297,7 +368,8 @@ class PoissonRegressor(Regression):
         if not is_dask(y) and y is not None and (counts := as_real("y", y)).ndim == 2:
             y = column_or_1d(counts, warn=True)
         with self._all_or_nothing():
-            data = load_data(X, y, family=self._family, sample_weight=sample_weight, offset=offset)
+            rows: Any = {"sample_weight": sample_weight, "offset": offset}
+            data = self._load(load_data, X, y, family=self._family, **rows)
             self._record_features(X, data)
             self._fit_alpha(
                 data, self._specify(penalties.ElasticNet(1.0, self.l1_ratio)), self.alpha

@@ -9,6 +9,7 @@ from fastprox.estimators.loading import load_data
 from fastprox.families.base import Family, as_family
 from fastprox.families.response import require_trials_allowed
 from fastprox.fitting.datasets import Dataset, require_room_for_path
+from fastprox.fitting.encoding import find_factors
 from fastprox.fitting.jobs import solve_with_progress
 from fastprox.fitting.options import specify
 from fastprox.fitting.path import RegularizationPath
@@ -41,6 +42,7 @@ def regularization_path(
     B: Any = None,
     b: ArrayLike | None = None,
     sparsity: float = 0.0,
+    categorical: Any = None,
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
@@ -70,6 +72,7 @@ def regularization_path(
     {grid}
     {structure}
     {sparsity}
+    {categorical}
     sample_weight, offset, trials : array of shape (n_samples,), optional
         As for `PenalizedRegressor.fit`. A multinomial offset has a column for each class.
     {options}
@@ -81,11 +84,13 @@ def regularization_path(
     """
     checked = as_family(family)
     stopping = Stopping(tol, max_iter, has_gap=checked._has_gap)
-    classes, data = _load(X, y, checked, trials, sample_weight=sample_weight, offset=offset)
+    encoding = find_factors(X, categorical)
+    rows = {"sample_weight": sample_weight, "offset": offset}
+    classes, data = _load(X, y, checked, trials, design=encoding and encoding.design(X), **rows)
     specification = specify(
         data.n_features,
         penalty,
-        feature_names=getattr(X, "columns", None),
+        feature_names=encoding.names() if encoding else getattr(X, "columns", None),
         B=B,
         b=b,
         sparsity=sparsity,
@@ -101,4 +106,5 @@ def regularization_path(
     fits = solve_with_progress(stopping, fitter, grid, progress)
     check_convergence(fits)
     convex, names = specification.penalty.convex, column_names(X)
-    return RegularizationPath._from_fits(fits, fitter.null_loss, family, convex, names, classes)
+    path = RegularizationPath._from_fits(fits, fitter.null_loss, family, convex, names, classes)
+    return path._with_factors(encoding)

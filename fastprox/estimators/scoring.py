@@ -57,7 +57,9 @@ def negated_scores(
 ) -> Measure:
     """Return the `Measure` that shows the scorer a copy of the estimator at each alpha."""
     template, configuration = copy.copy(estimator), get_config()
-    template.__dict__.pop("feature_names_in_", None)  # the folds are plain matrices
+    # The folds are plain matrices, with their factors encoded.
+    template.__dict__.pop("feature_names_in_", None)
+    vars(template).update(n_features_in_=estimator._n_coefs, categories_={}, _had_offset=False)
     classes = getattr(estimator, "classes_", None)
     scorer = scorer if classes is None else _knowing_classes(scorer, classes)
     metric = getattr(getattr(scorer, "_score_func", None), "__name__", None)

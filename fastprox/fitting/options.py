@@ -64,7 +64,8 @@ def specify(
     penalty = L1() if penalty is None else penalty
     if not isinstance(penalty, Penalty):
         raise TypeError(f"penalty must be None or come from fastprox.penalties, got {penalty!r}")
-    feature_names = None if feature_names is None else list(feature_names)
+    if not isinstance(feature_names, list | None):
+        feature_names = list(feature_names)
     size, names = n_features, feature_names  # of the entries of B w - b
     if B is not None:
         names, B = labels_of(B), _check_operator(B, n_features, feature_names)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from fastprox.checks import as_number
 from fastprox.families.base import Family
 from fastprox.families.one_vs_rest import stored_family
+from fastprox.fitting.encoding import Encoding
 from fastprox.fitting.prediction import check_offset, linear_predictor, predict_mean
 from fastprox.fitting.problem import Fits
 from fastprox.fitting.tables import as_design, column_names, is_dask, require_finite_design
@@ -46,9 +47,11 @@ class RegularizationPath:
     convex : bool
         Whether the penalty is convex. If not, the path may jump.
     feature_names : ndarray of str, or None
-        The columns of X, if it was a data frame.
+        The columns of X, if it was a data frame. A factor has ``column[level]`` for each level.
     classes : ndarray of shape (n_classes,), or None
         The sorted labels, if y held labels.
+    columns, categories : list and dict, or None
+        If X had factors: its columns, and the levels of each factor.
     """
 
     alphas: Vector
@@ -62,6 +65,8 @@ class RegularizationPath:
     convex: bool
     feature_names: NDArray[np.object_] | None
     classes: NDArray[Any] | None = None
+    columns: list[Any] | None = None
+    categories: dict[Any, NDArray[Any]] | None = None
 
     @classmethod
     def _from_fits(
@@ -85,6 +90,12 @@ class RegularizationPath:
             feature_names=names,
             classes=classes,
         )
+
+    def _with_factors(self, encoding: Encoding | None) -> Self:
+        if encoding is None:
+            return self
+        names = np.array([str(name) for name in encoding.names()], object)
+        return dataclasses.replace(self, feature_names=names, **encoding._asdict())
 
     @property
     def n_nonzero(self) -> Indices:
@@ -155,12 +166,15 @@ class RegularizationPath:
     def _check_design(self, X: Any) -> Any:
         if is_dask(X):
             raise TypeError("A path predicts in memory: compute X, or call this on each block")
-        matrix, names, width = as_design(X), column_names(X), self.coefs.shape[-1]
+        names, expected = column_names(X), self.columns or self.feature_names
+        named = names is not None and expected is not None and isinstance(expected[0], str)
+        if named and len(names) == len(expected) and np.any(names != expected):
+            raise ValueError("X must have the columns that the path was fitted on, in their order")
+        if self.columns and self.categories:
+            return Encoding(self.columns, self.categories).design(X)
+        matrix, width = as_design(X), self.coefs.shape[-1]
         if matrix.shape[1] != width:
             raise ValueError(f"X must have {width} columns, got {matrix.shape[1]}")
-        named = names is not None and self.feature_names is not None
-        if named and np.any(names != self.feature_names):
-            raise ValueError("X must have the columns that the path was fitted on, in their order")
         require_finite_design(matrix)
         return matrix
 

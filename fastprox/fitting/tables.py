@@ -7,6 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from fastprox.checks import AnyMatrix, as_matrix, require_finite
+from fastprox.fitting.frames import blame_columns, is_frame, warn_of_dates
 
 
 def is_dask(value: Any) -> bool:
@@ -23,11 +24,17 @@ def column_names(X: Any) -> NDArray[np.object_] | None:
 
 
 def as_design(X: Any) -> AnyMatrix:
-    """Convert X, leaving NaN and inf to whoever reads it first."""
-    if hasattr(X, "columns") and hasattr(X, "sparse"):  # a pandas frame of sparse columns
-        holes_are_zero = all(dtype.fill_value == 0 for dtype in X.dtypes)
-        X = X.sparse.to_coo() if holes_are_zero else X
-    return as_matrix("X", X, check_finite=False, design=True)
+    """Convert X. Unless it is a frame, NaN and inf are left to whoever reads it first."""
+    if not is_frame(X) or is_dask(X):
+        return as_matrix("X", X, check_finite=False, design=True)
+    is_sparse = hasattr(X, "sparse") and all(dtype.fill_value == 0 for dtype in X.dtypes)
+    try:
+        matrix = as_matrix("X", X.sparse.to_coo() if is_sparse else X, design=True)
+    except (TypeError, ValueError):
+        blame_columns(X)
+        raise
+    warn_of_dates(X)
+    return matrix
 
 
 def require_finite_design(X: AnyMatrix) -> None:

@@ -42,7 +42,14 @@ ESTIMATORS = [
 ]
 
 
-@parametrize_with_checks(ESTIMATORS)
+def expected_failures(estimator):
+    if is_classifier(estimator) or not hasattr(estimator, "categorical"):
+        return {}
+    reason = "Our own regressors give their linear predictor by decision_function."
+    return {"check_regressors_no_decision_function": reason}
+
+
+@parametrize_with_checks(ESTIMATORS, expected_failed_checks=expected_failures)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

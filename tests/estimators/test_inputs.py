@@ -84,7 +84,7 @@ def test_ambiguous_data_are_refused_with_the_cause(entry):
         (spoiled(X, 1j), y, "complex"),
         (np.ma.masked_equal(X, 0), y, "X has masked"),
         (X, np.ma.masked_equal(y, 0), "y has masked"),
-        (pd.DataFrame(X).assign(city="Oslo").rename(columns=str), y, "text"),
+        (pd.DataFrame(X).assign(city="Oslo").to_numpy(), y, "text"),
         (pd.DataFrame(spoiled(X, np.nan)).astype("Int64"), y, "NaN"),
         (corrupt(), y, "corrupt"),
         (X[:, 0], y, "two-dimensional"),
