@@ -14,7 +14,10 @@ from fastprox.kernels.interfaces import Likelihood, LinkFunctions
 from fastprox.penalties.parameters import Parameterized, unwritten
 
 # What holds for one loss only. A subclass that changes the loss does not inherit these.
-_TIED_TO_THE_LOSS = ("quadratic", "conjugate_at", "_gap_at", "_has_gap", "_link", "_well_curved")
+_TIED_TO_THE_LOSS = (
+    *("quadratic", "conjugate_at", "_gap_at", "_has_gap"),
+    *("_link", "_well_curved", "_hinge"),
+)
 # Over a move of the predictor this short, the curvature hardly changes.
 _SHORT_MOVE = 1e-4
 # A least loss below this is only where the search for it gave up.
@@ -116,6 +119,11 @@ class Family(Parameterized):
     def _has_identity_link(self) -> bool:
         """Whether eta is in the units of y. If not, a change of 1 in eta is a large one."""
         return type(self).mean_at is Family.mean_at
+
+    @property
+    def _hinge(self) -> tuple[float, float] | None:
+        """The slopes under and over eta = y, if the loss is straight on both sides of it."""
+        return None
 
     def _link_functions(self) -> LinkFunctions:
         return handle(mix(NumericalLink, self), LinkFunctions)

@@ -63,6 +63,7 @@ def _structured(problem: Problem) -> Backend:
 
 
 _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] = [
+    (lambda problem: problem.null.response.family._hinge is not None, _structured),
     (lambda problem: acts_on_columns(problem.specification), WorkingSetBackend),
     (_is_chain_of_like_columns, lambda problem: WorkingSetBackend(problem, chained=True)),
     (lambda problem: True, _structured),

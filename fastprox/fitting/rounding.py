@@ -25,6 +25,8 @@ def curvature_along(
 
     The first entry of a point or a step is its intercept.
     """
+    if response.family._hinge:  # a fit rests on its kinks
+        return np.full(len(points), np.inf)
     both = np.stack([points, steps])
     columns = both.reshape(-1, both.shape[-1])[:, 1:].T.astype(X.dtype)  # for one quick pass
     etas, moves = ((X @ columns).reshape(-1, *both.shape[:-1]) + both[..., 0]).swapaxes(0, 1)

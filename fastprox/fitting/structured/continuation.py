@@ -11,6 +11,7 @@ import numpy as np
 
 from fastprox.fitting.problem import Fits, Point, Problem
 from fastprox.fitting.structured.existence import is_infeasible, is_separated
+from fastprox.fitting.structured.hinge_loss import HingeSolver
 from fastprox.fitting.structured.method_choice import Solution, Solver
 from fastprox.fitting.structured.row_form import Penalization, RowForm
 from fastprox.fitting.structured.threshold import (
@@ -47,6 +48,10 @@ class StructuredBackend:
         self._threshold: float | None = None
         self._flat: Solution | None = None
         self._ladder: list[Vector] = []
+
+    def _solver(self) -> Solver:
+        hinged = self._problem.null.response.family._hinge
+        return (HingeSolver if hinged else Solver)(self._problem, self._form)
 
     def _flat_fit(self, solver: Solver) -> Solution | None:
         """Return the fit with every term zero, or None if b or the bounds rule that out."""
@@ -109,7 +114,7 @@ class StructuredBackend:
         return raise_bound(fit, bound, bound(x), x) if bound(x) > 0 else 0.0
 
     def _find_threshold(self) -> float:
-        form, solver = self._form, Solver(self._problem, self._form)
+        form, solver = self._form, self._solver()
         function, flat = form.function, self._flat_fit(solver)
         if flat is None:
             return _NEARLY_FLAT * rough_threshold(solver, self._origin)
@@ -157,7 +162,7 @@ class StructuredBackend:
 
     def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
         null, specification, x = self._problem.null, self._problem.specification, self._origin
-        solver, width = Solver(self._problem, self._form), len(specification.lower)
+        solver, width = self._solver(), len(specification.lower)
         fits = Fits.empty(alphas, width)
         with np.errstate(all="ignore"):  # overflow in a trial is expected, and never kept
             if start is not None:

@@ -29,6 +29,7 @@ from fastprox.kernels.structured.loss_search import LossSearch, StepFinder
 from fastprox.kernels.structured.multiplier_method import MultiplierMethod
 from fastprox.kernels.structured.reweighting import INNER_ITERATIONS, INNER_TOL, Reweighting
 from fastprox.kernels.structured.row_penalties import ConcaveTerms, RowPenalty, RowProx
+from fastprox.kernels.structured.saddle_point import NewtonSystem
 
 # A tiny column that rows tie to others moves on their scale, down to this share of it.
 _LEAST_TIED_CURVATURE = 1e-6
@@ -75,15 +76,23 @@ class Solver:
             "units": self.units,
             "shift": form.shift,
             "ties": form.ties,
+            "n_loss_rows": 0,
         }
+        self._fields["loss_rows"] = self._fields["design"]
         self._line_search = build(LossSearch, StepFinder, self._fields)
         self._systems: Any = None
 
+    def multiply(self, x: Vector) -> Vector:
+        """Return A x."""
+        out = np.empty(self.problem.design.shape[0])
+        calls.multiply(self._fields["design"], x[: self.width], out)
+        out += x[self.width :].sum()
+        return out
+
     def differentiate(self, x: Vector) -> tuple[float, Vector]:
         """Return the loss, and its gradient in the predictor."""
-        eta, theta, curvature = np.empty((3, self.problem.design.shape[0]))
-        calls.multiply(self._fields["design"], x[: self.width], eta)
-        eta += self._fields["offset"] + x[self.width :].sum()
+        eta = self.multiply(x) + self._fields["offset"]
+        theta, curvature = np.empty((2, len(eta)))
         return calls.differentiate(self.problem.null.likelihood, eta, theta, curvature), theta
 
     def gradient(self, x: Vector) -> Vector:
@@ -91,6 +100,15 @@ class Solver:
         gradient = np.full(self.size, theta.sum())
         calls.multiply_transposed(self._fields["design"], theta, gradient[: self.width])
         return gradient
+
+    def slope_from(self, start: Vector) -> Callable[[Vector], float]:
+        """Return the loss's derivative along a step from `start`."""
+        gradient = self.gradient(start)
+        return lambda dx: float(gradient @ dx)
+
+    def kinks(self, x: Vector) -> int:
+        """Return the number of rows whose loss has no one slope at x."""
+        return 0
 
     def residuals(self, x: Vector) -> Vector:
         return self.form.residuals(x, np.minimum(self.units, np.abs(x[: self.width]).max()))
@@ -100,7 +118,8 @@ class Solver:
 
     def _shared(self, penalization: Penalization) -> dict[str, Any]:
         """Return the fields of a `Composite`, and fit the metric, which all share, to its rows."""
-        form, weights = self.form, penalization.high - penalization.low
+        form = self.form
+        weights = (penalization.high - penalization.low)[: len(form.shift)]
         weights[: penalization.n_term_rows] = np.inf
         # A hinge of slope a confines a move as a curvature of a^2 / scale would.
         slopes = form.magnitudes.T @ np.where(form.lengths > 1, weights, 0.0)
@@ -110,6 +129,16 @@ class Solver:
         more: dict[str, Any] = {"terms": handle(penalization.terms, RowPenalty)}
         more |= {"stiffness": 1 / np.where(softness > 0, softness, 1.0)}
         return self._fields | penalization._asdict() | more
+
+    def _with_loss_rows(self, penalization: Penalization) -> Penalization:
+        """A loss that is itself rows changes this, and the next two, for the methods."""
+        return penalization
+
+    def _method_fields(self, shared: dict[str, Any]) -> dict[str, Any]:
+        return shared
+
+    def _newton_systems(self, shared: dict[str, Any]) -> Iterator[tuple[NewtonSystem, bool]]:
+        return newton_systems(self.problem.design, self.form, shared)
 
     @functools.cached_property
     def _fusion(self) -> dict[str, Any] | None:
@@ -149,12 +178,12 @@ class Solver:
     def _methods(self, penalization: Penalization, has_gap: bool, z: Vector) -> Iterator[Method]:
         """Yield the methods that apply, fastest first. Each is compiled only when it is reached."""
         form, shared, hinges = self.form, self._shared(penalization), not penalization.n_term_rows
-        fields = shared | {"multipliers": z}
+        fields = self._method_fields(shared) | {"multipliers": z}
         searching = fields | {"line_search": self._line_search}
         if hinges and form.splits and self._fusion is not None:
             yield build(FusedClusters, Method, searching, **self._fusion)
         # A system does not depend on alpha, so the copy of the iterator keeps them for later.
-        pending = self._systems or newton_systems(self.problem.design, form, shared)
+        pending = self._systems or self._newton_systems(shared)
         systems, self._systems = itertools.tee(pending)
         for system, factorized in systems:
             if hinges and factorized:
@@ -171,15 +200,15 @@ class Solver:
 
     def _run(
         self,
-        methods: Callable[[Vector], Iterator[Method]],
+        methods: Iterator[Method],
+        z: Vector,
         start: Vector,
         tol: float,
         max_iter: int,
     ) -> Solution:
         """Run methods until one converges. None ends at a higher point than it started from."""
-        x, z = start.copy(), np.zeros(len(self.form.shift))
-        gap, spent, ending = math.inf, 0, status.ITERATION_LIMIT
-        for method in methods(z) if max_iter else ():
+        x, gap, spent, ending = start.copy(), math.inf, 0, status.ITERATION_LIMIT
+        for method in methods if max_iter else ():
             found, n_iter, ending = run_method(method, x, tol, max_iter - spent)
             gap, spent = float(np.minimum(gap, found)), spent + n_iter
             if ending == status.CONVERGED or spent >= max_iter:
@@ -194,7 +223,9 @@ class Solver:
         max_iter: int = INNER_ITERATIONS,
         has_gap: bool = True,
     ) -> Solution:
-        found = self._run(lambda z: self._methods(penalization, has_gap, z), start, tol, max_iter)
+        penalization = self._with_loss_rows(penalization)
+        z = np.zeros(len(penalization.low))
+        found = self._run(self._methods(penalization, has_gap, z), z, start, tol, max_iter)
         return found if has_gap or not penalization.n_term_rows else found._replace(gap=math.nan)
 
     def reweight(
@@ -202,7 +233,7 @@ class Solver:
     ) -> tuple[Penalization, Solution]:
         """Descend on a concave penalty; return the last convex problem too."""
         form, concave, levels = self.form, self.form.at(alpha), self.form.levels(alpha)
-        convex = form.lasso(levels)
+        convex = self._with_loss_rows(form.lasso(levels))
         fields = self._shared(concave) | {
             "concave": handle(form.termwise(form.function, form.levels(alpha)), ConcaveTerms),
             "slope_at_zero": float(form.function.slope_at_zero),
@@ -213,10 +244,8 @@ class Solver:
             "convex_low": convex.low,
             "convex_high": convex.high,
         }
-
-        def methods(z: Vector) -> Iterator[Method]:
-            for method in self._methods(convex, True, z):
-                yield build(Reweighting, Method, fields, convex=method)
-
-        solution = self._run(methods, start, tol, max_iter)
+        z = np.zeros(len(convex.low))
+        inner = self._methods(convex, True, z)
+        methods = (build(Reweighting, Method, fields, convex=method) for method in inner)
+        solution = self._run(methods, z, start, tol, max_iter)
         return form.lasso(levels), solution

@@ -54,12 +54,12 @@ def convex_threshold(
     slope: Callable[[Vector], Any],
 ) -> float:
     """Return the threshold of convex problems whose penalty rises from zero at this `slope`."""
-    form, rest, gradient = solver.form, solver.form.at(0.0), solver.gradient(flat)
+    form, rest, loss_slope = solver.form, solver.form.at(0.0), solver.slope_from(flat)
     base, has_gap = rest.value(solver.residuals(flat)), form.splits or form.function.has_conjugate
 
     def bound(x: Vector) -> float:
         t = solver.residuals(x)
-        rise, gain = slope(t[: form.count]), base - rest.value(t) - float(gradient @ (x - flat))
+        rise, gain = slope(t[: form.count]), base - rest.value(t) - loss_slope(x - flat)
         gain -= _GAIN_ROUNDING * (base + solver.scale)
         return gain / rise if 0 < rise < np.inf and gain > 0 else 0.0
 
@@ -78,7 +78,8 @@ def lasso_threshold(solver: Solver, flat: Solution) -> float:
     if flat.status == status.CONVERGED and form.lengths[zero].all():
         # Rows that each start in a column of their own are independent, with unique multipliers.
         leads = form.matrix.indices[form.matrix.indptr[:-1][zero]]
-        if len(np.unique(leads)) == len(leads):
+        # So are the loss's, if it has no more kinks than there are unknowns left.
+        if len(np.unique(leads)) == len(leads) <= solver.size - solver.kinks(flat.x):
             return float((form.sizes(flat.multipliers) / factors).max(initial=0, where=factors > 0))
     return convex_threshold(
         solver,

@@ -5,7 +5,7 @@
 x holds the coefficients of the centred and scaled columns, then the intercept if there is one.
 Each row of K is a *hinge*, the maximum of z t over low <= z <= high: [-a, a] gives a |t|, a
 half-line a bound, the whole line t = 0, and [0, 0] nothing. The first rows may instead belong to
-`terms`, which is any other penalty.
+`terms`, which is any other penalty. The last may be those of a hinge loss; see `loss_rows`.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from fastprox.jit import Compiled, Flags, Indices, Interface, Vector, kernel, routine
 from fastprox.kernels.interfaces import Likelihood, Operator
-from fastprox.kernels.linalg.vectors import assign, fill, total, zeros
+from fastprox.kernels.linalg.vectors import add_scaled, assign, fill, total, zeros
 from fastprox.kernels.structured.row_penalties import RowPenalty
 
 # The relative rounding error of a short sum.
@@ -80,6 +80,8 @@ class Composite(Compiled):
     high: Vector
     terms: RowPenalty
     n_term_rows: int
+    loss_rows: Operator  # the last rows of K, which `indptr` leaves empty
+    n_loss_rows: int
 
     def multiply_design(self, x: Vector) -> Vector:
         """Return A x."""
@@ -109,10 +111,16 @@ class Composite(Compiled):
         for row in range(len(out)):
             for k in range(self.indptr[row], self.indptr[row + 1]):
                 out[row] += self.entries[k] * x[self.indices[k]]
+        if self.n_loss_rows:
+            self.loss_rows.multiply(x, out[len(out) - self.n_loss_rows :])
         return out
 
     def add_transposed_rows(self, out: Vector, z: Vector) -> None:
         """Set out += K'z."""
+        if self.n_loss_rows and len(z):
+            pull = np.empty(len(out))
+            self.loss_rows.multiply_transposed(z[len(z) - self.n_loss_rows :], pull)
+            add_scaled(out, 1.0, pull)
         for row in range(len(z)):
             for k in range(self.indptr[row], self.indptr[row + 1]):
                 out[self.indices[k]] += self.entries[k] * z[row]
@@ -135,6 +143,10 @@ class Composite(Compiled):
             size += abs(self.entries[k]) * sizes[self.indices[k]]
         return size
 
+    def loss_row_size(self, row: int) -> float:
+        """Return what stands in for the magnitudes that `row_size` misses in a row of the loss."""
+        return self.scale if row >= len(self.shift) - self.n_loss_rows else 0.0
+
     def row_rounding(self, x: Vector) -> Vector:
         """Return the size below which each row is zero for all that doubles can tell."""
         largest, sizes, out = 0.0, np.empty(len(x)), np.empty(len(self.shift))
@@ -143,7 +155,7 @@ class Composite(Compiled):
         for j in range(len(x)):
             sizes[j] = abs(x[j]) + min(self.units[j], largest)
         for row in range(len(out)):
-            out[row] = ROUNDING * self.row_size(row, sizes)
+            out[row] = ROUNDING * (self.row_size(row, sizes) + self.loss_row_size(row))
         return out
 
     def residuals(self, x: Vector) -> Vector:
@@ -158,7 +170,8 @@ class Composite(Compiled):
 
     def relative_cost(self, row: int) -> float:
         """Return the most that a hinge costs at a typical x, relative to the null loss."""
-        return (self.high[row] - self.low[row]) * self.row_size(row, self.units) / self.scale
+        size = self.row_size(row, self.units) + self.loss_row_size(row)
+        return (self.high[row] - self.low[row]) * size / self.scale
 
     def slope(self, row: int, value: float) -> float:
         """Return a hinge's slope on the side of `value`, or 0 at 0."""

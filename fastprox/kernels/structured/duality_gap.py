@@ -67,6 +67,8 @@ class Certified(Composite):
         for i in range(len(theta)):  # in a perfect fit theta is itself rounding error
             if self.weights[i] > 0:
                 square += (theta[i] ** 2 + self.null_gradient[i] ** 2) / self.weights[i]
+        for row in range(len(z) - self.n_loss_rows, len(z)):
+            square += self.high[row] - self.low[row]
         relative_error = _BALANCED * math.sqrt(square / self.null_curvature)
         for _ in range(_CORRECTIONS):
             sums = zeros(size)
