@@ -11,6 +11,7 @@ import numpy as np
 
 from fastprox.fitting.backends import choose_backend, is_plain_chain
 from fastprox.fitting.null_model import fit_null_model
+from fastprox.fitting.orthonormal import orthonormalize
 from fastprox.fitting.problem import Fits, GlmData, Point, Problem, Specification
 from fastprox.jit import Vector
 from fastprox.kernels import status
@@ -26,6 +27,10 @@ class PathDriver:
     def __init__(self, data: GlmData, specification: Specification) -> None:
         center, X = specification.fit_intercept, data.X
         self._null = null = fit_null_model(data.response, center)
+        self._basis = None
+        if getattr(specification.penalty, "orthonormalize", False):
+            weights = null.response.weights
+            X, specification, self._basis = orthonormalize(X, weights, specification, center)
         # Summing runs of columns would cost a pass over a CSR matrix for each run.
         X = X.tocsc() if hasattr(X, "tocsc") and is_plain_chain(specification) else X
         self._design = design = Design(
@@ -62,6 +67,7 @@ class PathDriver:
             fits.intercepts[:], fits.statuses[:] = null.intercept, status.UNBOUNDED
             fits.losses[:] = fits.gaps[:] = null.loss
         else:
+            start = self._basis.to_new(*start) if self._basis and start is not None else start
             point = None if start is None else self._scaled(*start)
             fits = self._backend.solve(alphas, point, tol, max_iter)
         return self._unscaled(fits)
@@ -103,6 +109,9 @@ class PathDriver:
             np.copyto(coefs, upper, where=above | (coefs > upper))
         # Not a BLAS product, whose threads would go on spinning against the next solve's.
         intercepts += null.removed_mean - np.einsum("...j,j->...", coefs, design.means)
+        if self._basis:
+            coefs, intercepts = self._basis.to_old(coefs, intercepts)
+            fits = dataclasses.replace(fits, coefs=coefs, intercepts=intercepts)
         if null.response.family.has_classes:
             intercepts -= intercepts.mean(axis=1, keepdims=True)
         return fits

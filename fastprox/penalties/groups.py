@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from fastprox.checks import as_number
+from fastprox.checks import as_flag, as_number
 from fastprox.checks.labels import align, labels_of
 from fastprox.jit import Indices, Vector, handle
 from fastprox.kernels.interfaces import ScalarFunction
@@ -169,10 +169,16 @@ class Group(GroupedPenalty):
         The size of consecutive blocks, a label for each coordinate, or lists that
         hold each coordinate's index exactly once. Estimators and paths match a Series
         or dict of labels to the columns of a data frame. By default each feature is a group.
+    orthonormalize : bool, default False
+        Replace ``||w_g||`` by the weighted root mean square of ``X_g w_g``, centred if there
+        is an intercept, as grpreg does. The fit then does not depend on how a group is coded
+        or scaled, and its columns may be dependent. Only for estimators and paths in memory,
+        without bounds or B. It takes a copy of X.
     """
 
     penalty: SeparablePenalty
     groups: Any = None
+    orthonormalize: bool = False
 
     def __post_init__(self) -> None:
         require_penalty("penalty", self.penalty)
@@ -182,6 +188,15 @@ class Group(GroupedPenalty):
                 "not; a penalty of your own says that it is with `even = True`"
             )
         self._set("groups", as_groups(self.groups))
+        as_flag("orthonormalize", self.orthonormalize)
+
+    def compiled_fields(self) -> dict[str, Any]:
+        if self.orthonormalize:
+            raise ValueError(
+                "Group(orthonormalize=True) depends on X, so it has no value or prox of its own: "
+                "pass it directly to an estimator or a path, with the rows in memory"
+            )
+        return GroupedPenalty.compiled_fields(self)
 
     @property
     def radial(self) -> SeparablePenalty:
