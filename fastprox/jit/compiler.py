@@ -45,6 +45,12 @@ def inlined(function: Function) -> Function:
     return function
 
 
+def outlined(function: Function) -> Function:
+    """Keep one copy of this function in each entry point: vectorising a loop is slow."""
+    function.never_inlined = True  # type: ignore[attr-defined]
+    return function
+
+
 def someone_is_watching() -> bool:
     """Say whether standard error goes to a terminal or a notebook."""
     try:

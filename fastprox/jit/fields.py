@@ -15,10 +15,10 @@ from numba import from_dtype, types
 from numba.core import cgutils
 from numba.core.runtime import _nrt_python
 from numba.extending import lower_getattr_generic, lower_setattr_generic, models, register_model
-from numba.np.arrayobj import populate_array
 
 from fastprox.jit.control import POINTER, word_at
 from fastprox.jit.interfaces import Interface
+from fastprox.jit.views import make_view
 
 _OBJECT_HEADER_BYTES = object.__basicsize__
 _FLOATS, _BOOLEANS, _INTEGERS = (float, np.floating), (bool, np.bool_), (int, np.integer)
@@ -115,14 +115,7 @@ def _emit_read(context: Any, builder: Any, self_type: SelfType, block: Any, name
         value = load(0, kind)
         return cgutils.is_not_null(builder, value) if kind == types.boolean else value
     shape = [load(1 + axis, types.int64) for axis in range(kind.ndim)]
-    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
-    strides = [context.get_constant(types.intp, itemsize)]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    array = context.make_array(kind)(context, builder)
-    # The view is borrowed, so using it costs no reference counting.
-    populate_array(array, load(0, types.CPointer(kind.dtype)), shape, strides, itemsize, None)
-    return array._getvalue()
+    return make_view(context, builder, kind, load(0, types.CPointer(kind.dtype)), shape)
 
 
 @lower_setattr_generic(SelfType)

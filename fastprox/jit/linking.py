@@ -11,8 +11,10 @@ from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.typed_passes import NativeLowering
 
 from fastprox.jit.inference import TYPING
+from fastprox.jit.lowering import ShortLowering
 
 # The package's routines have no closures, `with` blocks or array expressions to fuse.
 _IDLE_PASSES = re.compile("Lifting|Closure|Inlinable|Literal|MakeFunc|NopythonRewrites|Annotate")
@@ -72,7 +74,9 @@ class Pipeline(Compiler):
         if state.func_id.modname.startswith("fastprox."):
             state.typingctx = TYPING
             pipeline.passes = [
-                step for step in pipeline.passes if not _IDLE_PASSES.search(step[0].__name__)
+                (ShortLowering if step is NativeLowering else step, title)
+                for step, title in pipeline.passes
+                if not _IDLE_PASSES.search(step.__name__)
             ]
             pipeline.finalize()
         return [pipeline]

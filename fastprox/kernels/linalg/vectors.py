@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from fastprox.jit import Indices, Matrix, Vector, routine, vectorized
+from fastprox.jit import Indices, Matrix, Vector, outlined, routine, vectorized
 
 
 @routine
 @vectorized
+@outlined
 def dot(a: Vector, b: Vector) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -16,6 +17,7 @@ def dot(a: Vector, b: Vector) -> float:
 
 @routine
 @vectorized
+@outlined
 def total(a: Vector) -> float:
     result = 0.0
     for i in range(len(a)):
@@ -25,6 +27,7 @@ def total(a: Vector) -> float:
 
 @routine
 @vectorized
+@outlined
 def add_scaled(target: Vector, scale: float, source: Vector) -> None:
     """Set target += scale * source."""
     for i in range(len(target)):
@@ -32,18 +35,21 @@ def add_scaled(target: Vector, scale: float, source: Vector) -> None:
 
 
 @routine
+@outlined
 def rescale(target: Vector, scale: float) -> None:
     for i in range(len(target)):
         target[i] *= scale
 
 
 @routine
+@outlined
 def assign(target: Vector, source: Vector) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
 @routine
+@outlined
 def fill(target: Vector, value: float) -> None:
     for i in range(len(target)):
         target[i] = value
