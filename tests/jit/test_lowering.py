@@ -40,7 +40,7 @@ def _exercise(matrix, row, start, stop, out):
 
 # Only code that the package claims as its own takes the short forms.
 for _function in (_checksum, _tail, _exercise):
-    _function.py_func.__module__ = "fastprox.outside"
+    _function.py_func.__module__ = "fastprox.jit.lowering"
 
 
 @kernel
