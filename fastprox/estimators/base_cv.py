@@ -16,6 +16,7 @@ from fastprox.checks.arrays import as_real, require_some_weight
 from fastprox.estimators.base import LinearModel, parameters
 from fastprox.estimators.base_regressor import Regression
 from fastprox.estimators.loading import in_memory, load_data, require_target
+from fastprox.families.survival import as_survival_target
 from fastprox.fitting.cross_validation import Measure, evaluate_fold
 from fastprox.fitting.datasets import LocalDataset, require_room_for_path
 from fastprox.fitting.folds import Fold, as_rows, screen_events
@@ -126,6 +127,7 @@ class CrossValidatedRegression(Regression, CrossValidated):
         *,
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
         **params: Any,
     ) -> Self:
         """Score every alpha on every fold, and keep the fit to all rows at the chosen one.
@@ -139,15 +141,17 @@ class CrossValidatedRegression(Regression, CrossValidated):
         with self._all_or_nothing():
             params = self._for_rows_in_memory(X, params)
             require_target(y)
-            target = as_real("y", *in_memory(X, y=y))
+            (target,), timed = in_memory(X, y=y), self._family._has_risk_sets
+            target = as_survival_target(target) if timed else as_real("y", target)
             rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
-            data: Any = self._load(load_data, X, target, family=self._family, **rows)
-            if target.ndim == 2 and not self._family._joins_targets:
+            data: Any = self._load(load_data, X, target, family=self._family, strata=strata, **rows)
+            if target.ndim == 2 and not (self._family._joins_targets or timed):
                 target = target.ravel()
                 message = "A column-vector y was passed when a 1d array was expected."
                 warn(message, DataConversionWarning)
             self._record_features(X, data)
             self._select(data, target, params, sample_weight, trials)
+            self._record_baseline(data)
         return self
 
     def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:

@@ -1,5 +1,6 @@
 """Predictions and scores of a regression in any family."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
@@ -9,12 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import UndefinedMetricWarning
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
 from fastprox.checks.arrays import as_real
 from fastprox.estimators.base import LinearModel, parameters
 from fastprox.estimators.loading import in_memory, load_data
+from fastprox.estimators.survival_curves import fit_baseline, survival_curves
 from fastprox.families.base import Family, as_family
-from fastprox.families.response import Response, check_response
+from fastprox.families.response import (
+    Response,
+    check_response,
+    require_no_risk_sets,
+    require_trials_allowed,
+)
+from fastprox.families.survival import check_survival, require_strata_allowed
 from fastprox.fitting.null_model import fit_null_model
 from fastprox.fitting.prediction import predict_mean
 from fastprox.fitting.problem import Specification
@@ -31,6 +41,12 @@ def _deviance_explained(response: Response, eta: Any) -> float:
         return float(np.allclose(response.family.mean(eta[kept]), y, rtol=_ROUND_TRIP, atol=0))
     null_deviance = 2 * fit_null_model(response, fit_intercept=True).loss
     return float(1 - response.mean_deviances(eta[:, None])[0] / null_deviance)
+
+
+def _models_survival(model: "Regression") -> bool:
+    with contextlib.suppress(ValueError):  # `fit` reports a bad family
+        return model._family._has_risk_sets
+    return False
 
 
 @parameters
@@ -72,6 +88,52 @@ class Regression(RegressorMixin, LinearModel):
         eta = self._linear_predictor(X, offset)
         return predict_mean(self._family, eta, *in_memory(X, trials=trials))
 
+    @available_if(_models_survival)
+    def predict_survival(
+        self,
+        X: Any,
+        times: ArrayLike,
+        *,
+        offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+    ) -> Any:
+        """Return the chance of no event up to each time, for the Cox family.
+
+        It is ``exp(-risk * H(t))``, where H is Breslow's estimate of the cumulative baseline
+        hazard. The curves step down at the training events, and are flat after the last.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (n_samples, n_features)
+        times : array of shape (n_times,)
+        offset, strata : array of shape (n_samples,), optional
+            `strata` is needed if `fit` had it.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_times)
+        """
+        check_is_fitted(self, "_baseline")
+        return survival_curves(self._baseline, self._log_risks(X, offset), times, strata)
+
+    def _log_risks(self, X: Any, offset: Any) -> Any:
+        if is_dask(X):
+            require_no_risk_sets(self._family, "on Dask input")
+        return self._linear_predictor(X, offset)
+
+    def _record_baseline(self, data: Any) -> None:
+        vars(self).pop("_baseline", None)
+        if self._family._has_risk_sets:
+            self._baseline = fit_baseline(data, self.coef_)
+
+    def _concordance(self, X: Any, y: Any, weights: Any, offset: Any, strata: Any) -> float:
+        eta = self._log_risks(X, offset)
+        share = check_survival(self._family, y, len(eta), weights, None, strata).concordance(eta)
+        if math.isnan(share):
+            message = "The concordance is not defined: y has no event with another row at risk."
+            warnings.warn(message, UndefinedMetricWarning, stacklevel=3)
+        return share
+
     def score(
         self,
         X: Any,
@@ -80,13 +142,22 @@ class Regression(RegressorMixin, LinearModel):
         *,
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> float:
         """Return ``1 - deviance / (deviance of the best constant)``, which is R^2 if Gaussian.
 
         The arguments are those of `fit`. Several targets give the mean of their scores.
         A constant `y` scores 1 if it is predicted exactly and 0 if not. One row gives NaN.
+
+        The Cox family gives Harrell's concordance instead: of the pairs of an event and a row that
+        is at risk beyond it, the weighted share in which the event has the higher risk. Equal
+        risks count half.
         """
         family = self._family
+        require_strata_allowed(family, strata)
+        if family._has_risk_sets:
+            require_trials_allowed(family, trials)
+            return self._concordance(X, y, sample_weight, offset, strata)
         method = "predict" if family._has_identity_link else "_linear_predictor"
         etas, y, sample_weight, trials = self._predictions_beside(
             method, X, offset, y=y, sample_weight=sample_weight, trials=trials
@@ -133,6 +204,7 @@ class FixedAlphaRegression(Regression):
         *,
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> Self:
         """Fit the model. If that fails or is interrupted, the estimator stays as it was.
 
@@ -142,12 +214,15 @@ class FixedAlphaRegression(Regression):
             It is never changed.
         y : array of shape (n_samples,) or (n_samples, n_targets)
             Binomial `y` counts successes out of `trials`. Each target is fitted on its own.
+            For the Cox family the columns are (time, event) or (start, stop, event).
         sample_weight : array of shape (n_samples,), optional
             Not negative; only their proportions matter.
         offset : array of shape (n_samples,), optional
             Added to the linear predictor, such as the log of a Poisson exposure.
         trials : array of shape (n_samples,), optional
             For the binomial family; 1 by default.
+        strata : array of shape (n_samples,), optional
+            For the Cox family: labels of the groups that each have a baseline hazard.
 
         Returns
         -------
@@ -155,11 +230,14 @@ class FixedAlphaRegression(Regression):
         """
         with self._all_or_nothing():
             rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
-            data = self._load(load_data, X, y, family=self._family, multi_output=True, **rows)
+            data = self._load(
+                load_data, X, y, family=self._family, strata=strata, multi_output=True, **rows
+            )
             self._record_features(X, data)
             self._fit_alpha(data, self._specification(), self.alpha)
+            self._record_baseline(data)
             # The intercept takes the shapes that it has in scikit-learn.
-            if not self.fit_intercept:
+            if not self.fit_intercept or self._family._has_risk_sets:
                 self.intercept_ = 0.0
             elif not is_dask(y) and np.asarray(y).ndim == 2:
                 self.intercept_ = np.atleast_1d(self.intercept_)

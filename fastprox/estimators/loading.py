@@ -8,7 +8,13 @@ from numpy.typing import ArrayLike
 from fastprox.checks import as_array, as_weights
 from fastprox.checks.arrays import as_real
 from fastprox.families.base import Family
-from fastprox.families.response import Response, check_response, require_trials_allowed
+from fastprox.families.response import (
+    Response,
+    check_response,
+    require_no_risk_sets,
+    require_trials_allowed,
+)
+from fastprox.families.survival import check_survival, require_some_event, require_strata_allowed
 from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.prediction import check_offset
 from fastprox.fitting.tables import as_training_design, is_dask
@@ -48,6 +54,7 @@ def load_data(
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
     multi_output: bool = False,
     design: Any = None,
 ) -> Dataset:
@@ -56,7 +63,9 @@ def load_data(
     `design` is X with its factors encoded, if it has any.
     """
     require_target(y)
+    require_strata_allowed(family, strata)
     if is_dask(X):
+        require_no_risk_sets(family, "on Dask input")
         if family._joins_targets:
             raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
         from fastprox.distributed.entry import load
@@ -69,6 +78,12 @@ def load_data(
     y, sample_weight, offset, trials = in_memory(
         X, y=y, sample_weight=sample_weight, offset=offset, trials=trials
     )
+    if family._has_risk_sets:
+        require_trials_allowed(family, trials)
+        (strata,) = in_memory(X, strata=strata)
+        survival = check_survival(family, y, matrix.shape[0], sample_weight, offset, strata)
+        require_some_event(survival)
+        return LocalDataset(matrix, [survival])
     targets, size = as_real("y", y), matrix.shape[0]
     if family._joins_targets:
         require_trials_allowed(family, trials)

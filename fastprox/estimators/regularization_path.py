@@ -8,6 +8,7 @@ from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.families.base import Family, as_family
 from fastprox.families.response import require_trials_allowed
+from fastprox.families.survival import require_strata_allowed
 from fastprox.fitting.datasets import Dataset, require_room_for_path
 from fastprox.fitting.encoding import find_factors
 from fastprox.fitting.jobs import solve_with_progress
@@ -18,13 +19,16 @@ from fastprox.fitting.tables import column_names, is_dask
 from fastprox.penalties.base import Penalty
 
 
-def _load(X: Any, y: Any, family: Family, trials: Any, **rows: Any) -> tuple[Any, Dataset]:
+def _load(
+    X: Any, y: Any, family: Family, trials: Any, strata: Any, **rows: Any
+) -> tuple[Any, Dataset]:
     """Return the classes, if the family has any, and the data."""
     if not family.has_classes:
-        return None, load_data(X, y, family=family, trials=trials, **rows)
+        return None, load_data(X, y, family=family, trials=trials, strata=strata, **rows)
     from fastprox.estimators.class_labels import load_labels  # scikit-learn is slow to import
 
     require_trials_allowed(family, trials)
+    require_strata_allowed(family, strata)
     if is_dask(X):
         raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
     return load_labels(X, y, binomial=False, **rows)
@@ -46,6 +50,7 @@ def regularization_path(
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     trials: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
     fit_intercept: bool = True,
     penalty_factor: ArrayLike | None = None,
     standardize: bool = False,
@@ -67,13 +72,14 @@ def regularization_path(
     y : array of shape (n_samples,)
         Binomial `y` counts successes out of `trials`. With ``family="multinomial"`` it
         holds labels of any type, and each class, even of two, has its own coefficients.
+        With ``family="cox"`` it has the columns (time, event) or (start, stop, event).
     {penalty}
     {family}
     {grid}
     {structure}
     {sparsity}
     {categorical}
-    sample_weight, offset, trials : array of shape (n_samples,), optional
+    sample_weight, offset, trials, strata : array of shape (n_samples,), optional
         As for `PenalizedRegressor.fit`. A multinomial offset has a column for each class.
     {options}
     {progress}
@@ -86,7 +92,9 @@ def regularization_path(
     stopping = Stopping(tol, max_iter, has_gap=checked._has_gap)
     encoding = find_factors(X, categorical)
     rows = {"sample_weight": sample_weight, "offset": offset}
-    classes, data = _load(X, y, checked, trials, design=encoding and encoding.design(X), **rows)
+    classes, data = _load(
+        X, y, checked, trials, strata, design=encoding and encoding.design(X), **rows
+    )
     specification = specify(
         data.n_features,
         penalty,

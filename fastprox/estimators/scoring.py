@@ -58,6 +58,7 @@ def negated_scores(
     """Return the `Measure` that shows the scorer a copy of the estimator at each alpha."""
     template, configuration = copy.copy(estimator), get_config()
     # The folds are plain matrices, with their factors encoded.
+    template.__dict__.pop("_baseline", None)  # of an earlier fit
     template.__dict__.pop("feature_names_in_", None)
     vars(template).update(n_features_in_=estimator._n_coefs, categories_={}, _had_offset=False)
     classes = getattr(estimator, "classes_", None)

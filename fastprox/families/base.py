@@ -42,6 +42,8 @@ class Family(Parameterized):
     has_classes: ClassVar[bool] = False
     # Whether y has a column for each output, and all are fitted together.
     _joins_targets: ClassVar[bool] = False
+    # Whether y is times to an event. The loss then couples the rows, and ignores an intercept.
+    _has_risk_sets: ClassVar[bool] = False
     # Whether the curvature is positive, and near enough to a secant's to be used as it is.
     _well_curved: ClassVar[bool] = False
     # Whether the slope is mean - y with a dispersion of 1, and whether the mean is exp(eta).

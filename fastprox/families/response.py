@@ -43,7 +43,7 @@ class Response:
     def losses_and_curvatures(self, etas: NDArray[Any]) -> Iterator[tuple[float, NDArray[Any]]]:
         """Yield the loss and its Hessian's diagonal for each fit, the second axis of `etas`."""
         likelihood, shape = self.likelihood(), self.offset.T.shape
-        eta, gradient, curvature = (np.empty(k * self.offset.size) for k in (1, 1, 2))
+        (eta, gradient), curvature = np.empty((2, self.offset.size)), np.empty(self.n_curvatures)
         for predictor in etas.swapaxes(0, 1):
             eta.reshape(shape)[:] = predictor.T
             loss = differentiate(likelihood, eta, gradient, curvature)
@@ -57,6 +57,11 @@ class Response:
     def n_outputs(self) -> int:
         """The number of linear predictors in each row."""
         return 1 if self.offset.ndim == 1 else int(self.offset.shape[1])
+
+    @property
+    def n_curvatures(self) -> int:
+        """The length of a Hessian's description, which starts with its diagonal."""
+        return self.offset.size * (1 + self.family.has_classes)
 
     @property
     def least_loss(self) -> float:
@@ -96,6 +101,15 @@ def require_trials_allowed(family: Family, trials: Any) -> None:
         )
 
 
+def require_no_risk_sets(family: Family, place: str) -> None:
+    """Refuse a family whose loss is no sum over the rows."""
+    if family._has_risk_sets:
+        raise ValueError(
+            f"The {family.name} family cannot be used {place}: its risk sets couple the rows. "
+            "Use an estimator or regularization_path, with X in memory."
+        )
+
+
 def check_response(
     family: str | Family,
     y: ArrayLike,
@@ -107,7 +121,9 @@ def check_response(
     weights_name: str = "weights",
 ) -> Response:
     """Check observations against their family and against each other."""
-    family, values = as_family(family), as_vector("y", y, size)
+    family = as_family(family)
+    require_no_risk_sets(family, "for a signal")
+    values = as_vector("y", y, size)
     size = len(values)
     row_weights = as_weights(weights_name, weights, size)
     shift = np.zeros(size) if offset is None else as_vector("offset", offset, size, broadcast=True)

@@ -36,6 +36,22 @@ def held_out_deviances(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vec
     )
 
 
+def _added_deviances(data: LocalDataset, fits: Fits, fold: Fold) -> Vector:
+    """Return the deviance that the held-out rows add to the training rows', over their weight.
+
+    Risk sets within a small fold would say little (Verweij and van Houwelingen, 1993).
+    """
+    size = len(data.weights)
+    train, test = (np.bincount(rows, minlength=size) for rows in (fold.train, fold.test))
+    weights, rows = data.weights / data.weights.max(), np.arange(size)
+    both, alone = (
+        held_out_deviances(data.select(data.X, slice(None), counts), fits, rows)
+        * (weights * counts).sum()
+        for counts in (train + test, train)
+    )
+    return np.asarray((both - alone) / (weights * test).sum())
+
+
 def _training_part(data: LocalDataset, rows: Indices) -> LocalDataset:
     if data.X.size * data.X.dtype.itemsize <= _MOST_BYTES_COPIED:
         return data.select(data.X[rows], rows)
@@ -58,5 +74,8 @@ def evaluate_fold(
     fits = stopping.solve(_training_part(data, fold.train).fitter(specification), alphas)
     if fits.statuses.ndim > 1:  # against the rest, an absent class rightly has no finite fit
         fits.statuses[:, list(fold.absent)] = CONVERGED
-    errors = measure(data.select(data.X[fold.test], fold.test), fits, fold.test)
+    if measure is held_out_deviances and data.responses[0].family._has_risk_sets:
+        errors = _added_deviances(data, fits, fold)
+    else:
+        errors = measure(data.select(data.X[fold.test], fold.test), fits, fold.test)
     return errors, dataclasses.replace(fits, coefs=np.empty((len(alphas), 0)))

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.families.response import Response
+from fastprox.families.survival import SurvivalResponse
 from fastprox.fitting.notices import warn
 from fastprox.jit import Indices, Vector
 
@@ -38,9 +39,13 @@ def _infinite_intercept(response: Response, rows: Any) -> float:
 
 
 def screen_events(fold: Fold, number: int, response: Response) -> Fold:
-    """Leave out a fold whose intercept is infinite: its error would swamp all others."""
-    limit = response.may_separate and _infinite_intercept(response, fold.train)
-    if not limit or _infinite_intercept(response, slice(None)):
+    """Leave out a fold with nothing to learn from, whose error could swamp all others."""
+    if isinstance(response, SurvivalResponse):
+        limit, everywhere = 0.0 if response.events[fold.train].any() else -np.inf, 0.0
+    else:
+        limit = response.may_separate and _infinite_intercept(response, fold.train)
+        everywhere = limit and _infinite_intercept(response, slice(None))
+    if not limit or everywhere:
         return fold
     _warn_of_lack(number, "only events" if limit > 0 else "no event", "the fold is")
     return fold._replace(test=fold.test[:0])

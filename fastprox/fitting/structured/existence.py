@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from fastprox.fitting.monotone import has_spread, is_monotone
 from fastprox.fitting.structured.factorizations import sparse_parts
 from fastprox.fitting.structured.method_choice import Solution, Solver
 from fastprox.fitting.structured.row_form import Penalization, RowForm
@@ -38,12 +39,16 @@ def is_separated(
     form, design, response = solver.form, solver.problem.design, solver.problem.null.response
     if not response.may_separate:
         return False
-    counted, best = response.weights > 0, response.best_predictors
-    signs = np.sign(best) * np.isinf(best) * counted
-    # A separated row's whole loss is excess, so it is within the gap.
-    gap = tol * solver.scale if np.isnan(solution.gap) else solution.gap
-    slopes = np.abs(solver.differentiate(solution.x)[1][signs != 0])
-    if not (slopes <= 10 * max(gap, NEGLIGIBLE * solver.scale)).any():
+    if by_pairs := response.family._has_risk_sets:
+        suspect = has_spread(solver.problem, solution.x)
+    else:
+        counted, best = response.weights > 0, response.best_predictors
+        signs = np.sign(best) * np.isinf(best) * counted
+        # A separated row's whole loss is excess, so it is within the gap.
+        gap = tol * solver.scale if np.isnan(solution.gap) else solution.gap
+        slopes = np.abs(solver.differentiate(solution.x)[1][signs != 0])
+        suspect = (slopes <= 10 * max(gap, NEGLIGIBLE * solver.scale)).any()
+    if not suspect:
         return False
     falls, rises = penalization.low < 0, penalization.high > 0
     head = slice(penalization.n_term_rows)
@@ -57,6 +62,13 @@ def is_separated(
     basis = basis[:, np.setdiff1d(labels, pinned)]
     if not basis.shape[1]:
         return False
+    moves, lower, upper = (
+        form.matrix @ basis,
+        np.where(falls, 0, -np.inf),
+        np.where(rises, 0, np.inf),
+    )
+    if by_pairs:
+        return is_monotone(solver.problem, basis, moves, lower, upper)
     if design.is_sparse:  # without centring the columns span the same, beside the intercept
         predictors = sparse_parts(design, size)[0] @ basis
     else:
@@ -64,12 +76,11 @@ def is_separated(
         predictors = scipy.sparse.csr_array(design.X @ columns - design.means @ columns)
     ones = scipy.sparse.csr_array(np.ones((len(signs), size - solver.width)))
     predictors += ones @ basis[solver.width :]
-    moves = form.matrix @ basis
     sizes = abs(moves).sum(axis=1)
     found = _minimize_linear(
         -(signs @ predictors),
         scipy.sparse.vstack([predictors[counted], moves / np.where(sizes, sizes, 1.0)[:, None]]),
-        np.concatenate([np.minimum(signs, 0.0)[counted], np.where(falls, 0.0, -np.inf)]),
-        np.concatenate([np.maximum(signs, 0.0)[counted], np.where(rises, 0.0, np.inf)]),
+        np.concatenate([np.minimum(signs, 0.0)[counted], lower]),
+        np.concatenate([np.maximum(signs, 0.0)[counted], upper]),
     )
     return bool(found.success and found.fun < -0.5)

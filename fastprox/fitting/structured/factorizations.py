@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from fastprox.fitting.problem import Problem
 from fastprox.fitting.structured.row_form import RowForm
 from fastprox.jit import Vector, handle
 from fastprox.jit.building import build
@@ -50,15 +51,20 @@ def sparse_parts(design: Design, size: int) -> tuple[Any, Vector]:
     return matrix, np.append(means * ~full * multipliers, -1.0)[:size]
 
 
-def make_gram(design: Design, size: int) -> cluster_gram.ClusterGram:
-    if design.is_sparse:
+def make_gram(problem: Problem, size: int) -> cluster_gram.ClusterGram:
+    design, response = problem.design, cast(Any, problem.null.response)
+    if design.is_sparse and not response.family._has_risk_sets:
         matrix, means = sparse_parts(design, size)
         gram: Any = cluster_gram.SparseClusterGram(**csr_fields(matrix), means=means)
     else:
         clusters = np.zeros(size, np.int64), np.zeros(size + 2, np.int64)
         sums = cluster_gram.ClusterColumns(design.uncached_columns(), design.shape[1], *clusters)
-        builder = GramBuilder(handle(sums, cluster_gram.Gatherable), np.empty((0, 0)))  # type: ignore[arg-type]
-        gram = cluster_gram.DenseClusterGram(handle(builder, GramColumns), *clusters)
+        columns: Any = handle(sums, cluster_gram.Gatherable)
+        if response.family._has_risk_sets:
+            builder = response.gram_builder(columns)
+        else:
+            builder = handle(GramBuilder(columns, np.empty((0, 0))), GramColumns)
+        gram = cluster_gram.DenseClusterGram(builder, *clusters)
     return handle(gram, cluster_gram.ClusterGram)
 
 
@@ -89,11 +95,12 @@ def can_be_dense(size: int) -> bool:
     return 4 * size**2 <= LARGEST_ARRAY
 
 
-def choose_route(design: Design, form: RowForm) -> int:
+def choose_route(problem: Problem, form: RowForm) -> int:
     """Pick the cheapest way to solve the Newton systems that is likely to fit in memory."""
+    design, by_rows = problem.design, not problem.null.response.family._has_risk_sets
     samples, (count, size) = design.shape[0], form.matrix.shape
     if size > _SMALL and np.square(form.lengths, dtype=float).sum() <= size**2 / 2:
-        if design.is_sparse:  # X'X must be sparse too
+        if design.is_sparse and by_rows:  # X'X must be sparse too
             products = np.square(np.diff(design.X.tocsr().indptr), dtype=float).sum()
             if products <= min(size / 20, 50) * size:
                 return SPARSE
@@ -105,10 +112,11 @@ def choose_route(design: Design, form: RowForm) -> int:
 
 
 def newton_systems(
-    design: Design, form: RowForm, shared: dict[str, Any]
+    problem: Problem, form: RowForm, shared: dict[str, Any]
 ) -> Iterator[tuple[NewtonSystem, bool]]:
     """Yield the systems to try in turn, and whether each is a true factorisation."""
-    route, (count, size), width = choose_route(design, form), form.matrix.shape, design.shape[1]
+    design, route = problem.design, choose_route(problem, form)
+    (count, size), width = form.matrix.shape, design.shape[1]
 
     def system(cls: Any, total: int, **more: Any) -> NewtonSystem:
         work = {"scales": np.zeros(total), "diagonal": np.zeros(total)}
@@ -135,7 +143,7 @@ def newton_systems(
     if fits_dense:
         # Too many kept rows would dwarf the matrix, so then all are eliminated.
         few = (form.lengths > 1).sum() <= min(3 * size + 500, LARGEST_ARRAY**0.5 - size)
-        more = {"gram": make_gram(design, size), "stiff": _STIFF * few, "ridge": _RIDGES[DENSE]}
+        more = {"gram": make_gram(problem, size), "stiff": _STIFF * few, "ridge": _RIDGES[DENSE]}
         yield system(saddle_point.DenseSystem, size + count, **more), True
     elif solver is None:
         yield system(saddle_point.DiagonalSystem, size + count, ridge=0.0, stiff=0.0), False

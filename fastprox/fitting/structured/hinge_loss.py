@@ -102,7 +102,7 @@ class HingeSolver(Solver):
         """Return about how many multiplications an interior point would need in all."""
         design, size = self.problem.design, self.size
         height, cells = design.shape[0], float(design.X.size)
-        if not can_be_dense(size) and choose_route(design, self.form) == DENSE:
+        if not can_be_dense(size) and choose_route(self.problem, self.form) == DENSE:
             return math.inf
         side = size if design.is_sparse else min(size, height)
         gram = cells * (_BLOCKED * cells / height if design.is_sparse else side)

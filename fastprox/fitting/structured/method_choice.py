@@ -68,6 +68,7 @@ class Solver:
             "weights": null.response.weights,
             "null_gradient": null.gradient,
             "null_curvature": total,
+            "n_curvatures": len(null.curvature),
             "scale": self.scale,
             "quadratic": null.response.family.quadratic,
             "n_features": self.width,
@@ -92,7 +93,7 @@ class Solver:
     def differentiate(self, x: Vector) -> tuple[float, Vector]:
         """Return the loss, and its gradient in the predictor."""
         eta = self.multiply(x) + self._fields["offset"]
-        theta, curvature = np.empty((2, len(eta)))
+        theta, curvature = np.empty(len(eta)), np.empty_like(self.problem.null.curvature)
         return calls.differentiate(self.problem.null.likelihood, eta, theta, curvature), theta
 
     def gradient(self, x: Vector) -> Vector:
@@ -138,7 +139,7 @@ class Solver:
         return shared
 
     def _newton_systems(self, shared: dict[str, Any]) -> Iterator[tuple[NewtonSystem, bool]]:
-        return newton_systems(self.problem.design, self.form, shared)
+        return newton_systems(self.problem, self.form, shared)
 
     @functools.cached_property
     def _fusion(self) -> dict[str, Any] | None:
@@ -157,10 +158,10 @@ class Solver:
         else:
             count, cost, fusion = len(pairs), _GRAPH_EDGE, graph_prox(pairs, self.width)
             edges[ties] = np.arange(count)
-        can_factorize = can_be_dense(self.size) or choose_route(design, form) != DENSE
+        can_factorize = can_be_dense(self.size) or choose_route(self.problem, form) != DENSE
         return {
             "fusion": fusion,
-            "gram": make_gram(design, self.size),
+            "gram": make_gram(self.problem, self.size),
             "columns": design.uncached_columns(),
             "edges": edges,
             "capacities": np.zeros(count),

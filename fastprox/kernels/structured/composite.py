@@ -64,6 +64,7 @@ class Composite(Compiled):
     weights: Vector
     null_gradient: Vector
     null_curvature: float
+    n_curvatures: int  # more than the rows, where the loss couples them
     scale: float  # the null loss, which is the unit of the objective
     quadratic: bool
     n_features: int
@@ -96,14 +97,21 @@ class Composite(Compiled):
 
     def differentiate(self, eta: Vector) -> tuple[float, Vector, Vector]:
         """Return the loss at a predictor, its gradient theta, and its curvature."""
-        theta, curvature = np.empty(len(eta)), np.empty(len(eta))
+        theta, curvature = np.empty(len(eta)), np.empty(self.n_curvatures)
         return self.likelihood.differentiate(eta, theta, curvature), theta, curvature
 
     def theta_change(self, curvature: Vector, dx: Vector) -> Vector:
         """Return W A dx."""
-        out = np.empty(len(curvature))
-        self.likelihood.hessian_product(curvature, self.multiply_design(dx), out)
+        return self.multiply_hessian(curvature, self.multiply_design(dx))
+
+    def multiply_hessian(self, curvature: Vector, change: Vector) -> Vector:
+        out = np.empty(len(change))
+        self.likelihood.hessian_product(curvature, change, out)
         return out
+
+    def curvature_ratio(self, curvature: Vector) -> float:
+        """Return the rows' total curvature, relative to the null fit's."""
+        return total(curvature[: len(self.offset)]) / self.null_curvature
 
     def multiply_rows(self, x: Vector) -> Vector:
         """Return K x."""

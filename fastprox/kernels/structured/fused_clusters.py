@@ -166,7 +166,7 @@ class FusedClusters(Certified, Backtracking):
         """Return the Cholesky factor of the clusters' Hessian, or an empty matrix."""
         factor = zero_matrix(count + PADDING, (count // PADDING + 2) * PADDING, curvature)
         diagonal = self.sum_clusters(labels, count, self.metric)
-        rescale(diagonal, total(curvature) / self.null_curvature)
+        rescale(diagonal, self.curvature_ratio(curvature))
         self.gram.fill(labels, count, curvature, factor)
         return factor if append_columns(factor, diagonal, 0, count, _RIDGE) else factor[:0]
 

@@ -13,7 +13,7 @@ import numpy as np
 from fastprox.jit import Flags, Indices, Vector, interrupted
 from fastprox.kernels import status
 from fastprox.kernels.linalg.vectors import add_scaled, counting, dot, zeros
-from fastprox.kernels.structured.composite import copied, moved, weighted_square
+from fastprox.kernels.structured.composite import copied, moved
 from fastprox.kernels.structured.duality_gap import NEGLIGIBLE, PROGRESS, Dual
 from fastprox.kernels.structured.faces import are_zero, snap
 from fastprox.kernels.structured.loss_search import StepFinder
@@ -119,7 +119,10 @@ class InteriorPoint(SecondOrder):
         step, self.model_error = self.longest_step(corrector, _TO_THE_BOUNDARY), 0.0
         if not self.quadratic:  # the model's error may be half its curvature term
             (loss, theta, curvature), change = self.differentiate(eta), self.multiply_design(dx)
-            slope, second = dot(theta, change), weighted_square(curvature, change) / 2
+            slope, second = (
+                dot(theta, change),
+                dot(change, self.multiply_hessian(curvature, change)) / 2,
+            )
             allowed = loss + total / 10 + _LOSS_ROUNDING * self.scale
             step = self.line_search.find(eta, change, step, allowed, slope, 1.5 * second)
             reached = self.likelihood.evaluate(moved(eta, step, change))

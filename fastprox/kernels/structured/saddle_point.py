@@ -72,7 +72,7 @@ class DiagonalSystem(Composite):
         self.springs = zeros(len(compliance))
         size, scales, diagonal = len(self.units), self.scales, self.diagonal
         self.damping, leading, least = damping, zeros(size), _LEAST_INDEPENDENT
-        share = max(total(curvature) / self.null_curvature, _LEAST_CURVATURE)
+        share = max(self.curvature_ratio(curvature), _LEAST_CURVATURE)
         for j in range(size):
             scales[j], diagonal[j] = 1 / math.sqrt(self.metric[j] * share), self.ridge
             diagonal[j] += damping / share if j < self.n_features else 0.0
@@ -209,11 +209,12 @@ class SparseSystem(DiagonalSystem):
     mutable_fields = (*DiagonalSystem.mutable_fields, "update", "images", "factors", "pivots")
 
     def factorize_scaled(self) -> None:
-        width, scales, samples = self.n_features, self.scales, len(self.curvature)
+        width, scales, samples = self.n_features, self.scales, len(self.offset)
+        coupled = len(self.curvature) > samples  # then W has no root, and is all on one side
         wide, centred = len(self.transposed) > 0, len(self.units) > width
         roots, weight = np.empty(samples), total(self.curvature)
         for i in range(samples):
-            roots[i] = math.sqrt(self.curvature[i])
+            roots[i] = 1.0 if coupled else math.sqrt(self.curvature[i])
         means = self.descent(self.curvature, roots[:0]) if centred else zeros(width)
         rank = samples if wide else 1
         padded = (rank + _BLOCK_WIDTH - 1) // _BLOCK_WIDTH * _BLOCK_WIDTH if wide else 1
@@ -233,6 +234,9 @@ class SparseSystem(DiagonalSystem):
         self.diagonal[width] += weight * scales[width] ** 2 if centred else 0.0
         self.solver.factorize(scales, self.diagonal)
         self.update = update[:width].copy()
+        for j in range(width if coupled else 0):
+            row = self.update[j, :samples]
+            self.likelihood.hessian_product(self.curvature, update[j, :samples], row)
         self.images, products = self.solver.solve(update), zero_matrix(padded, padded, roots)
         for top in range(0, rank if wide else 0, BLOCK_ROWS):
             for left in range(0, 0 if interrupted() else rank, _BLOCK_WIDTH):
