@@ -79,6 +79,7 @@ class HingeSolver(Solver):
             "offset": nothing,
             "weights": nothing,
             "null_gradient": nothing,
+            "n_curvatures": 0,
             "quadratic": True,
             "n_features": self.size,
             "loss_rows": self._loss_rows,
