@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from fastprox.checks import as_flag, as_number
-from fastprox.checks.labels import align, labels_of
+from fastprox.checks.labels import LevelNames, align, labels_of
 from fastprox.jit import Indices, Vector, handle
 from fastprox.kernels.interfaces import ScalarFunction
 from fastprox.kernels.prox.group_norms import feasible_scale, member, thresholded_norm
@@ -48,6 +48,11 @@ class GroupedPenalty(Penalty):
         return 1 if self.groups is None else self.groups if isinstance(self.groups, int) else 0
 
     def _aligned(self, names: Any) -> Self:
+        if isinstance(names, LevelNames) and self.groups is None:  # a factor is one feature
+            return self.with_params(groups=names.members())
+        if isinstance(names, LevelNames) and isinstance(self.groups, np.ndarray):
+            given = self._labelled.get("groups", self.groups)
+            return self.with_params(groups=align("groups", given, names))
         if "groups" not in self._labelled or isinstance(self.groups, tuple):
             return self
         return self.with_params(groups=align("groups", self._labelled["groups"], names))
@@ -168,7 +173,8 @@ class Group(GroupedPenalty):
     groups : int, sequence of labels, or sequence of index lists, optional
         The size of consecutive blocks, a label for each coordinate, or lists that
         hold each coordinate's index exactly once. Estimators and paths match a Series
-        or dict of labels to the columns of a data frame. By default each feature is a group.
+        or dict of labels to the columns of a data frame. By default each feature is a group,
+        with all its levels if it is a factor.
     orthonormalize : bool, default False
         Replace ``||w_g||`` by the weighted root mean square of ``X_g w_g``, centred if there
         is an intercept, as grpreg does. The fit then does not depend on how a group is coded
