@@ -11,7 +11,19 @@ if TYPE_CHECKING:
     from fastprox.estimators.classifier import PenalizedClassifier
     from fastprox.estimators.enet_cv import ElasticNetCV, LassoCV
     from fastprox.estimators.enet_path import enet_path, lasso_path
+    from fastprox.estimators.glm_regressors import (
+        GammaRegressor,
+        PoissonRegressor,
+        TweedieRegressor,
+    )
     from fastprox.estimators.logistic import LogisticRegression
+    from fastprox.estimators.logistic_cv import LogisticRegressionCV
+    from fastprox.estimators.multitask import (
+        MultiTaskElasticNet,
+        MultiTaskElasticNetCV,
+        MultiTaskLasso,
+        MultiTaskLassoCV,
+    )
     from fastprox.estimators.penalized_cv import PenalizedClassifierCV, PenalizedRegressorCV
     from fastprox.estimators.regressors import (
         Bridge,
@@ -19,7 +31,6 @@ if TYPE_CHECKING:
         FusedLasso,
         Lasso,
         PenalizedRegressor,
-        PoissonRegressor,
     )
     from fastprox.estimators.regularization_path import regularization_path
     from fastprox.estimators.warmup import precompile
@@ -44,7 +55,14 @@ _HOMES = {
     "PenalizedRegressor": "estimators.regressors",
     "PenalizedClassifier": "estimators.classifier",
     "LogisticRegression": "estimators.logistic",
-    "PoissonRegressor": "estimators.regressors",
+    "LogisticRegressionCV": "estimators.logistic_cv",
+    "PoissonRegressor": "estimators.glm_regressors",
+    "GammaRegressor": "estimators.glm_regressors",
+    "TweedieRegressor": "estimators.glm_regressors",
+    "MultiTaskLasso": "estimators.multitask",
+    "MultiTaskElasticNet": "estimators.multitask",
+    "MultiTaskLassoCV": "estimators.multitask",
+    "MultiTaskElasticNetCV": "estimators.multitask",
     "LassoCV": "estimators.enet_cv",
     "ElasticNetCV": "estimators.enet_cv",
     "PenalizedRegressorCV": "estimators.penalized_cv",

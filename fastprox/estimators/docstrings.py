@@ -133,6 +133,33 @@ feature_names_in_ : ndarray of str
     Their names, if X was a data frame.""",
 }
 _PARTS["diagnostics"] += _PARTS["features"]
+_PARTS["glm"] = """
+The elastic net is ``sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``, the mean is weighted,
+and ``eta = offset + intercept + X w``. For other penalties, give another estimator a `family`.
+The solve aims at a gap of ``tol**2.5``, to be as accurate as scikit-learn, whose `tol` bounds
+a gradient."""
+_PARTS["glm_options"] = f"""{_PARTS["alpha"]}
+l1_ratio : float, default 0.0
+    From 0 (ridge) to 1 (lasso).{_PARTS["options"]}{_PARTS["warm_start"]}
+solver, verbose
+    Accepted for scikit-learn's sake. They have no effect."""
+_PARTS["glm_fitted"] = f"""{_PARTS["fitted"]}{_PARTS["diagnostics"]}
+solver_ : str
+    The value of `solver`."""
+_PARTS["enet_search"] = f"""{_PARTS["grid"]}
+n_alphas : int, optional
+    The older spelling of a count in `alphas`.{_PARTS["folds"]}
+verbose : bool or int, default False
+    Always show a progress bar."""
+_PARTS["tasks"] = """
+Here y has a column for each target, ``eta = offset + intercept + W x``, and ``|w_j|`` is the
+Euclidean norm of feature j's coefficients, so all targets use the same features. The mean is
+over the rows, and is weighted."""
+_PARTS["ignored_by_tasks"] = _PARTS["ignored"].replace("precompute, ", "")
+_PARTS["fitted_tasks"] = f"""
+coef_ : ndarray of shape (n_targets, n_features)
+intercept_ : ndarray of shape (n_targets,)
+    Zero without `fit_intercept`.{_PARTS["diagnostics"]}"""
 
 
 def documented(item: Documented) -> Documented:

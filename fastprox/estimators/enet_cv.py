@@ -22,7 +22,9 @@ from fastprox.naming import public
 
 
 @parameters
-class _ElasticCV(CoordinateDescentOptions, CrossValidatedRegression):
+class ElasticCV(CoordinateDescentOptions, CrossValidatedRegression):
+    """Chooses alpha, and `l1_ratio` if the subclass has one."""
+
     alphas: int | ArrayLike | None = 100
     eps: float = 1e-3
     n_alphas: int | None = None
@@ -53,7 +55,10 @@ class _ElasticCV(CoordinateDescentOptions, CrossValidatedRegression):
         automatic = isinstance(requested_alphas(self.alphas, self.n_alphas), numbers.Integral)
         grids = [grid for _, grid in candidates]
         self.alphas_ = np.array(grids) if automatic and len(grids) > 1 else alphas
-        self.alpha_, self.mse_path_ = alphas[index], np.squeeze(errors)
+        self.alpha_, self.mse_path_ = (
+            alphas[index],
+            np.squeeze(errors) / data.responses[0].n_outputs,
+        )
         if hasattr(self, "l1_ratio"):
             self.l1_ratio_ = ratios[best]
         self._fit_alpha(data, specification, self.alpha_)
@@ -62,7 +67,7 @@ class _ElasticCV(CoordinateDescentOptions, CrossValidatedRegression):
 @public
 @documented
 @parameters
-class ElasticNetCV(_ElasticCV):
+class ElasticNetCV(ElasticCV):
     """Minimise ``mean loss + alpha * sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``.
 
     Cross-validation picks the alpha and the l1_ratio with the least held-out deviance.
@@ -73,12 +78,7 @@ class ElasticNetCV(_ElasticCV):
     ----------
     l1_ratio : float or list of float, default 0.5
         From 0 (ridge) to 1 (lasso).
-    {grid}
-    n_alphas : int, optional
-        The older spelling of a count in `alphas`.
-    {folds}
-    verbose : bool or int, default False
-        Always show a progress bar.
+    {enet_search}
     {family}
     {options}
     {ignored}
@@ -103,7 +103,7 @@ class ElasticNetCV(_ElasticCV):
 @public
 @documented
 @parameters
-class LassoCV(_ElasticCV):
+class LassoCV(ElasticCV):
     """Minimise ``mean loss + alpha * sum(|w|)``.
 
     Cross-validation picks the alpha with the least held-out deviance.
@@ -112,12 +112,7 @@ class LassoCV(_ElasticCV):
 
     Parameters
     ----------
-    {grid}
-    n_alphas : int, optional
-        The older spelling of a count in `alphas`.
-    {folds}
-    verbose : bool or int, default False
-        Always show a progress bar.
+    {enet_search}
     {family}
     {options}
     {ignored}

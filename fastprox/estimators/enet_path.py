@@ -1,6 +1,5 @@
 """Lasso and elastic-net paths with scikit-learn's signatures."""
 
-import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -14,12 +13,10 @@ from fastprox import penalties
 from fastprox.checks import as_array, as_choice, as_count, as_matrix
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
-from fastprox.families import Gaussian
-from fastprox.families.response import Response
-from fastprox.fitting.datasets import LocalDataset, output_shape, require_room_for_path
+from fastprox.families import Family, Gaussian, MultiTask
+from fastprox.fitting.datasets import output_shape, require_room_for_path
 from fastprox.fitting.jobs import solve_with_progress
 from fastprox.fitting.options import specify
-from fastprox.fitting.problem import Fitter
 from fastprox.fitting.rounding import in_precision_of_data
 from fastprox.fitting.solving import Stopping, alpha_grid, check_convergence
 from fastprox.jit import Vector
@@ -59,19 +56,10 @@ def enet_grid(alphas: Any, eps: float, l1_ratio: float, alpha_max: Callable[[], 
     return alpha_grid(alphas, eps, alpha_max)
 
 
-def _multitask_fitter(data: LocalDataset, penalty: penalties.ElasticNet) -> Fitter:
-    """Stack the targets into one, so that each feature's coefficients form a group.
-
-    The mean is then over every target too, and the factors make up for that.
-    """
-    count, width = len(data.responses), data.n_features
-    X = scipy.sparse.block_diag([scipy.sparse.csc_array(data.X, dtype=float)] * count, format="csc")
-    y = np.concatenate([response.y for response in data.responses])
-    response = Response(Gaussian(), y, np.tile(data.weights, count), np.zeros(len(y)))
-    grouped = penalties.Group(penalty, np.tile(np.arange(width), count))
-    factors = np.full(width, 1 / count)
-    specification = specify(count * width, grouped, fit_intercept=False, penalty_factor=factors)
-    return LocalDataset(X, [response]).fitter(specification)
+def elastic_net(l1_ratio: float, family: Family) -> penalties.Penalty:
+    """Return the penalty, which for targets fitted together is on the norm of each feature."""
+    penalty = penalties.ElasticNet(1.0, l1_ratio)
+    return penalties.Group(penalty) if family._joins_targets and l1_ratio else penalty
 
 
 @documented
@@ -134,33 +122,27 @@ def enet_path(
     options: dict[str, Any] = _SOLVER_DEFAULTS | params
     as_choice("selection", options["selection"], ("cyclic", "random"))
     stopping = Stopping(options["tol"], options["max_iter"], ENET_TOL_POWER)
-    penalty = penalties.ElasticNet(1.0, l1_ratio)
     target: Any = y
     if scipy.sparse.issparse(target):
         target = (as_matrix("y", target) if target.ndim == 2 else target).toarray()
-    data: Any = load_data(
-        X, target, family=Gaussian(), sample_weight=options["sample_weight"], multi_output=True
-    )
-    shape = (*np.shape(target)[1:], data.n_features)
-    specification = specify(shape[-1], penalty, fit_intercept=False, positive=positive)
-    if not output_shape(data):
-        fitter = data.fitter(specification)
-    elif positive:
+    family = MultiTask() if np.ndim(target) == 2 and np.shape(target)[1] > 1 else Gaussian()
+    if positive and family._joins_targets:
         raise ValueError("positive=True is not allowed with more than one target")
-    else:
-        fitter = _multitask_fitter(data, penalty)
-    start = None
+    data: Any = load_data(X, target, family=family, sample_weight=options["sample_weight"])
+    shape, outputs = (*np.shape(target)[1:], data.n_features), output_shape(data)
+    penalty = elastic_net(l1_ratio, family)
+    specification = specify(shape[-1], penalty, fit_intercept=False, positive=positive)
+    fitter, start = data.fitter(specification), None
     if coef_init is not None:
-        start = as_array("coef_init", coef_init).flatten(), 0.0
-        if start[0].size != np.prod(shape):
-            raise ValueError(f"coef_init must have shape {shape}, got {np.shape(coef_init)}")
+        coefs = as_array("coef_init", coef_init)
+        if coefs.size != np.prod(shape):
+            raise ValueError(f"coef_init must have shape {shape}, got {coefs.shape}")
+        start = coefs.reshape(*outputs, -1), np.zeros(outputs)
     grid = enet_grid(requested_alphas(alphas, n_alphas), eps, l1_ratio, fitter.alpha_max)
     require_room_for_path(data, len(grid))
     fits = solve_with_progress(stopping, fitter, grid, True if verbose else None, start)
-    fits = dataclasses.replace(fits, gaps=fits.gaps * np.prod(output_shape(data)))
     check_convergence(fits)
-    if not output_shape(data):
-        fits = in_precision_of_data(fits, data, specification, fitter, stopping.tol)
+    fits = in_precision_of_data(fits, data, specification, fitter, stopping.tol)
     coefs = fits.coefs.reshape(len(grid), *shape)
     results = (grid, np.moveaxis(coefs, 0, -1), fits.gaps)
     return (*results, fits.n_iters.tolist()) if return_n_iter else results

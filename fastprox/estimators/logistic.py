@@ -15,23 +15,25 @@ from fastprox.estimators.base import parameters
 from fastprox.estimators.base_classifier import Classification
 from fastprox.estimators.constant_column import with_constant_column, with_constant_term
 from fastprox.estimators.docstrings import documented
+from fastprox.estimators.glm_regressors import GLM_SOLVERS, GLM_TOL_POWER
 from fastprox.estimators.loading import in_memory
-from fastprox.estimators.regressors import GLM_SOLVERS, GLM_TOL_POWER
 from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.notices import warn
+from fastprox.fitting.problem import Specification
 from fastprox.fitting.solving import Stopping
 from fastprox.fitting.tables import is_dask
 from fastprox.naming import public
 from fastprox.penalties.elastic import ElasticNet
 
 _SOLVERS = (*GLM_SOLVERS, "liblinear", "sag", "saga")
-_NAMED_RATIOS = {"l1": 1.0, "l2": 0.0}
+NAMED_RATIOS = {"l1": 1.0, "l2": 0.0}
 # scikit-learn's default for an argument that it is retiring.
-_UNSET = "deprecated"
+UNSET = "deprecated"
 
 
-def _given(value: Any, default: Any) -> Any:
-    return default if isinstance(value, str) and value == _UNSET else value
+def given(value: Any, default: Any) -> Any:
+    """Return `default` in place of scikit-learn's placeholders for one."""
+    return default if isinstance(value, str) and value in (UNSET, "warn") else value
 
 
 def _remote_total_weight(y: Any, sample_weight: Any) -> float:
@@ -91,7 +93,7 @@ class LogisticRegression(Classification):
     {features}
     """
 
-    penalty: str | None = dataclasses.field(default=_UNSET, kw_only=False)
+    penalty: str | None = dataclasses.field(default=UNSET, kw_only=False)
     alpha: float = 1.0
     C: float | str = 1.0
     l1_ratio: float | None = 0.0
@@ -102,7 +104,7 @@ class LogisticRegression(Classification):
     random_state: Any = None
     solver: str = "lbfgs"
     max_iter: int = 100
-    multi_class: str = _UNSET
+    multi_class: str = UNSET
     verbose: int = 0
     warm_start: bool = False
     n_jobs: int | None = None
@@ -112,7 +114,7 @@ class LogisticRegression(Classification):
     def _checked_penalty(self) -> tuple[float, float]:
         """Return alpha and l1_ratio, as the older spellings leave them."""
         alpha = as_number("alpha", self.alpha, at_least=0, allow_inf=True)
-        C = as_number("C", _given(self.C, 1.0), above=0, allow_inf=True)
+        C = as_number("C", given(self.C, 1.0), above=0, allow_inf=True)
         if alpha != 1 and C != 1:
             raise ValueError(f"Set either alpha or C, but not both: got {alpha=} and {C=}")
         alpha /= C
@@ -122,15 +124,15 @@ class LogisticRegression(Classification):
             if alpha not in (0, 1):
                 warn("Setting penalty=None will ignore the C and l1_ratio parameters")
             return 0.0, 0.0
-        name = as_choice("penalty", self.penalty, (*_NAMED_RATIOS, "elasticnet", _UNSET))
+        name = as_choice("penalty", self.penalty, (*NAMED_RATIOS, "elasticnet", UNSET))
         if name == "elasticnet" and self.l1_ratio is None:
             raise ValueError("l1_ratio must be specified when penalty is elasticnet.")
-        if ratio not in (0, _NAMED_RATIOS.get(name, ratio)):
+        if ratio not in (0, NAMED_RATIOS.get(name, ratio)):
             warn(f"l1_ratio={ratio} is ignored, because penalty is {name!r}")
-        return alpha, _NAMED_RATIOS.get(name, ratio)
+        return alpha, NAMED_RATIOS.get(name, ratio)
 
     def _is_one_vs_rest(self) -> bool:
-        scheme = _given(self.multi_class, "auto")
+        scheme = given(self.multi_class, "auto")
         as_choice("multi_class", scheme, ("auto", "ovr", "multinomial"))
         liblinear = as_choice("solver", self.solver, _SOLVERS) == "liblinear"
         if liblinear and scheme == "multinomial":
@@ -163,40 +165,54 @@ class LogisticRegression(Classification):
         start = None if self._penalizes_intercept else super()._warm_start(outputs)
         return start and (self._log_odds_scale * start[0], self._log_odds_scale * start[1])
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
-        alpha, l1_ratio = self._checked_penalty()
-        one_vs_rest = self._is_one_vs_rest()
-        as_flag("dual", _given(self.dual, False))
-        scaling = as_number("intercept_scaling", _given(self.intercept_scaling, 1.0), above=0)
-        if not is_dask(X):  # the copy with a constant column has no row labels to pair by
-            y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
+    @property
+    def _scaling(self) -> float:
+        return as_number("intercept_scaling", given(self.intercept_scaling, 1.0), above=0)
+
+    def _load_classes(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Any:
+        """Return the data, with a constant column if the intercept is penalised."""
+        self._is_one_vs_rest()
+        as_flag("dual", given(self.dual, False))
+        scaling = self._scaling
         design = with_constant_column(X, scaling) if self._penalizes_intercept else X
         data: Any = self._load_labels(design, y, True, sample_weight=sample_weight, offset=offset)
         if offset is not None and self._log_odds_scale != 1:
             raise ValueError("With two classes, offset needs multi_class='auto' or 'ovr'")
         self._record_features(X, data)
         self.n_features_in_ -= self._penalizes_intercept
+        self.solver_ = self.solver
+        return data
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
+        alpha, l1_ratio = self._checked_penalty()
+        if not is_dask(X):  # the copy with a constant column has no row labels to pair by
+            y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
+        data = self._load_classes(X, y, sample_weight, offset)
         if hasattr(self, "coef_"):
             self.densify()
         weight = _remote_total_weight(y, sample_weight) if is_dask(X) else data.weights.sum()
-        if one_vs_rest and len(self.classes_) > 2:
+        if self._is_one_vs_rest() and len(self.classes_) > 2:
             self._fit_each_class(X, sample_weight, data)
         else:
-            self._fit_jointly(data, alpha / float(weight), l1_ratio, scaling)
-        self.solver_ = self.solver
+            self._fit_jointly(data, alpha / float(weight), l1_ratio)
 
-    def _fit_jointly(self, data: Dataset, alpha: float, l1_ratio: float, scaling: float) -> None:
+    def _specification(self, l1_ratio: float) -> Specification:
         # For a softmax of two, w is half the log-odds' coefficients, and is penalised twice.
         scale = self._log_odds_scale
         weight = 1.0 if scale == 1 else (1 + l1_ratio) / 2
         model = self._specify(ElasticNet(weight, l1_ratio / weight))
         model = dataclasses.replace(model, lower=scale * model.lower, upper=scale * model.upper)
+        return with_constant_term(model) if self._penalizes_intercept else model
+
+    def _as_reported(self, coefs: Any, intercepts: Any) -> tuple[Any, Any]:
+        """Turn the fits of `_specification` into scikit-learn's coefficients and intercepts."""
         if self._penalizes_intercept:
-            self._fit_alpha(data, with_constant_term(model), alpha)
-            self.coef_, self.intercept_ = self.coef_[:, :-1], scaling * self.coef_[:, -1]
-        else:
-            self._fit_alpha(data, model, alpha)
-        self.coef_, self.intercept_ = self.coef_ / scale, self.intercept_ / scale
+            coefs, intercepts = coefs[..., :-1], self._scaling * coefs[..., -1]
+        return coefs / self._log_odds_scale, intercepts / self._log_odds_scale
+
+    def _fit_jointly(self, data: Dataset, alpha: float, l1_ratio: float) -> None:
+        self._fit_alpha(data, self._specification(l1_ratio), alpha)
+        self.coef_, self.intercept_ = self._as_reported(self.coef_, self.intercept_)
         self.n_iter_: Any = np.array([self.n_iter_], np.int32)
 
     def _fit_each_class(self, X: Any, sample_weight: Any, data: LocalDataset) -> None:

@@ -5,27 +5,20 @@ from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import UNUSED
-from sklearn.utils.validation import column_or_1d
 
 from fastprox import penalties
 from fastprox.checks import as_choice, as_count, as_number
-from fastprox.checks.arrays import as_real
 from fastprox.estimators.base import LinearModel, parameters
 from fastprox.estimators.base_own import OwnRegression
-from fastprox.estimators.base_regressor import FixedAlphaRegression, Regression
+from fastprox.estimators.base_regressor import FixedAlphaRegression
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.enet_path import ENET_TOL, ENET_TOL_POWER, enet_path
-from fastprox.estimators.loading import load_data
+from fastprox.estimators.enet_path import ENET_TOL, ENET_TOL_POWER, elastic_net, enet_path
 from fastprox.fitting.datasets import Dataset
 from fastprox.fitting.problem import Fits, Specification
-from fastprox.fitting.tables import is_dask
 from fastprox.linear.operators import Difference, DifferenceOperator, Graph
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
 from fastprox.signals.knots import fitted_knots
-
-GLM_SOLVERS = ("auto", "lbfgs", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky")
-GLM_TOL_POWER = 2.5  # to be as accurate as scikit-learn, whose `tol` bounds a gradient
 
 
 def _bridge_penalty(q: float) -> Penalty:
@@ -49,7 +42,7 @@ class CoordinateDescentOptions(LinearModel):
 
     def _specify_elastic_net(self, l1_ratio: float) -> Specification:
         as_choice("selection", self.selection, ("cyclic", "random"))
-        return self._specify(penalties.ElasticNet(1.0, l1_ratio))
+        return self._specify(elastic_net(l1_ratio, self._family))
 
 
 @public
@@ -304,75 +297,3 @@ class PenalizedRegressor(OwnRegression, FixedAlphaRegression):
 
     def _specification(self) -> Specification:
         return self._specify(self.penalty, B=self.B, b=self.b)
-
-
-@public
-@documented
-@parameters
-class PoissonRegressor(Regression):
-    """Minimise ``mean(exp(eta) - y * eta) + alpha * elastic net(w)``.
-
-    The elastic net is ``sum(l1_ratio * |w| + (1 - l1_ratio) * w^2 / 2)``, the mean is weighted,
-    and ``eta = offset + intercept + X w``. For other penalties, give another estimator
-    ``family="poisson"``. The solve aims at a gap of ``tol**2.5``, to be as accurate as
-    scikit-learn, whose `tol` bounds a gradient.
-
-    Parameters
-    ----------
-    {alpha}
-    l1_ratio : float, default 0.0
-        From 0 (ridge) to 1 (lasso).
-    {options}
-    {warm_start}
-    solver, verbose
-        Accepted for scikit-learn's sake. They have no effect.
-
-    Attributes
-    ----------
-    {fitted}
-    {diagnostics}
-    solver_ : str
-        The value of `solver`.
-
-    Examples
-    --------
-    >>> import fastprox as fp
-    >>> import numpy as np
-    >>> young, claims, years = [[0], [0], [1], [1]], [1, 3, 4, 8], [10, 30, 10, 30]
-    >>> model = fp.PoissonRegressor(alpha=0).fit(young, claims, offset=np.log(years))
-    >>> model.predict([[0], [1]]).round(3)  # claims in a year
-    array([0.1, 0.3])
-    """
-
-    alpha: float = 1.0
-    l1_ratio: float = 0.0
-    solver: str = "lbfgs"
-    max_iter: int = 100
-    tol: float = 1e-4
-    warm_start: bool = False
-    verbose: int = 0
-
-    family: str = dataclasses.field(default="poisson", init=False)
-    _tol_power = GLM_TOL_POWER
-
-    def fit(
-        self,
-        X: Any,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        offset: ArrayLike | None = None,
-    ) -> Self:
-        """Fit one target of counts or rates, as `PenalizedRegressor.fit` does."""
-        as_choice("solver", self.solver, GLM_SOLVERS)
-        if not is_dask(y) and y is not None and (counts := as_real("y", y)).ndim == 2:
-            y = column_or_1d(counts, warn=True)
-        with self._all_or_nothing():
-            rows: Any = {"sample_weight": sample_weight, "offset": offset}
-            data = self._load(load_data, X, y, family=self._family, **rows)
-            self._record_features(X, data)
-            self._fit_alpha(
-                data, self._specify(penalties.ElasticNet(1.0, self.l1_ratio)), self.alpha
-            )
-            self.solver_ = self.solver
-        return self

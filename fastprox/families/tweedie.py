@@ -11,7 +11,15 @@ from fastprox.kernels.linalg.elementary import exp, x_log_x
 # Below this, (1 + x) ln(1 + x) - x is mostly rounding, and x^2 bounds it.
 _SMALL_CHANGE = 1e-6
 # This near a power of 1 or 2, the limit's loss has more digits than a division by the distance.
-_NEAR_LIMIT = 1e-8
+NEAR_LIMIT = 1e-8
+
+
+def least_tweedie_loss(p: float, y: Vector, weights: Vector) -> float:
+    """Return the loss at ``mean = y``, for any power."""
+    if min(abs(p - 1), abs(2 - p)) <= NEAR_LIMIT:
+        logs = np.log(np.where(y > 0, y, 1.0))
+        return float((weights * (y * (1 - logs) if round(p) == 1 else 1 + logs)).sum())
+    return float((weights * y ** (2 - p)).sum() / ((2 - p) * (p - 1)))
 
 
 class Tweedie(LogLinkFamily):
@@ -46,8 +54,8 @@ class Tweedie(LogLinkFamily):
 
     def value_at(self, y: float, eta: float) -> float:
         rising, falling = self._slopes_at(y, eta)
-        first = rising / (2 - self.power) if abs(2 - self.power) > _NEAR_LIMIT else eta
-        return first + (falling / (self.power - 1) if self.power - 1 > _NEAR_LIMIT else -y * eta)
+        first = rising / (2 - self.power) if abs(2 - self.power) > NEAR_LIMIT else eta
+        return first + (falling / (self.power - 1) if self.power - 1 > NEAR_LIMIT else -y * eta)
 
     def derivatives_at(self, y: float, eta: float) -> tuple[float, float]:
         rising, falling = self._slopes_at(y, eta)
@@ -70,12 +78,8 @@ class Tweedie(LogLinkFamily):
 
     def check_y(self, y: NDArray[np.float64]) -> None:
         super().check_y(y)
-        if 2 - self.power <= _NEAR_LIMIT and not y.all():
+        if 2 - self.power <= NEAR_LIMIT and not y.all():
             raise ValueError(f"y must be positive for a tweedie power of {self.power}, got 0")
 
     def _least_loss(self, y: Vector, weights: Vector) -> float:
-        p = self.power
-        if min(p - 1, abs(2 - p)) <= _NEAR_LIMIT:
-            logs = np.log(np.where(y > 0, y, 1.0))
-            return float((weights * (y * (1 - logs) if round(p) == 1 else 1 + logs)).sum())
-        return float((weights * y ** (2 - p)).sum() / ((2 - p) * (p - 1)))
+        return least_tweedie_loss(self.power, y, weights)

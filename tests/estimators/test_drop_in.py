@@ -18,7 +18,7 @@ from tests.support.regressions import simulate
 from tests.support.release import FOLDER
 
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
-CLASSES = [
+FIRST_CLASSES = [
     "Lasso",
     "ElasticNet",
     "LassoCV",
@@ -26,9 +26,20 @@ CLASSES = [
     "LogisticRegression",
     "PoissonRegressor",
 ]
+CLASSES = [
+    *FIRST_CLASSES,
+    "LogisticRegressionCV",
+    "GammaRegressor",
+    "TweedieRegressor",
+    "MultiTaskLasso",
+    "MultiTaskElasticNet",
+    "MultiTaskLassoCV",
+    "MultiTaskElasticNetCV",
+]
 FUNCTIONS = ["lasso_path", "enet_path"]
 # Defaults that differ between releases. `test_their_defaults_give_our_model` covers them.
 UNSETTLED = {"alphas", "n_alphas", "solver", "penalty", "C", "dual", "intercept_scaling"}
+UNSETTLED |= {"Cs", "l1_ratios", "scoring", "use_legacy_attributes"}
 
 
 def defaults(function):
@@ -38,7 +49,9 @@ def defaults(function):
 
 def counts_or_labels(name):
     X, y = simulate("poisson")
-    return X, y > 1 if name == "LogisticRegression" else y
+    if name.startswith("MultiTask"):
+        return X, np.c_[y, X[:, 0]]
+    return X, y > 1 if name.startswith("Logistic") else y + (name == "GammaRegressor")
 
 
 def assert_takes_every_argument(ours, theirs):
@@ -47,7 +60,8 @@ def assert_takes_every_argument(ours, theirs):
     for position, (name, parameter) in enumerate(inspect.signature(theirs).parameters.items()):
         if for_callbacks and parameter.kind == parameter.VAR_KEYWORD:
             continue
-        assert ours[name].kind == parameter.kind
+        # LogisticRegressionCV.score takes its weights by position up to 1.8.
+        assert ours[name].kind == parameter.kind or name == "sample_weight"
         if parameter.kind == parameter.POSITIONAL_OR_KEYWORD:
             assert list(ours)[position] == name
         if name not in UNSETTLED and (name, parameter.default) != ("l1_ratio", None):
@@ -80,6 +94,7 @@ def test_every_word_of_the_installed_release_is_taken(name):
         for argument, constraints in getattr(reference, name)._parameter_constraints.items()
         for constraint in constraints
         for word in getattr(getattr(constraint, "constraint", constraint), "options", ())
+        if argument != "scoring" and (name, word) != ("LogisticRegressionCV", "elasticnet")
     ]
     assert choices
     X, y = counts_or_labels(name)
@@ -109,8 +124,8 @@ def test_models_of_the_first_release_clone_and_refit():
     X, stored = pickle.loads((FOLDER / "objects-0.1.0.pickle").read_bytes())
     y = np.round(np.exp(X[:, 0] - X[:, 3]))
     labels = np.array(["low", "middle", "high"])[np.digitize(y, [1, 2])]
-    models = [model for model, _ in stored if type(model).__name__ in CLASSES]
-    assert len(models) == len(CLASSES)
+    models = [model for model, _ in stored if type(model).__name__ in FIRST_CLASSES]
+    assert len(models) == len(FIRST_CLASSES)
     for model in models:
         coefs, target = model.coef_, labels if is_classifier(model) else y
         assert repr(model) == repr(clone(model))

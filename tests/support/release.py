@@ -57,17 +57,27 @@ def stored_objects():
         fp.PenalizedRegressor(alpha=0.1, B=linear.Grid((2, 3))),
         fp.Lasso(0.05, family=families.Tweedie(1.3)),
         fp.PoissonRegressor(),
+        fp.TweedieRegressor(power=0.5),
         fp.LassoCV(alphas=4, cv=3),
         fp.ElasticNetCV(alphas=4, cv=3),
         fp.PenalizedRegressorCV(penalties.Lq(), alphas=4, cv=3),
     ]
     classifiers = [
         fp.LogisticRegression(),
+        fp.LogisticRegressionCV(Cs=[0.1, 1], cv=3),
         fp.PenalizedClassifier(alpha=0.05),
         fp.PenalizedClassifierCV(alphas=[0.1, 0.05], cv=3),
     ]
     predictors = [model.fit(X, y) for model in regressors]
     predictors += [model.fit(X, labels) for model in classifiers]
+    predictors.append(fp.GammaRegressor().fit(X, y + 1))
+    tasks = [
+        fp.MultiTaskLasso(0.1),
+        fp.MultiTaskElasticNet(0.1),
+        fp.Lasso(0.1, family=families.MultiTask()),
+    ]
+    tasks += [fp.MultiTaskLassoCV(alphas=4, cv=3), fp.MultiTaskElasticNetCV(alphas=4, cv=3)]
+    predictors += [model.fit(X, np.c_[y, X[:, 1]]) for model in tasks]
     predictors.append(fp.regularization_path(X, y, alphas=4))
     result = fp.minimize(losses.Gaussian(X, y), penalties.L1(1.0), method="fista")
     return X, [*predictors, result, fp.trend_filter(y, 1.0, full_output=True)]
