@@ -86,14 +86,29 @@ class NullModel:
     @functools.cached_property
     def loss_scale(self) -> float:
         """The null loss, unless that is mere rounding error, or mostly that of outliers."""
-        size, weights = _size_of_terms(self.response, self.total_curvature), self.response.weights
+        size = _size_of_terms(self.response, self.total_curvature)
         if self.loss < _ROUNDING * size:
             return size
         if self.response.family._well_curved or not self.total_curvature > 0:
             return self.loss
-        # A robust loss has a bounded slope, so this is about the loss of the other rows.
-        typical = float((self.gradient[weights > 0] ** 2 / weights[weights > 0]).sum())
-        return min(self.loss, _MOST_OUTLYING * typical / self.total_curvature or self.loss)
+        spread = spread_of_rows(self.response, self.offset + self.intercept, self.gradient)
+        return loss_without_outliers(self.loss, self.total_curvature, *spread)
+
+
+def spread_of_rows(response: Response, eta: Vector, gradient: Vector) -> tuple[float, float]:
+    """Return the weighted sum of squared slopes, and the median residual if it has units."""
+    kept = response.weights > 0
+    squares = float((gradient[kept] ** 2 / response.weights[kept]).sum())
+    if not response.family._has_identity_link:
+        return squares, 0.0
+    distance = float(np.median(np.abs(eta - response.best_predictors)[kept]))
+    return squares, distance if distance < np.inf else 0.0
+
+
+def loss_without_outliers(loss: float, curvature: float, squares: float, distance: float) -> float:
+    """Estimate the loss of the ordinary rows, given that a robust loss has a bounded slope."""
+    # Ties in y inflate the curvature of a loss that is nearly all straight.
+    return min(loss, max(_MOST_OUTLYING * squares / curvature, squares**0.5 * distance) or loss)
 
 
 def _size_of_terms(response: Response, total_curvature: float) -> float:
