@@ -20,7 +20,7 @@ import joblib
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from scripts.stress_cases import conic, elastic, nonconvex, signals
+from scripts.stress_cases import conic, elastic, nonconvex, signals, survival
 from scripts.stress_cases.case import Case, UnjudgedError, WrongError
 
 # How many of 1000 problems are of each kind, and what draws one.
@@ -41,6 +41,7 @@ KINDS = {
     "fused": (40, partial(conic.structured, "fused")),
     "smooth": (20, partial(conic.structured, "smooth")),
     "generalized": (20, partial(conic.structured, "generalized")),
+    "cox": (20, survival.cox),
     "chain": (80, partial(signals.line, [0], (8, 3000))),
     "trend": (138, partial(signals.line, [1, 2, 3], (8, 1000))),
     "image": (20, partial(signals.image, (3, 14))),

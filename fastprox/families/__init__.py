@@ -2,6 +2,7 @@
 
 from fastprox.families.base import Family
 from fastprox.families.binomial import Binomial
+from fastprox.families.cox import Cox
 from fastprox.families.gamma import Gamma
 from fastprox.families.gaussian import Gaussian
 from fastprox.families.huber import Huber
@@ -14,6 +15,7 @@ from fastprox.naming import publish
 
 __all__ = [
     "Binomial",
+    "Cox",
     "Family",
     "Gamma",
     "Gaussian",

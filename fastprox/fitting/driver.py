@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastprox.fitting.backends import choose_backend, is_plain_chain
+from fastprox.fitting.backends import acts_on_columns, choose_backend, is_plain_chain
 from fastprox.fitting.null_model import fit_null_model
 from fastprox.fitting.orthonormal import orthonormalize
 from fastprox.fitting.problem import Fits, GlmData, Point, Problem, Specification
@@ -26,13 +26,18 @@ class PathDriver:
 
     def __init__(self, data: GlmData, specification: Specification) -> None:
         center, X = specification.fit_intercept, data.X
-        self._null = null = fit_null_model(data.response, center)
+        if levelless := data.response.family._has_risk_sets:  # centring is free, with no intercept
+            center, specification = True, dataclasses.replace(specification, fit_intercept=False)
+        self._null = null = fit_null_model(data.response, specification.fit_intercept)
         self._basis = None
         if getattr(specification.penalty, "orthonormalize", False):
             weights = null.response.weights
             X, specification, self._basis = orthonormalize(X, weights, specification, center)
         # Summing runs of columns would cost a pass over a CSR matrix for each run.
-        X = X.tocsc() if hasattr(X, "tocsc") and is_plain_chain(specification) else X
+        by_runs = is_plain_chain(specification) or (
+            levelless and not acts_on_columns(specification)
+        )
+        X = X.tocsc() if hasattr(X, "tocsc") and by_runs else X
         self._design = design = Design(
             X,
             null.response.weights,
@@ -108,7 +113,8 @@ class PathDriver:
             np.copyto(coefs, lower, where=below | (coefs < lower))
             np.copyto(coefs, upper, where=above | (coefs > upper))
         # Not a BLAS product, whose threads would go on spinning against the next solve's.
-        intercepts += null.removed_mean - np.einsum("...j,j->...", coefs, design.means)
+        if self._given.fit_intercept:
+            intercepts += null.removed_mean - np.einsum("...j,j->...", coefs, design.means)
         if self._basis:
             coefs, intercepts = self._basis.to_old(coefs, intercepts)
             fits = dataclasses.replace(fits, coefs=coefs, intercepts=intercepts)

@@ -179,6 +179,9 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
         y = y.ravel() if response.n_outputs == 1 else y
         removed = _weighted_mean(y, weights) if fit_intercept else 0.0
         response = Response(family, y - removed, weights, np.zeros(y.shape))
+    elif family._has_risk_sets and response.offset.any():  # their level would only cost digits
+        offset = response.offset - _weighted_mean(response.offset, weights)
+        response = dataclasses.replace(response, offset=offset)
     elif fit_intercept and family.has_classes:
         response, kept, level = _without_empty_classes(response)
     elif fit_intercept:
@@ -186,7 +189,7 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
         if np.isinf(level[0]) and (response.best_predictors[weights > 0] != level).any():
             level[0] = 0.0  # the mean of labels such as -1 and 1 says nothing
     likelihood, offset = response.likelihood(), np.ascontiguousarray(response.offset.T).ravel()
-    gradient, curvature = np.empty(len(offset)), np.empty(len(offset) * (1 + family.has_classes))
+    gradient, curvature = np.empty(len(offset)), np.empty(response.n_curvatures)
     unbounded = bool(np.isinf(level).any())
 
     def loss_at(intercepts: Vector) -> float:

@@ -17,7 +17,8 @@ MESSAGES = {
     ),
     status.UNBOUNDED: (
         "Objective did not converge: no finite minimiser exists, as under perfect separation of "
-        "the classes or with all-zero counts. Use a stronger or a convex penalty."
+        "the classes, with all-zero counts, or with a monotone partial likelihood. Use a stronger "
+        "or a convex penalty."
     ),
     status.NOT_FINITE: (
         "Objective did not converge: it overflowed. Scale the data, or use a smaller step."

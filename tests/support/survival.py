@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from scripts.stress_cases.risk_sets import risk_sets
+
 
 def survival_data(seed, n=60, p=5, *, late=False, ties=True, n_strata=1, weighted=False):
     """Return X, y, and the keyword arguments of a fit."""
@@ -18,20 +20,6 @@ def survival_data(seed, n=60, p=5, *, late=False, ties=True, n_strata=1, weighte
         rows["sample_weight"] = rng.random(n) * (rng.random(n) < 0.9) + (np.arange(n) == 0)
         rows["offset"] = rng.standard_normal(n) / 2
     return X, y, rows
-
-
-def risk_sets(y, ties, sample_weight=None, strata=None):
-    """Yield each logarithm's multiple, and the weight of every row in its sum."""
-    weights = np.ones(len(y)) if sample_weight is None else sample_weight
-    strata = np.zeros(len(y)) if strata is None else strata
-    starts, stops = y[:, 0] if y.shape[1] == 3 else -1, y[:, -2]
-    failed = (y[:, -1] > 0) & (weights > 0)
-    for stratum, time in sorted(set(zip(strata[failed], stops[failed], strict=True))):
-        at_risk = (strata == stratum) & (starts < time) & (time <= stops)
-        dying = at_risk & failed & (stops == time)
-        for k in range(dying.sum()):
-            gone = dying * (k / dying.sum() if ties == "efron" else 0)
-            yield weights[dying].mean() / weights.sum(), weights * (at_risk - gone)
 
 
 def partial_loss(eta, y, ties="efron", sample_weight=None, strata=None, offset=0.0):

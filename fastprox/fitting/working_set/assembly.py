@@ -20,6 +20,7 @@ from fastprox.kernels.inner.coupled_models import CoupledGramBuilder, CoupledRes
 from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.inner.gram_model import GramModel
 from fastprox.kernels.inner.residual_model import ResidualModel
+from fastprox.kernels.inner.row_coupled import MajorizedResidualModel, ProductHessian
 from fastprox.kernels.inner.shared_models import SharedGramModel, SharedHessian, SharedResidualModel
 from fastprox.kernels.linalg.cholesky import PADDING
 from fastprox.kernels.linalg.columns import Columns, CoupledColumns, SingleColumns
@@ -90,6 +91,7 @@ class Assembly:
         self._curvature, self._model_curvature = np.zeros((2, len(null.curvature)))
         self._model_curvature = self._model_curvature[: len(null.curvature) // columns.copies]
         self._features: Any = None
+        self._risk_sets: Any = null.response if family._has_risk_sets else None
         # Each part takes from here the fields that it names.
         self._shared: dict[str, Any] = {
             **vars(layout),
@@ -136,7 +138,7 @@ class Assembly:
             rough_forcing=plan.rough_forcing,
             one_step=exact and plan.precision is np.float64,
             single_precision=plan.precision is np.float32,
-            cheap_rebuild=_CHEAP_GRAM if plan.precision else self._size,
+            cheap_rebuild=_CHEAP_GRAM * (not self._risk_sets) if plan.precision else self._size,
         )
         self._solver = self._build(
             outer_loop.WorkingSetSolver,
@@ -152,6 +154,10 @@ class Assembly:
         )
 
     def _hessian(self, curvature: Vector) -> Any:
+        if self._risk_sets:
+            return self._build(
+                ProductHessian, parts.Hessian, curvature=curvature, n_rows=self._rows
+            )
         if self._columns.copies > 1:
             n_rows = self._columns.design.shape[0]
             return self._build(SharedHessian, parts.Hessian, curvature=curvature, n_rows=n_rows)
@@ -204,6 +210,13 @@ class Assembly:
         own = self._model_fields() | {"features": self._features, "shifts": self.intercepts.copy()}
         own["residual"], own["probed"], own["scratch"] = np.empty((3, self._rows))
         own["columns"] = np.empty(self._size, np.int64)
+        if self._risk_sets:
+            own["all_curvatures"], own["curvature"] = (
+                own["curvature"],
+                own["curvature"][: self._rows],
+            )
+            own["exact"], own["moves"] = np.empty(self._rows), np.zeros(self._size)
+            return self._build(MajorizedResidualModel, parts.QuadraticModel, **own)
         if self._columns.copies > 1:
             totals = self.intercepts.copy()
             return self._build(SharedResidualModel, parts.QuadraticModel, **own, totals=totals)
@@ -214,7 +227,9 @@ class Assembly:
 
     def _gram_model(self, plan: Plan) -> Any:
         columns, own, matrix = self._columns, self._model_fields(), np.empty((0, 0), plan.precision)
-        if is_scattered(columns) and not self._coupled:
+        if self._risk_sets:
+            builder = self._risk_sets.gram_builder(self._shared["design"])
+        elif is_scattered(columns) and not self._coupled:
             builder = columns.design.sparse_gram()
         elif columns.copies > 1:
             builder = handle(GramBuilder(self._features, matrix), GramColumns)

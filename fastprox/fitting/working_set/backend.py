@@ -12,6 +12,7 @@ from fastprox.fitting.working_set.compression import compress, loss_errors, shou
 from fastprox.fitting.working_set.largest_alpha import largest_alpha, least_true
 from fastprox.fitting.working_set.layout import Layout, lay_out
 from fastprox.fitting.working_set.plans import is_worth_sketching, plans_for
+from fastprox.fitting.working_set.runaways import mark_runaways
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector
 from fastprox.kernels import status
@@ -199,6 +200,8 @@ class WorkingSetBackend:
             fits.put(~finite, self._unpenalized[0])
             if finite.any():
                 fits.put(finite, self._solve_finite(alphas[finite], start, tol, max_iter))
+        if self._null.response.family._has_risk_sets:
+            mark_runaways(self._problem, layout, columns.chained, fits)
         if columns.chained:
             np.cumsum(fits.coefs, axis=1, out=fits.coefs)
         if self._null.response.family.has_classes:

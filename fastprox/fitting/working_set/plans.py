@@ -25,6 +25,8 @@ _SMALL_RIDGE = 300
 _GRAM_OVERHEAD, _DENSE_PRODUCT_SWEEPS, _ENTRY_SWEEPS, _FACTOR_SWEEPS = 6.0, 1 / 40, 1.0, 1 / 400
 # A sparse Gram matrix of all columns that costs fewer sweeps than this is used from the start.
 _CHEAP_SPARSE_GRAM = 30
+# Up to this many sparse columns cost less as dense ones in a Gram matrix than in sweeps.
+_FEW_SPARSE_COLUMNS = 200
 # From this size on, the products in a Gram matrix take long enough to do in single precision,
 # provided that the columns' squares stay well within its range.
 _LARGE_CELLS, _LARGE_SIDE, _SINGLE_RANGE = 1_000_000, 200, 1e12
@@ -91,6 +93,8 @@ def gram_cost(columns: SolverColumns) -> Vector:
 def _sparse_plans(columns: SolverColumns) -> list[Plan]:
     if columns.coupled:
         return [RESIDUAL]
+    if columns.null.response.family._has_risk_sets:  # its Gram matrix is made from dense columns
+        return [DOUBLE_GRAM, RESIDUAL][len(columns.norms) > _FEW_SPARSE_COLUMNS :]
     whole = np.polynomial.polynomial.polyval(len(columns.norms), gram_cost(columns))
     return [_TRIAL, DOUBLE_GRAM, RESIDUAL][int(whole < _CHEAP_SPARSE_GRAM) :]
 
