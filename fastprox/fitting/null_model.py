@@ -22,7 +22,7 @@ _ROUNDING = 1e-13
 # The scale of a user's loss is at most this many times its squared slope over its curvature.
 _MOST_OUTLYING = 10.0
 # Squares of a loss's gradient must neither overflow nor underflow.
-_LARGEST_LOSS = 1e280
+_LARGEST_LOSS, _LARGEST_HINGE = 1e280, 1e90
 # A user's derivative is compared with a difference over this share of a typical Newton step,
 # and may be off by this share.
 _PROBE_STEP, _PROBE_ERROR = 1e-4, 0.05
@@ -122,6 +122,13 @@ def _weighted_mean(values: Vector, weights: Vector) -> Any:
     return pivot + (weights * (values - pivot).T).sum(axis=-1)
 
 
+def _best_kink(values: Vector, weights: Vector, under: float, over: float) -> float:
+    """Return the constant with the least hinge loss: a weighted quantile."""
+    values, weights = values[weights > 0], weights[weights > 0]
+    given = weights if np.ptp(weights) else None  # equal weights need no sort
+    return float(np.quantile(values, under / (under - over), weights=given, method="inverted_cdf"))
+
+
 def _require_consistent(null: NullModel) -> None:
     """Refuse a family whose derivative is not that of its value."""
     eta, curvature = null.offset + null.intercept, null.curvature
@@ -184,6 +191,8 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
         response = dataclasses.replace(response, offset=offset)
     elif fit_intercept and family.has_classes:
         response, kept, level = _without_empty_classes(response)
+    elif fit_intercept and family._hinge:
+        level[0] = _best_kink(response.y - response.offset, weights, *family._hinge)
     elif fit_intercept:
         level = family._link(np.array([_weighted_mean(response.y, weights)]))
         if np.isinf(level[0]) and (response.best_predictors[weights > 0] != level).any():
@@ -203,7 +212,7 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
 
     if unbounded:
         level = np.where(np.isinf(level), np.copysign(FAR, level), level)
-    elif fit_intercept and (offset.any() or not family._well_curved):
+    elif fit_intercept and not family._hinge and (offset.any() or not family._well_curved):
         # Starting below the largest offset keeps an exponential from overflowing.
         # A loss that needs a positive predictor must start above the least.
         shifts = response.offset[weights > 0]
@@ -212,6 +221,9 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
             level = minimize_intercepts(model_at, below if loss_at(below) < np.inf else above)
     loss = loss_at(level)
     underflows = family.quadratic and loss * _LARGEST_LOSS < 1 and gradient.any()
+    if family._hinge:  # it has no curvature, so a secant's gives solvers their units
+        underflows = loss > 0 and not 1 / _LARGEST_HINGE < loss < _LARGEST_HINGE
+        curvature[:] = weights / (loss or 1.0) if not underflows else 0.0
     if not loss < _LARGEST_LOSS or underflows:
         cause = "y or offset is too large or too small for floating point; rescale it"
         own = f"family {family!r} has no finite loss with all coefficients at zero, or "

@@ -12,7 +12,7 @@ import scipy.linalg
 import fastprox as fp
 from fastprox import penalties
 from scripts.stress_cases.case import Answer, Case, UnjudgedError, require, require_honest_gap
-from scripts.stress_cases.data import answer_of, draw_alpha, draw_bounds, draw_data, draw_tol
+from scripts.stress_cases.data import Data, answer_of, draw_alpha, draw_bounds, draw_data, draw_tol
 from scripts.stress_cases.families import FAMILIES, pick
 from scripts.stress_cases.optimum import null_loss
 
@@ -36,7 +36,7 @@ def minimize(cost: Any, constraints: Any = ()) -> None:
     raise UnjudgedError(f"Clarabel ended as {problem.status}")
 
 
-def _draw_penalty(rng: np.random.Generator, kind: str, p: int) -> tuple[Any, Any, np.ndarray]:
+def draw_penalty(rng: np.random.Generator, kind: str, p: int) -> tuple[Any, Any, np.ndarray]:
     """Return an estimator's options, their penalty in CVXPY, and the rows that it sees."""
     order = rng.integers(1, 3) * (kind == "smooth" and p > 3)
     B = np.diff(np.eye(p), order + 1, axis=0) if kind in ("fused", "smooth") else np.eye(p)
@@ -63,11 +63,34 @@ def _draw_penalty(rng: np.random.Generator, kind: str, p: int) -> tuple[Any, Any
     return options | {"penalty_factor": f}, expression, B[seen]
 
 
+def reference(data: Data, penalty: Any, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return Clarabel's point."""
+    rows, units = data.weights[:, 0] > 0, np.append(data.spreads, 1)
+    scaled, eta = cp.Variable(len(units)), cp.Variable(rows.sum())
+    constraints = [eta == data.Z[rows] / units @ scaled + data.offset[rows, 0]]
+    for side, limit in ((1, lower), (-1, upper)):
+        if (finite := np.flatnonzero(np.isfinite(limit))).size:
+            constraints.append(side * scaled[finite] >= side * limit[finite] * units[finite])
+    loss = data.shares[rows, 0] @ data.family.conic(data.y[rows, 0], eta)
+    cost = loss + penalty(cp.multiply(scaled[:-1], data.scales / data.spreads))
+    minimize(len(rows) * cost, constraints)
+    point = scaled.value / units
+    return np.append(np.clip(point[:-1], lower, upper), point[-1])[:, None]
+
+
+def zero_rows_allowance(options: Any, B: np.ndarray, alpha: float, coefs: np.ndarray) -> float:
+    """Return the most that rows of B w which count as zero can add to the objective."""
+    if "B" not in options:
+        return 0.0
+    weight = alpha * options["penalty_factor"].max() * np.abs(B).sum()
+    return _ZERO_ROW * np.abs(coefs).max() * weight
+
+
 def structured(kind: str, rng: np.random.Generator) -> Case:
     n, p, family = rng.integers(8, 90), 3 * rng.integers(1, 20), pick(rng, FAMILIES.values())
     # Rounded to float32, the rows of a general B w are no longer zero.
     data = draw_data(rng, family, n, p, single=0 if kind in ("smooth", "generalized") else 0.15)
-    options, expression, B = _draw_penalty(rng, kind, p)
+    options, expression, B = draw_penalty(rng, kind, p)
     alpha, tol, (lower, upper) = (
         draw_alpha(rng, data, 3.5),
         draw_tol(rng, data),
@@ -82,26 +105,12 @@ def structured(kind: str, rng: np.random.Generator) -> Case:
         penalty = expression(cp.Constant(point[:-1, 0] * data.scales)).value
         return data.loss(data.predictor(point)) + alpha * penalty
 
-    def reference() -> np.ndarray:
-        rows, units = data.weights[:, 0] > 0, np.append(data.spreads, 1)
-        scaled, eta = cp.Variable(p + 1), cp.Variable(rows.sum())
-        constraints = [eta == data.Z[rows] / units @ scaled + data.offset[rows, 0]]
-        for side, limit in ((1, lower), (-1, upper)):
-            if (finite := np.flatnonzero(np.isfinite(limit))).size:
-                constraints.append(side * scaled[finite] >= side * limit[finite] * units[finite])
-        loss = data.shares[rows, 0] @ family.conic(data.y[rows, 0], eta)
-        penalty = expression(cp.multiply(scaled[:-1], data.scales / data.spreads))
-        minimize(n * (loss + alpha * penalty), constraints)
-        point = scaled.value / units
-        return np.append(np.clip(point[:-1], lower, upper), point[-1])[:, None]
-
     def check(answers: list[Answer]) -> None:
         coefs = answers[0].values[:, 0]
         require(((lower <= coefs) & (coefs <= upper)).all(), "out of bounds")
-        error = objective(data.point(answers[0])) - objective(reference())
-        if "B" in options:
-            weight = alpha * options["penalty_factor"].max() * np.abs(B).sum()
-            error -= _ZERO_ROW * np.abs(coefs * data.scales).max() * weight
+        best = reference(data, lambda w: alpha * expression(w), lower, upper)
+        error = objective(data.point(answers[0])) - objective(best)
+        error -= zero_rows_allowance(options, B, alpha, coefs * data.scales)
         require_honest_gap(error, answers[0].gap, tol, null_loss(data))
 
     def is_separated(answers: list[Answer]) -> bool:
