@@ -41,7 +41,9 @@ class PenalizedClassification(OwnModel, Classification):
         if as_choice("multiclass", self.multiclass, ("auto", *choices)) in choices:
             return choices[self.multiclass]
         plain = self.B is None and self.b is None and not sparsity
-        return plain and (self._is_elastic or getattr(self.penalty, "groups", ()) is None)
+        by_feature = getattr(self.penalty, "groups", ()) is None
+        joins = getattr(self.penalty, "_joins_outputs", False)
+        return plain and (self._is_elastic or by_feature or joins)
 
 
 @public

@@ -1,6 +1,8 @@
 """The table of back ends. A problem goes to the first that takes it."""
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +28,28 @@ def acts_on_columns(specification: Specification) -> bool:
         return True
     splits = penalty.structure in ("separable", "grouped")
     return splits and bool(specification.lower.max() <= 0 <= specification.upper.min())
+
+
+def _is_plain_norm(problem: Problem) -> bool:
+    """Say whether the penalty is one norm of the coefficients, with bounds that its prox takes."""
+    given = problem.specification
+    if not (given.penalty._joins_outputs and given.B is None and _has_one_penalty_at_zero(given)):
+        return False
+    bounds = np.concatenate([given.lower, given.upper])
+    if given.penalty.structure == "sorted":
+        return not bounds[np.isfinite(bounds)].any()
+    # A feature may be free or held at zero only if it is a whole row of the matrix.
+    regular = (given.factors > 0) & np.isfinite(given.factors)
+    return bool(np.isinf(bounds).all() and (regular.all() or problem.null.response.n_outputs > 1))
+
+
+def _with_sized_norm(problem: Problem) -> Problem:
+    given, n_outputs = problem.specification, problem.null.response.n_outputs
+    norm: Any = given.penalty
+    if not norm._joins_outputs or given.B is not None:
+        return problem
+    sized = dataclasses.replace(given, penalty=norm._for_coefficients(len(given.lower), n_outputs))
+    return dataclasses.replace(problem, specification=sized)
 
 
 def is_plain_chain(specification: Specification) -> bool:
@@ -65,6 +89,7 @@ def _structured(problem: Problem) -> Backend:
 _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] = [
     (lambda problem: problem.null.response.family._hinge is not None, _structured),
     (lambda problem: acts_on_columns(problem.specification), WorkingSetBackend),
+    (_is_plain_norm, WorkingSetBackend),
     (_is_chain_of_like_columns, lambda problem: WorkingSetBackend(problem, chained=True)),
     (lambda problem: True, _structured),
 ]
@@ -72,9 +97,12 @@ _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] 
 
 def choose_backend(problem: Problem) -> Backend:
     """Return the fastest solver that suits a problem."""
+    given, problem = problem.specification, _with_sized_norm(problem)
     if _splits_by_output(problem):
         return ByOutput(problem, choose_backend)
-    if problem.null.response.n_outputs > 1 and not acts_on_columns(problem.specification):
+    if problem.null.response.n_outputs > 1 and not (
+        acts_on_columns(given) or _is_plain_norm(problem)
+    ):
         family = problem.null.response.family
         remedy = (
             "it takes a separable or a group penalty, with no B, b or sparsity. A classifier can "
@@ -84,8 +112,9 @@ def choose_backend(problem: Problem) -> Backend:
             else "a penalty that couples the outputs takes no B, b or sparsity, and only bounds "
             "that allow zero. The gaussian family fits each column of y on its own."
         )
+        if given.penalty._joins_outputs:
+            remedy = "it takes no B, b or sparsity, and no bounds but those at zero with SortedL1."
         raise ValueError(
-            f"The {family.name} family cannot be fitted with "
-            f"{problem.specification.penalty!r} here: {remedy}"
+            f"The {family.name} family cannot be fitted with {given.penalty!r} here: {remedy}"
         )
     return next(build(problem) for takes, build in _BACKENDS if takes(problem))

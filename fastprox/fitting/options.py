@@ -71,7 +71,8 @@ def specify(
         names, B = labels_of(B), _check_operator(B, n_features, feature_names)
         size = B.shape[0]
     penalty = penalty._aligned(names)
-    penalty.check_size(size)
+    if B is not None or not penalty._joins_outputs:  # else the outputs count, which come later
+        penalty.check_size(size)
     factors = penalty.default_factors(size)
     if penalty_factor is not None:
         given = align("penalty_factor", penalty_factor, penalty._term_names(names))

@@ -61,6 +61,8 @@ def _gives_zeros(specification: Specification) -> bool:
     penalty = specification.penalty
     if penalty.elastic_weights is not None:
         return penalty.elastic_weights[0] > 0
+    if penalty._joins_outputs:
+        return True
     if getattr(penalty, "orthonormalize", False):
         penalty = penalty.with_params(orthonormalize=False)
     size = len(specification.lower) if specification.B is None else specification.B.shape[0]

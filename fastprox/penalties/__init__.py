@@ -11,6 +11,7 @@ from fastprox.penalties.elastic import L1, ElasticNet, SquaredL2
 from fastprox.penalties.groups import Group, SparseGroup
 from fastprox.penalties.half_quadratic import HalfQuadratic
 from fastprox.penalties.lq import Lq, Power
+from fastprox.penalties.norms import Nuclear, SortedL1
 from fastprox.penalties.priors import (
     Chi,
     Exponential,
@@ -47,6 +48,7 @@ __all__ = [
     "LogCosh",
     "Lq",
     "MaxEntropy",
+    "Nuclear",
     "Penalty",
     "PlusLinear",
     "PlusQuadratic",
@@ -57,6 +59,7 @@ __all__ = [
     "Shifted",
     "Simplex",
     "SmoothedLaplace",
+    "SortedL1",
     "SparseGroup",
     "SquaredL2",
     "TotalVariation",

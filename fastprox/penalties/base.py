@@ -15,7 +15,7 @@ from fastprox.kernels.prox import apply
 from fastprox.penalties.labelled import Labelled
 from fastprox.penalties.parameters import unwritten
 
-Structure = Literal["separable", "grouped", "differences", "whole"]
+Structure = Literal["separable", "grouped", "differences", "sorted", "spectral", "whole"]
 # A grid of sizes on which a penalty that does not say so shows whether it is concave.
 _SIZES = np.concatenate([[0.0], np.geomspace(1e-8, 1e8, 200)])
 # The relative step of the differences that give derivatives, and their relative rounding error.
@@ -54,6 +54,11 @@ class Penalty(Labelled):
     def structure(self) -> Structure:
         """How g splits into terms, which decides the solver that takes it."""
         return "whole"
+
+    @property
+    def _joins_outputs(self) -> bool:
+        """Whether g is one norm of all of a fit's coefficients, however many outputs it has."""
+        return self.structure in ("sorted", "spectral")
 
     @property
     def elastic_weights(self) -> tuple[float, float] | None:

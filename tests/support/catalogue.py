@@ -4,6 +4,7 @@ A definition takes points along the last axis. All accept vectors of length `SIZ
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from fastprox import penalties as p
 
@@ -102,6 +103,12 @@ JOINT = [
     (p.L2Ball(1.5), lambda z: _where(np.linalg.norm(z, axis=-1) <= 1.5 + 1e-9)),
     (p.Simplex(), lambda z: _where((z >= -1e-9).all(-1) & _between(z.sum(-1), 1, 1))),
     (p.TotalVariation(0.6), lambda z: 0.6 * abs(np.diff(z)).sum(-1)),
+    (p.SortedL1([2, 1, 1, 0.5, 0, 0]), lambda z: np.sort(abs(z)) @ [0, 0, 0.5, 1, 1, 2]),
+    (p.SortedL1(fdr=0.3), lambda z: np.sort(abs(z)) @ ndtri(1 - np.arange(SIZE, 0, -1) / 40)),
+    (
+        p.Nuclear(0.7, (2, 3)),
+        lambda z: 0.7 * np.linalg.norm(z.reshape(*z.shape[:-1], 2, 3), "nuc", axis=(-2, -1)),
+    ),
     *(
         (p.Group(penalty, LABELS), lambda z, h=h: h(_norms(z)).sum(-1))
         for penalty, h in SEPARABLE

@@ -65,7 +65,9 @@ class RowForm:
         shift = np.zeros(matrix.shape[0]) if b is None else b
         self.function: Any = penalty
         self.factors, self.l1, box = specification.factors, 0.0, penalty._box
-        self.splits = penalty.structure != "whole" or box is not None
+        self.splits = (
+            not (penalty.structure == "whole" or penalty._joins_outputs) or box is not None
+        )
         self.grouped, held = penalty.structure == "grouped", np.empty(0, np.int64)
         if penalty.structure == "differences":
             matrix, shift = _as_rows(matrix[1:] - matrix[:-1]), np.diff(shift)

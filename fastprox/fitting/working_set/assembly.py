@@ -10,6 +10,7 @@ import numpy as np
 
 from fastprox.fitting.problem import Fits, Point
 from fastprox.fitting.working_set.layout import Layout
+from fastprox.fitting.working_set.norm_layouts import NormLayout
 from fastprox.fitting.working_set.plans import Plan, gram_cost, is_scattered, largest_gram
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector, handle
@@ -29,6 +30,7 @@ from fastprox.kernels.linalg.sketch import ByteSketch, Sketch
 from fastprox.kernels.newton import outer_loop, parts
 from fastprox.kernels.newton.hessians import CoupledHessian, DiagonalHessian
 from fastprox.kernels.newton.jumps import ExactJumps
+from fastprox.kernels.newton.norm_terms import CrowdedSet
 from fastprox.kernels.newton.optimality import DualityGap, FixedPointResidual
 from fastprox.kernels.newton.predictor import DampedPredictor, ExactPredictor
 from fastprox.kernels.newton.proximal_newton import JUMPLESS_INFLATION, ProximalNewton
@@ -189,12 +191,16 @@ class Assembly:
         updated = plan.precision and self._columns.copies == 1
         most_solves = self._size + 1 if updated else _MOST_ITERATIVE_SOLVES
         own = {
-            "newton": self._build(FaceNewton, parts.FaceStep, early=early, most_solves=most_solves),
             "budget_per_sweep": plan.budget_per_sweep,
             "rows_per_sweep": _WORK_PER_ROW * self._rows if plan.precision else 0.0,
             "gram_cost": gram_cost(self._columns) if plan.on_trial else np.full(3, np.inf),
             "smooth": bool(layout.is_ridge and not plan.precision and layout.unbounded.all()),
         }
+        if isinstance(layout, NormLayout):
+            return layout.inner_solver(self._build, self._shared["terms"], plan.damping, **own)
+        own["newton"] = self._build(
+            FaceNewton, parts.FaceStep, early=early, most_solves=most_solves
+        )
         if layout.widths.all():
             return self._build(CoordinateDescent, parts.InnerSolver, **own)
         sizes = np.where(layout.widths <= WIDEST_BLOCK, layout.widths**2, 0)
@@ -266,7 +272,7 @@ class Assembly:
         )
         growth = size if self._layout.is_ridge else growth
         return self._build(
-            WorkingSet,
+            WorkingSet if self._layout.splits else CrowdedSet,
             Selection,
             columns=np.empty(size, np.int64),
             is_member=np.zeros(size, np.bool_),

@@ -11,6 +11,7 @@ from fastprox.fitting.working_set.assembly import Assembly
 from fastprox.fitting.working_set.compression import compress, loss_errors, should_compress
 from fastprox.fitting.working_set.largest_alpha import largest_alpha, least_true
 from fastprox.fitting.working_set.layout import Layout, lay_out
+from fastprox.fitting.working_set.norm_layouts import lay_out_norm
 from fastprox.fitting.working_set.plans import is_worth_sketching, plans_for
 from fastprox.fitting.working_set.runaways import mark_runaways
 from fastprox.fitting.working_set.solver_columns import SolverColumns
@@ -48,7 +49,11 @@ class WorkingSetBackend:
         self._problem, self._null, given = problem, problem.null, problem.specification
         self._columns = columns = SolverColumns(problem, chained)
         factors = np.concatenate([[0.0], given.factors]) if chained else given.factors
-        self._layout = lay_out(given.penalty, factors, given.lower, given.upper, columns.n_outputs)
+        self._layout = (
+            lay_out_norm(given, columns.n_outputs)
+            if given.penalty._joins_outputs
+            else lay_out(given.penalty, factors, given.lower, given.upper, columns.n_outputs)
+        )
         self._quadratic = problem.null.response.family.quadratic
 
     def _cold_start(self, layout: Layout) -> _Start:

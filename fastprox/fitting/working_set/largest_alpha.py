@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
@@ -48,6 +49,8 @@ def _for_elastic_net(layout: Layout, l1: float, l2: float, coef: Vector, gradien
 
 def largest_alpha(columns: SolverColumns, layout: Layout, coef: Vector, gradient: Vector) -> float:
     """Return it, given the unpenalised fit's coefficients and gradient."""
+    if not layout.splits:
+        return cast(Any, layout).dual_norm(columns.norms, gradient)  # type: ignore[no-any-return]
     if weights := layout.elastic_weights:
         return _for_elastic_net(layout, *weights, coef, gradient)
     terms, scores, penalized = layout.terms(columns.norms), np.empty(len(coef)), layout.penalized

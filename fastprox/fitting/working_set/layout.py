@@ -1,7 +1,7 @@
 """A specification's penalty, laid out by column for the working-set solver."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Layout:
     factors: Vector
     lower: Vector
     upper: Vector
+    splits: ClassVar[bool] = True  # into terms; if not, see `NormLayout`
 
     @property
     def elastic_weights(self) -> tuple[float, float] | None:

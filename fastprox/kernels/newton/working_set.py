@@ -95,6 +95,9 @@ class WorkingSet(Compiled):
                     return False
         return True
 
+    def quota(self, support: int, candidates: int) -> int:
+        return max(self.least_growth, min(support, self.most_growth))
+
     def renew(self, listed: Indices, scores: Vector, coef: Vector) -> tuple[Indices, Indices, bool]:
         leaders, ranked, count = np.empty(len(listed), np.int64), np.empty(len(listed)), 0
         support = idle = 0
@@ -102,7 +105,7 @@ class WorkingSet(Compiled):
             zero = self.is_zero(j, coef)
             support += 0 if zero else self.widths[j]
             idle += self.widths[j] if zero and not scores[j] > 0 else 0
-        quota = max(self.least_growth, min(support, self.most_growth))
+        quota = self.quota(support, len(listed) - self.size)
         radius = 2 + (len(listed) - self.size) // (2 * quota) if self.chained else 0
         complete = True
         for j in listed[self.size :]:
