@@ -36,7 +36,7 @@ def minimize(cost: Any, constraints: Any = ()) -> None:
     raise UnjudgedError(f"Clarabel ended as {problem.status}")
 
 
-def draw_penalty(rng: np.random.Generator, kind: str, p: int) -> tuple[Any, Any, np.ndarray]:
+def _draw_penalty(rng: np.random.Generator, kind: str, p: int) -> tuple[Any, Any, np.ndarray]:
     """Return an estimator's options, their penalty in CVXPY, and the rows that it sees."""
     order = rng.integers(1, 3) * (kind == "smooth" and p > 3)
     B = np.diff(np.eye(p), order + 1, axis=0) if kind in ("fused", "smooth") else np.eye(p)
@@ -90,7 +90,7 @@ def structured(kind: str, rng: np.random.Generator) -> Case:
     n, p, family = rng.integers(8, 90), 3 * rng.integers(1, 20), pick(rng, FAMILIES.values())
     # Rounded to float32, the rows of a general B w are no longer zero.
     data = draw_data(rng, family, n, p, single=0 if kind in ("smooth", "generalized") else 0.15)
-    options, expression, B = draw_penalty(rng, kind, p)
+    options, expression, B = _draw_penalty(rng, kind, p)
     alpha, tol, (lower, upper) = (
         draw_alpha(rng, data, 3.5),
         draw_tol(rng, data),
