@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fastprox.checks import as_flag, as_number, require_finite
 from fastprox.estimators.loading import in_memory
 from fastprox.estimators.summaries import summarize_model
+from fastprox.estimators.translations import translating
 from fastprox.families.base import Family, as_family
 from fastprox.fitting.datasets import Dataset, output_shape
 from fastprox.fitting.frames import is_frame
@@ -52,7 +53,7 @@ def parameters(cls: Class) -> Class:
     for base in cls.__mro__:
         fields |= {k: v for k, v in vars(base).get("_declared", {}).items() if k not in fields}
     maker = dataclasses.make_dataclass(cls.__name__, fields.values(), kw_only=True)
-    cls.__init__ = maker.__init__  # type: ignore[misc]
+    cls.__init__ = translating(maker.__init__)  # type: ignore[misc]
     return cls
 
 
@@ -240,14 +241,17 @@ class LinearModel(BaseEstimator):
 
         return map_blocks(self._for_blocks(method, X), X, **aligned)
 
-    def _predictions_beside(self, method: str, X: Any, offset: Any, **companions: Any) -> list[Any]:
-        """Return a method's results and then the companions, in memory and row for row."""
+    def _expect_offset(self, offset: Any) -> None:
         if self._had_offset and offset is None:
             warn(
                 "This model was fitted with an offset and is scored without one. Pass offset to "
                 "score, or offset=0 if none is meant. In a search or a pipeline, turn on metadata "
                 "routing and call set_score_request(offset=True)."
             )
+
+    def _predictions_beside(self, method: str, X: Any, offset: Any, **companions: Any) -> list[Any]:
+        """Return a method's results and then the companions, in memory and row for row."""
+        self._expect_offset(offset)
         if not is_dask(X):
             return [getattr(self, method)(X, offset=offset), *in_memory(X, **companions)]
         from fastprox.distributed.entry import predictions_beside

@@ -12,10 +12,11 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from fastprox.checks.arrays import as_real, require_some_weight
+from fastprox.checks.arrays import require_some_weight
 from fastprox.estimators.base import LinearModel, parameters
 from fastprox.estimators.base_regressor import Regression
 from fastprox.estimators.loading import in_memory, load_data, require_target
+from fastprox.estimators.translations import as_target, refuse_glmnet_arguments
 from fastprox.families.survival import as_survival_target
 from fastprox.fitting.cross_validation import Measure, evaluate_fold
 from fastprox.fitting.datasets import LocalDataset, require_room_for_path
@@ -71,6 +72,7 @@ class CrossValidated(LinearModel):
             scores = "scorer" in dict(self.get_metadata_routing())
             return routed["splitter"]["split"], routed["scorer"]["score"] if scores else {}
         if unknown := sorted(params.keys() - set(self._splitter_parameters)):
+            refuse_glmnet_arguments(f"{type(self).__name__}.fit()", unknown)
             raise ValueError(
                 f"Passing {', '.join(unknown)} to {type(self).__name__}.fit is only supported if "
                 "enable_metadata_routing=True, which sklearn.set_config sets."
@@ -99,12 +101,18 @@ class CrossValidated(LinearModel):
         measure: Measure,
         progress: bool | None,
         alongside: Sequence[Callable[[], Fits]] = (),
+        gammas: Vector | None = None,
     ) -> tuple[NDArray[np.float64], list[Fits]]:
-        """Return errors of shape (candidate, alpha, fold), and all fits, `alongside` first."""
+        """Return errors of shape (candidate, alpha, fold), and all fits, `alongside` first.
+
+        With `gammas`, the axis of alphas has those of each gamma in turn.
+        """
         require_room_for_path(data, len(candidates[0][1]))
         stopping = self._stopping()
         folds = [
-            functools.partial(evaluate_fold, data, specification, alphas, stopping, measure, split)
+            functools.partial(
+                evaluate_fold, data, specification, alphas, stopping, measure, split, gammas
+            )
             for specification, alphas in candidates
             for split in splits
         ]
@@ -142,7 +150,9 @@ class CrossValidatedRegression(Regression, CrossValidated):
             params = self._for_rows_in_memory(X, params)
             require_target(y)
             (target,), timed = in_memory(X, y=y), self._family._has_risk_sets
-            target = as_survival_target(target) if timed else as_real("y", target)
+            target = (
+                as_survival_target(target) if timed else as_target(self._family, target, trials)
+            )
             rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
             data: Any = self._load(load_data, X, target, family=self._family, strata=strata, **rows)
             if target.ndim == 2 and not (self._family._joins_targets or timed):

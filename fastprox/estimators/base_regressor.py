@@ -127,6 +127,7 @@ class Regression(RegressorMixin, LinearModel):
             self._baseline = fit_baseline(data, self.coef_)
 
     def _concordance(self, X: Any, y: Any, weights: Any, offset: Any, strata: Any) -> float:
+        self._expect_offset(offset)
         eta = self._log_risks(X, offset)
         share = check_survival(self._family, y, len(eta), weights, None, strata).concordance(eta)
         if math.isnan(share):

@@ -86,7 +86,10 @@ n_jobs : int, optional
 scoring : str or callable, optional
     A scikit-learn scorer; by default, or as "deviance", the held-out mean deviance.
 rule : {"min", "1se"}, default "min"
-    Take the alpha with the least error, or the largest within one standard error of that.""",
+    Take the alpha with the least error, or the largest within one standard error of that.
+relax : bool or list of float, default False
+    Also choose gamma, for ``gamma * penalised fit + (1 - gamma) * refit`` of the features in
+    use without a penalty. True tries 0, 0.25, 0.5, 0.75 and 1; a list is tried along with 1.""",
     "class_weight": """
 class_weight : dict or "balanced", optional
     A multiplier of each class's weights; "balanced" makes their totals equal.""",
@@ -101,7 +104,12 @@ cv_errors_ : ndarray of shape (n_alphas, n_folds)
 cv_mean_, cv_standard_error_ : ndarray of shape (n_alphas,)
     The mean of the errors over the folds, and its standard error.
 path_ : RegularizationPath
-    The fits to all rows.""",
+    The fits to all rows.
+gamma_, gamma_min_, gamma_1se_ : float
+    With `relax`, the gamma that goes with each alpha above. `cv_errors_` is that of `gamma_`.
+gammas_, relaxed_errors_ : ndarray of shape (n_gammas,) and (n_gammas, n_alphas, n_folds)
+    With `relax`, all gammas from 1 down, and their errors. These are NaN where a fold or the
+    whole has no refit; the mean is then inf, and never chosen.""",
     "classes": """
 classes_ : ndarray of shape (n_classes,)
     The labels, sorted.

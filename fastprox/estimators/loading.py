@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastprox.checks import as_array, as_weights
-from fastprox.checks.arrays import as_real
+from fastprox.estimators.translations import as_target
 from fastprox.families.base import Family
 from fastprox.families.response import (
     Response,
@@ -84,7 +84,7 @@ def load_data(
         survival = check_survival(family, y, matrix.shape[0], sample_weight, offset, strata)
         require_some_event(survival)
         return LocalDataset(matrix, [survival])
-    targets, size = as_real("y", y), matrix.shape[0]
+    targets, size = as_target(family, y, trials, multi_output), matrix.shape[0]
     if family._joins_targets:
         require_trials_allowed(family, trials)
         return LocalDataset(matrix, [_joint_response(family, targets, size, sample_weight, offset)])

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from sklearn.base import is_classifier
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 
@@ -16,7 +17,13 @@ from fastprox.estimators.base_cv import CrossValidated, CrossValidatedRegression
 from fastprox.estimators.base_own import OwnModel, OwnRegression
 from fastprox.estimators.classifier import PenalizedClassification
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.scoring import negated_scores, weights_for
+from fastprox.estimators.scoring import (
+    needs_classifier,
+    negated_scores,
+    negated_scores_of_trials,
+    weights_for,
+)
+from fastprox.estimators.translations import refuse_glmnet_measure
 from fastprox.fitting.choice import choose, still_falling, summarize, unscored_folds
 from fastprox.fitting.cross_validation import Measure, held_out_deviances
 from fastprox.fitting.datasets import LocalDataset
@@ -24,8 +31,10 @@ from fastprox.fitting.folds import Fold, screen_classes
 from fastprox.fitting.notices import warn
 from fastprox.fitting.path import RegularizationPath
 from fastprox.fitting.problem import Fits
+from fastprox.fitting.relaxed import as_gammas, refit, require_relaxable
 from fastprox.fitting.rounding import in_precision_of_data
 from fastprox.fitting.solving import check_convergence, extended, grid_for
+from fastprox.jit import Vector
 from fastprox.naming import public
 from fastprox.penalties.base import Penalty
 
@@ -43,6 +52,11 @@ def _report_unscored(data: LocalDataset, folds: list[Fold], errors: NDArray[Any]
             )
 
 
+def _best_curve(errors: NDArray[Any]) -> NDArray[Any]:
+    """Return, of errors by gamma, alpha and fold, those of the gamma that has the least mean."""
+    return np.asarray(errors[np.argmin(summarize(errors)[0].min(axis=1))])
+
+
 @parameters
 class _PenalizedCV(OwnModel, CrossValidated):
     penalty: Penalty | None = dataclasses.field(default=None, kw_only=False)
@@ -53,6 +67,7 @@ class _PenalizedCV(OwnModel, CrossValidated):
     B: Any = None
     b: ArrayLike | None = None
     sparsity: float = 0.0
+    relax: bool | ArrayLike = False
     progress: bool | None = None
 
     _splitter_parameters: ClassVar[tuple[str, ...]] = ("groups",)
@@ -70,6 +85,7 @@ class _PenalizedCV(OwnModel, CrossValidated):
     def _scorer(self) -> Any:
         if self.scoring is None or (isinstance(self.scoring, str) and self.scoring == "deviance"):
             return None
+        refuse_glmnet_measure(self.scoring)
         return get_scorer(self.scoring)
 
     def _measure(
@@ -81,7 +97,14 @@ class _PenalizedCV(OwnModel, CrossValidated):
         # Trials count observations, so they always weigh. Class weights belong to the model.
         given = routed.get("sample_weight") if routing_is_enabled() else sample_weight
         weights = as_weights("sample_weight", given, len(y)) * as_weights("trials", trials, len(y))
-        return negated_scores(self, scorer, y, dict(routed) | weights_for(scorer, weights))
+        if is_classifier(self) or not needs_classifier(scorer):
+            return negated_scores(self, scorer, y, dict(routed) | weights_for(scorer, weights))
+        if not self._family.takes_trials:
+            raise ValueError(
+                f"scoring={self.scoring!r} judges a classifier, but the family is "
+                f"{self._family.name}: use family='binomial', or PenalizedClassifierCV"
+            )
+        return negated_scores_of_trials(self._n_coefs, scorer, y, weights, dict(routed))
 
     def _needs_extending(self, errors: NDArray[Any], path: Fits) -> bool:
         means, _ = summarize(errors)
@@ -89,6 +112,28 @@ class _PenalizedCV(OwnModel, CrossValidated):
             # A score such as accuracy has not yet moved, but the training loss shows if it may.
             errors = path.losses.reshape(len(means), -1).sum(axis=1, keepdims=True)
         return still_falling(path.alphas, errors, _EVIDENCE_TO_EXTEND, self._negligible_gain)
+
+    def _choose(
+        self, rule: str, alphas: Vector, gammas: Vector | None, errors: NDArray[Any]
+    ) -> tuple[int, float]:
+        """Store the errors and both choices, and return the index of alpha, and gamma.
+
+        As in glmnet, a rule takes the largest alpha that it allows, and then the largest gamma.
+        """
+        means, spreads = summarize(errors)
+        least, simplest = choose(means.T.ravel(), spreads.T.ravel())
+        cells = [least if rule == "min" else simplest, least, simplest]
+        rows, curves = np.divmod(cells, len(errors))
+        self.alphas_, self.cv_errors_ = alphas.copy(), errors[curves[0]]
+        self.cv_mean_, self.cv_standard_error_ = means[curves[0]], spreads[curves[0]]
+        self.alpha_, self.alpha_min_, self.alpha_1se_ = alphas[rows].tolist()
+        if gammas is None:
+            for name in ("gamma_", "gamma_min_", "gamma_1se_", "gammas_", "relaxed_errors_"):
+                vars(self).pop(name, None)
+            return rows[0], 1.0
+        self.gammas_, self.relaxed_errors_ = gammas.copy(), errors
+        self.gamma_, self.gamma_min_, self.gamma_1se_ = gammas[curves].tolist()
+        return rows[0], self.gamma_
 
     def _select(
         self, data: LocalDataset, y: NDArray[Any], params: Any, sample_weight: Any, trials: Any
@@ -100,6 +145,8 @@ class _PenalizedCV(OwnModel, CrossValidated):
         folds = self._split(data, y, for_splitter)
         measure = self._measure(y, sample_weight, trials, for_scorer)
         specification = self._specify(self.penalty, B=self.B, b=self.b, sparsity=self.sparsity)
+        if (gammas := as_gammas(self.relax)) is not None:
+            require_relaxable(data, specification)
         fitter = data.fitter(specification)
         alphas = grid_for(specification, fitter, self.alphas, self.eps)
         automatic = isinstance(self.alphas, numbers.Integral) and self.eps is None
@@ -107,30 +154,34 @@ class _PenalizedCV(OwnModel, CrossValidated):
             # Each round starts at the top, since a fit that is not convex depends on its path.
             whole = functools.partial(self._stopping().solve, fitter, alphas)
             (errors,), fits = self._run_folds(
-                data, [(specification, alphas)], folds, measure, self.progress, [whole]
+                data, [(specification, alphas)], folds, measure, self.progress, [whole], gammas
             )
-            if not (extensions_left and self._needs_extending(errors, fits[0])):
+            errors = errors.reshape(-1, len(alphas), len(folds))
+            if not (extensions_left and self._needs_extending(_best_curve(errors), fits[0])):
                 break
             alphas = extended(alphas)
+        refits = None
+        if gammas is not None:
+            refits = refit(data, specification, self._stopping(), fits[0])
+            errors, fits = refits.masked(errors, gammas), [*fits, refits.fits]
         check_convergence(*fits)
         _report_unscored(data, folds, errors)
-        if still_falling(alphas, errors, _EVIDENCE_TO_WARN, self._negligible_gain):
+        if still_falling(alphas, _best_curve(errors), _EVIDENCE_TO_WARN, self._negligible_gain):
             warn(
                 f"The best alpha, {alphas[-1]:.3g}, is the last of the grid, and the error is "
                 "still falling there. Lower eps, or give smaller alphas."
             )
-        self.alphas_, self.cv_errors_ = alphas.copy(), errors
-        self.cv_mean_, self.cv_standard_error_ = summarize(self.cv_errors_)
-        least, simplest = choose(self.cv_mean_, self.cv_standard_error_)
-        index = least if rule == "min" else simplest
-        self.alpha_, self.alpha_min_, self.alpha_1se_ = alphas[[index, least, simplest]].tolist()
-        chosen = Fits(*(values[[index]] for values in vars(fits[0]).values()))
-        self._store(data, in_precision_of_data(chosen, data, specification, fitter, self.tol), 0)
+        index, gamma = self._choose(rule, alphas, gammas, errors)
+        if refits and gamma < 1:
+            self._store(data, refits.blend(fits[0], gamma), index)
+        else:
+            one = Fits(*(values[[index]] for values in vars(fits[0]).values()))
+            self._store(data, in_precision_of_data(one, data, specification, fitter, self.tol), 0)
         names, classes = getattr(self, "feature_names_in_", None), getattr(self, "classes_", None)
         family = self.family if classes is None else self.family_
         self.path_ = RegularizationPath._from_fits(
             fits[0], fitter.null_loss, family, specification.penalty.convex, names, classes
-        )._with_factors(self._encoding)
+        )._with(self._encoding, refits)
 
 
 @public

@@ -4,8 +4,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from fastprox.checks import as_flag
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
+from fastprox.estimators.translations import holds_two_labels, translating
 from fastprox.families.base import Family, as_family
 from fastprox.families.response import require_trials_allowed
 from fastprox.families.survival import require_strata_allowed
@@ -14,6 +16,7 @@ from fastprox.fitting.encoding import find_factors
 from fastprox.fitting.jobs import solve_with_progress
 from fastprox.fitting.options import specify
 from fastprox.fitting.path import RegularizationPath
+from fastprox.fitting.relaxed import refit, require_relaxable
 from fastprox.fitting.solving import TIGHT_TOL, Stopping, check_convergence, grid_for
 from fastprox.fitting.tables import column_names, is_dask
 from fastprox.penalties.base import Penalty
@@ -23,7 +26,8 @@ def _load(
     X: Any, y: Any, family: Family, trials: Any, strata: Any, **rows: Any
 ) -> tuple[Any, Dataset]:
     """Return the classes, if the family has any, and the data."""
-    if not family.has_classes:
+    two = family.takes_trials and trials is None and not is_dask(y) and holds_two_labels(y)
+    if not (family.has_classes or two):
         return None, load_data(X, y, family=family, trials=trials, strata=strata, **rows)
     from fastprox.estimators.class_labels import load_labels  # scikit-learn is slow to import
 
@@ -31,9 +35,13 @@ def _load(
     require_strata_allowed(family, strata)
     if is_dask(X):
         raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
-    return load_labels(X, y, binomial=False, **rows)
+    classes, data = load_labels(X, y, binomial=two, **rows)
+    if two and len(classes) > 2:
+        raise ValueError(f"y has {len(classes)} classes: use family='multinomial'")
+    return classes, data
 
 
+@translating
 @documented
 def regularization_path(
     X: Any,
@@ -46,6 +54,7 @@ def regularization_path(
     B: Any = None,
     b: ArrayLike | None = None,
     sparsity: float = 0.0,
+    relax: bool = False,
     categorical: Any = None,
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
@@ -70,7 +79,8 @@ def regularization_path(
     ----------
     X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
     y : array of shape (n_samples,)
-        Binomial `y` counts successes out of `trials`. With ``family="multinomial"`` it
+        Binomial `y` counts successes out of `trials`, or holds two labels as text.
+        With ``family="multinomial"`` it
         holds labels of any type, and each class, even of two, has its own coefficients.
         With ``family="cox"`` it has the columns (time, event) or (start, stop, event).
     {penalty}
@@ -78,6 +88,9 @@ def regularization_path(
     {grid}
     {structure}
     {sparsity}
+    relax : bool, default False
+        Also refit the features in use at each alpha without a penalty, for the `gamma` of the
+        path's methods. It warns if some have no refit. Not with B, b or Dask input.
     {categorical}
     sample_weight, offset, trials, strata : array of shape (n_samples,), optional
         As for `PenalizedRegressor.fit`. A multinomial offset has a column for each class.
@@ -87,6 +100,17 @@ def regularization_path(
     Returns
     -------
     RegularizationPath
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+    >>> path = fp.regularization_path(X, y, alphas=[40, 20, 10], standardize=True, relax=True)
+    >>> print(path.n_nonzero, path.feature_names[path.coefs[0] != 0])
+    [2 3 4] ['bmi' 's5']
+    >>> path.predict(X, alpha=[40, 10], gamma=0.0).shape
+    (442, 2)
     """
     checked = as_family(family)
     stopping = Stopping(tol, max_iter, has_gap=checked._has_gap)
@@ -108,11 +132,16 @@ def regularization_path(
         positive=positive,
         bounds=bounds,
     )
+    if as_flag("relax", relax):
+        require_relaxable(data, specification)
     fitter = data.fitter(specification)
     grid = grid_for(specification, fitter, alphas, eps)
     require_room_for_path(data, len(grid))
     fits = solve_with_progress(stopping, fitter, grid, progress)
-    check_convergence(fits)
+    refits = refit(data, specification, stopping, fits) if relax else None
+    check_convergence(fits, *([refits.fits] if refits else []))
     convex, names = specification.penalty.convex, column_names(X)
     path = RegularizationPath._from_fits(fits, fitter.null_loss, family, convex, names, classes)
-    return path._with_factors(encoding)
+    path = path._with(encoding, refits)
+    path._report_missing_refits(slice(None))
+    return path

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sklearn import config_context, get_config
 
 from fastprox.estimators.base import LinearModel
+from fastprox.estimators.classifier import PenalizedClassifier
 from fastprox.fitting.cross_validation import Measure
 from fastprox.fitting.datasets import LocalDataset
 from fastprox.fitting.notices import warn
@@ -23,13 +24,28 @@ _NEED_TWO_CLASSES = (
     "d2_log_loss_score",
     "d2_brier_score",
 )
+# These lie among the metrics of labels, but take probabilities from a regressor's `predict`.
+_TAKE_PROBABILITIES = ("log_loss", "brier_score_loss", "d2_log_loss_score", "d2_brier_score")
+
+
+def needs_classifier(scorer: Any) -> bool:
+    """Say whether a scorer asks for labels, probabilities or a classifier's scores."""
+    metric = getattr(scorer, "_score_func", None)
+    if getattr(scorer, "_response_method", "predict") != "predict":
+        return True
+    of_labels = getattr(metric, "__module__", None) == "sklearn.metrics._classification"
+    return of_labels and getattr(metric, "__name__", None) not in _TAKE_PROBABILITIES
+
+
+def _takes_weights(scorer: Callable[..., float]) -> bool:
+    return "sample_weight" in inspect.signature(getattr(scorer, "_score_func", scorer)).parameters
 
 
 def weights_for(scorer: Callable[..., float], weights: Vector) -> dict[str, Vector]:
     """Return the metadata that give a scorer the rows' weights, if they differ and it takes any."""
     if weights.min() == weights.max():
         return {}
-    if "sample_weight" in inspect.signature(getattr(scorer, "_score_func", scorer)).parameters:
+    if _takes_weights(scorer):
         return {"sample_weight": weights}
     warn("The scorer takes no sample_weight, so the held-out rows count equally.")
     return {}
@@ -92,3 +108,28 @@ def negated_scores(
             return undefined  # the scorer needs a class that these rows lack
 
     return measure
+
+
+def negated_scores_of_trials(
+    n_coefs: int, scorer: Callable[..., float], y: Vector, weights: Vector, metadata: dict[str, Any]
+) -> Measure:
+    """Like `negated_scores`, showing a binomial regression as a classifier of single trials."""
+    model = PenalizedClassifier()
+    vars(model).update(
+        classes_=np.arange(2), family_="binomial", n_features_in_=n_coefs, _columns=None
+    )
+    if np.isin(y, (0, 1)).all():
+        return negated_scores(model, scorer, y.astype(int), metadata | weights_for(scorer, weights))
+    # Each row comes twice: as its failures, and as its successes.
+    size, twice = len(y), np.tile(np.arange(len(y)), 2)
+    shares = {name: _share(value, twice, size) for name, value in metadata.items()}
+    shares["sample_weight"] = np.concatenate([weights * (1 - y), weights * y])
+    if not _takes_weights(scorer):
+        raise ValueError("To score proportions as classes, the scorer must take sample_weight")
+    measure = negated_scores(model, scorer, np.repeat([0, 1], size), shares)
+
+    def of_both(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
+        again = np.tile(np.arange(len(rows)), 2)
+        return measure(held_out.select(held_out.X[again], again), fits, np.r_[rows, rows + size])
+
+    return of_both

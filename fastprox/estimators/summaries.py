@@ -6,24 +6,24 @@ import numpy as np
 import scipy.sparse
 
 from fastprox.fitting.choice import choose, summarize
-from fastprox.fitting.summary import Summary, coefficient_table, figures_of_fits
+from fastprox.fitting.summary import Summary, coefficient_table, features_in_use, figures_of_fits
 
 _RULES = ("min", "1se")
 _CHOICES = "The choices of cross-validation"
-
-
-def _in_use(coefs: Any) -> int:
-    return int(np.count_nonzero(np.atleast_2d(coefs).any(axis=0)))
 
 
 def _choices_on_path(model: Any) -> tuple[Summary, Any, Any]:
     """Return the figures, the coefficients and the intercepts of both rules."""
     path, alphas = model.path_, [model.alpha_min_, model.alpha_1se_]
     columns: dict[str, Any] = {"alpha": alphas}
-    rows = [int(np.argmax(model.alphas_ == alpha)) for alpha in alphas]
-    means, spreads = model.cv_mean_[rows], model.cv_standard_error_[rows]
-    coefs, intercepts = zip(*(path.at(alpha) for alpha in alphas), strict=True)
-    columns |= {"error": means, "standard_error": spreads, "n_nonzero": list(map(_in_use, coefs))}
+    errors, curves, gammas = model.cv_errors_[None], [0, 0], [1.0, 1.0]
+    if hasattr(model, "gammas_"):
+        columns["gamma"] = gammas = [model.gamma_min_, model.gamma_1se_]
+        errors, curves = model.relaxed_errors_, [list(model.gammas_).index(g) for g in gammas]
+    rows = [list(model.alphas_).index(alpha) for alpha in alphas]
+    means, spreads = (figures[curves, rows] for figures in summarize(errors))
+    coefs, intercepts = zip(*map(path.at, alphas, gammas), strict=True)
+    columns |= {"error": means, "standard_error": spreads, "n_nonzero": features_in_use(coefs)}
     return figures_of_fits(_CHOICES, "rule", _RULES, **columns), coefs, intercepts
 
 
@@ -49,12 +49,12 @@ def summarize_model(model: Any) -> Summary:
             f"alpha {alpha:.5g}"
             + f" by rule {getattr(model, 'rule', '')!r}" * hasattr(model, "rule")
         )
-    facts.append(f"{_in_use(coef)} of {np.shape(coef)[-1]} features in use")
+    facts.append(f"{features_in_use([coef])[0]} of {np.shape(coef)[-1]} features in use")
     labels, coefs, intercepts, fits = ["coef"], [coef], [model.intercept_], None
     if hasattr(model, "path_"):
         labels, (fits, coefs, intercepts) = list(_RULES), _choices_on_path(model)
     elif hasattr(model, "mse_path_"):
         fits = _choices_of_drop_in(model)
     title, classes = f"{type(model).__name__}: {', '.join(facts)}", getattr(model, "classes_", None)
-    shown = intercepts if model.fit_intercept else None
+    shown = intercepts if model.fit_intercept and not model._family._has_risk_sets else None
     return coefficient_table(title, labels, coefs, shown, names, classes, fits)

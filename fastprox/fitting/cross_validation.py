@@ -10,6 +10,7 @@ from fastprox.fitting.datasets import LocalDataset
 from fastprox.fitting.folds import Fold
 from fastprox.fitting.prediction import linear_predictor
 from fastprox.fitting.problem import Fits, Specification
+from fastprox.fitting.relaxed import refit
 from fastprox.fitting.solving import Stopping
 from fastprox.jit import Indices, Vector
 from fastprox.kernels.status import CONVERGED
@@ -52,6 +53,13 @@ def _added_deviances(data: LocalDataset, fits: Fits, fold: Fold) -> Vector:
     return np.asarray((both - alone) / (weights * test).sum())
 
 
+def _judge(data: LocalDataset, measure: Measure, fold: Fold) -> Callable[[Fits], Vector]:
+    if measure is held_out_deviances and data.responses[0].family._has_risk_sets:
+        return lambda fits: _added_deviances(data, fits, fold)
+    held_out = data.select(data.X[fold.test], fold.test)
+    return lambda fits: measure(held_out, fits, fold.test)
+
+
 def _training_part(data: LocalDataset, rows: Indices) -> LocalDataset:
     if data.X.size * data.X.dtype.itemsize <= _MOST_BYTES_COPIED:
         return data.select(data.X[rows], rows)
@@ -65,17 +73,26 @@ def evaluate_fold(
     stopping: Stopping,
     measure: Measure,
     fold: Fold,
+    gammas: Vector | None = None,
 ) -> tuple[Vector, Fits]:
-    """Return a fold's errors, NaN if nothing is held out, and its fits less their coefficients."""
+    """Return a fold's errors, NaN if nothing is held out, and its fits less their coefficients.
+
+    With `gammas`, it has those of each relaxed path in turn, with NaN where there is no refit.
+    """
     if not data.weights[fold.test].any():
-        return np.full(len(alphas), np.nan), Fits.empty(alphas[:0], 0)
+        return np.full(len(alphas) * np.size(gammas), np.nan), Fits.empty(alphas[:0], 0)
     if fold.multipliers is not None:
         data = data.select(data.X, slice(None), fold.multipliers)
-    fits = stopping.solve(_training_part(data, fold.train).fitter(specification), alphas)
+    training = _training_part(data, fold.train)
+    fits = stopping.solve(training.fitter(specification), alphas)
     if fits.statuses.ndim > 1:  # against the rest, an absent class rightly has no finite fit
         fits.statuses[:, list(fold.absent)] = CONVERGED
-    if measure is held_out_deviances and data.responses[0].family._has_risk_sets:
-        errors = _added_deviances(data, fits, fold)
+    errors_of = _judge(data, measure, fold)
+    if gammas is None:
+        errors = errors_of(fits)
     else:
-        errors = measure(data.select(data.X[fold.test], fold.test), fits, fold.test)
+        refits = refit(training, specification, stopping, fits)
+        each = [errors_of(refits.blend(fits, gamma)) for gamma in gammas]
+        errors = refits.masked(np.array(each), gammas).ravel()
+        np.copyto(fits.statuses, refits.fits.statuses, where=fits.statuses == CONVERGED)
     return errors, dataclasses.replace(fits, coefs=np.empty((len(alphas), 0)))

@@ -95,6 +95,12 @@ class Summary:
         return "\n".join([self.title, *above, *self._lines(_MOST_ROWS_PRINTED, zero)])
 
 
+def features_in_use(coefs: Any) -> NDArray[np.int64]:
+    """Count the features that some output uses, for each fit along the first axis."""
+    by_output = np.reshape(coefs, (len(coefs), -1, np.shape(coefs)[-1]))
+    return np.asarray(by_output.any(axis=1).sum(axis=1))
+
+
 def figures_of_fits(title: str, row_name: str, rows: Sequence[Any], **columns: Any) -> Summary:
     """Return a table with a row for each fit."""
     values = np.array(list(columns.values()), np.float64).T
