@@ -93,6 +93,15 @@ class ElasticNetCV(ElasticCV):
         The held-out mean deviance, which is the mean squared error if Gaussian.
     {fitted}
     {diagnostics}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = fp.ElasticNetCV(l1_ratio=[0.5, 0.9, 1.0]).fit(X, y)
+    >>> print(model.l1_ratio_, round(model.score(X, y), 2))
+    1.0 0.52
     """
 
     path = staticmethod(enet_path)
@@ -127,6 +136,15 @@ class LassoCV(ElasticCV):
         The held-out mean deviance, which is the mean squared error if Gaussian.
     {fitted}
     {diagnostics}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = fp.LassoCV().fit(X, y)
+    >>> print(model.mse_path_.shape, round(model.score(X, y), 2))
+    (100, 5) 0.52
     """
 
     path = staticmethod(lasso_path)

@@ -91,6 +91,15 @@ class LogisticRegression(Classification):
     solver_ : str
         The value of `solver`.
     {features}
+
+    Examples
+    --------
+    >>> import fastprox as fp
+    >>> from sklearn.datasets import load_iris
+    >>> X, y = load_iris(return_X_y=True)
+    >>> model = fp.LogisticRegression(l1_ratio=1).fit(X, y)
+    >>> print(model.predict(X[::50]), model.predict_proba(X[:1]).round(1))
+    [0 1 2] [[1. 0. 0.]]
     """
 
     penalty: str | None = dataclasses.field(default=UNSET, kw_only=False)

@@ -43,7 +43,7 @@ for (family in c("gaussian", "binomial", "poisson")) {
   y <- read(family)[, 1]
   cv <- glmnet::cv.glmnet(X, y, family = family, foldid = folds, relax = TRUE, thresh = 1e-20,
                           lambda = read("alphas")[, 1], maxit = 1e7)
-  save <- function(x, name) write.table(x, paste(family, name), row.names = FALSE, col.names = FALSE)
+  save <- function(x, to) write.table(x, paste(family, to), row.names = FALSE, col.names = FALSE)
   save(t(as.matrix(coef(cv$glmnet.fit, gamma = 0.25))), "coefs")
   save(sapply(cv$relaxed$statlist, "[[", "cvm"), "errors")
   save(unlist(cv$relaxed[c("lambda.min", "gamma.min", "lambda.1se", "gamma.1se")]), "choices")
