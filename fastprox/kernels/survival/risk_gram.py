@@ -11,15 +11,12 @@ from fastprox.jit import (
     Vector,
     add_block,
     chunk_count,
-    inlined,
     interrupted,
     parallel,
-    routine,
-    vectorized,
     zero_matrix,
 )
 from fastprox.kernels.linalg.columns import Columns
-from fastprox.kernels.linalg.vectors import zeros
+from fastprox.kernels.linalg.vectors import add_scaled, fill, rescale, zeros
 from fastprox.kernels.survival.partial_likelihood import RiskGraph
 
 _WIDTH = BLOCK_BYTES // 8
@@ -29,14 +26,6 @@ _SLAB_ROWS, _SLAB_LINE = 512, 520
 _MOST_SHARED_NODES, _MOST_CHUNKS = 2**17, 4
 # A curvature below this share of the terms that cancel in it is rounding error.
 _LEAST_CURVATURE = 1e-14
-
-
-@routine
-@inlined
-@vectorized
-def _add_line(panel: Matrix, target: int, share: float, source: int) -> None:
-    for k in range(_WIDTH):
-        panel[target, k] += share * panel[source, k]
 
 
 @parallel
@@ -79,28 +68,22 @@ class RiskGramBuilder(RiskGraph):
             for i in range(height):
                 for k in range(_WIDTH):
                     lines[i, k] = slab[k, i]
-        sums = panel[self.n_rows :]
-        for node in range(len(sums)):
-            for k in range(_WIDTH):
-                sums[node, k] = 0.0
+        fill(panel.reshape(panel.size)[self.n_rows * _WIDTH :], 0.0)
 
     def multiply_panel(self, curvature: Vector, panel: Matrix) -> Vector:
         """As `hessian_product`, in place. Return each column's square under the diagonal part."""
         n, shares, squares = self.n_rows, curvature[self.n_rows :], zeros(_WIDTH)
         for edge in range(len(self.sources)):
-            _add_line(panel, self.targets[edge], shares[edge], self.sources[edge])
+            add_scaled(panel[self.targets[edge]], shares[edge], panel[self.sources[edge]])
         for i in range(n):
             weight = curvature[i]
             for k in range(len(squares)):
                 squares[k] += weight * panel[i, k] ** 2
                 panel[i, k] *= weight
-        sums, masses = panel[n:], self.masses[n:]
-        for node in range(len(sums)):
-            weight = -masses[node]
-            for k in range(_WIDTH):
-                sums[node, k] *= weight
+        for node in range(n, len(panel)):
+            rescale(panel[node], -self.masses[node])
         for edge in range(len(self.sources) - 1, -1, -1):
-            _add_line(panel, self.sources[edge], shares[edge], self.targets[edge])
+            add_scaled(panel[self.sources[edge]], shares[edge], panel[self.targets[edge]])
         return squares
 
     def correlate(
