@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastprox.families.response import Response
-from fastprox.fitting.choice import level_ties
+from fastprox.fitting.choice import choose, level_ties
 from fastprox.fitting.notices import warn
 from fastprox.jit import Vector, handle
 from fastprox.kernels.signals.loss_calls import RowLosses, find_row_losses
@@ -27,14 +27,18 @@ _ROUGH = 1 / 4  # degrees of freedom for each observation, beyond which a fit fo
 _CLIP = 25.0
 _CHI_SQUARE_QUANTILES = {0.5: 0.455, 0.8: 1.642}
 _FOLLOWED = 4.0  # a fit that halves the held-out error treats the point as signal, not an outlier
+_INEXACT_TOL = 1e-5  # enough to rank fits, where every digit has its price
 
-Scorer = Callable[[float, Solution, int], float]
+# A score and its standard error, from alpha, the fit and its degrees of freedom.
+Scorer = Callable[[float, Solution, int], tuple[float, float]]
 
 
 class Search(NamedTuple):
     alphas: Vector
     scores: Vector
-    alpha: float
+    standard_errors: Vector | None
+    alpha_min: float
+    alpha_1se: float | None
     outcomes: set[int]
 
 
@@ -65,11 +69,11 @@ def _information(signal: Signal, criterion: str) -> Scorer:
     else:  # the mean deviance out of sample
         dispersion = choose_alpha(signal, "cv").scores.min() * weights[weights > 0].mean()
     dispersion = max(dispersion, sys.float_info.min / ROUNDING)
-    return lambda alpha, solution, freedom: 2 * solution.loss / dispersion + price * freedom
+    return lambda alpha, solution, df: (2 * solution.loss / dispersion + price * df, 0.0)
 
 
-def _mean_deviance(response: Response) -> Callable[[Vector, Vector], float]:
-    """Return the score of held-out predictions, given also the fit to all the data.
+def _deviances(response: Response) -> Callable[[Vector, Vector], Vector]:
+    """Return the weighted deviances of held-out predictions, given also the fit to all the data.
 
     No alpha predicts a point beside a large step. Its deviance is clipped, or else it would
     swamp the rest and reward shrinking the step. It still counts what the full fit misses there.
@@ -86,10 +90,9 @@ def _mean_deviance(response: Response) -> Callable[[Vector, Vector], float]:
         find_row_losses(rows, values + response.offset, losses)
         return 2 * response.weights * np.maximum(losses - least, 0.0)
 
-    def score(predicted: Vector, fitted: Vector) -> float:
+    def score(predicted: Vector, fitted: Vector) -> Vector:
         held, own = deviances(predicted), deviances(fitted)
-        counted = np.maximum(_clipped(held, held[typical], 0.8), own * (held > _FOLLOWED * own))
-        return float(counted.sum() / response.weights.sum())
+        return np.maximum(_clipped(held, held[typical], 0.8), own * (held > _FOLLOWED * own))
 
     return score
 
@@ -103,7 +106,9 @@ def _cross_validation(signal: Signal, outcomes: set[int]) -> Scorer:
     splits, scored = [], np.zeros(len(weights), bool)
     for fold in np.unique(folds[weights > 0]):
         held = (folds == fold) & (weights > 0)
-        train = dataclasses.replace(signal, response=signal.response.subset(slice(None), ~held))
+        # The loss is a sum, so the other folds make up for the weight that is held out.
+        kept = ~held * (weights.sum() / weights[~held].sum())
+        train = dataclasses.replace(signal, response=signal.response.subset(slice(None), kept))
         if signal.is_separated or not train.is_separated:
             splits.append((train, held))
             scored |= held
@@ -111,50 +116,64 @@ def _cross_validation(signal: Signal, outcomes: set[int]) -> Scorer:
             warn(f"Without the points of fold {fold} there is no finite fit, so it is left out.")
     if not splits:
         raise ValueError('y has too few events for cross-validation; use "aic" or "bic"')
-    mean_deviance = _mean_deviance(signal.response.subset(scored))
+    deviances = _deviances(signal.response.subset(scored))
+    labels = np.unique(folds[scored], return_inverse=True)[1]
+    totals = np.bincount(labels, weights[scored])
     starts: dict[Signal, Smooth] = {}
 
-    def score(alpha: float, solution: Solution, freedom: int) -> float:
+    def score(alpha: float, solution: Solution, freedom: int) -> tuple[float, float]:
         predicted = np.empty(len(weights))
         for train, held in splits:
-            # The loss is a sum, so alpha shrinks with the data.
-            share = train.response.weights.sum() / weights.sum()
-            found = train.fit(alpha * share, starts.get(train))
+            found = train.fit(alpha, starts.get(train))
             if not train.is_separated:
                 outcomes.add(train.outcome(found))
             starts[train], predicted[held] = found.smooth, found.smooth.values[held]
-        return mean_deviance(predicted[scored], solution.smooth.values[scored])
+        means = np.bincount(labels, deviances(predicted[scored], solution.smooth.values[scored]))
+        mean = np.average(means / totals, weights=totals)
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = np.average((means / totals / (mean or 1.0) - bool(mean)) ** 2, weights=totals)
+        return float(mean), float(mean * np.sqrt(spread / max(len(totals) - 1, 1)))
 
     return score
 
 
-def choose_alpha(signal: Signal, criterion: str) -> Search:
-    """Walk down from alpha_max until the fit is rough and the score has stopped falling."""
+def choose_alpha(signal: Signal, criterion: str, candidates: Vector | None = None) -> Search:
+    """Score falling `candidates`.
+
+    Without them, walk down from alpha_max until the fit is rough and the score has stopped falling.
+    """
     outcomes: set[int] = set()
-    cross = criterion == "cv"
+    if not signal.smoother.exact:
+        signal = dataclasses.replace(signal, tol=max(signal.tol, _INEXACT_TOL))
+    cross, walks = criterion == "cv", candidates is None
     score = _cross_validation(signal, outcomes) if cross else _information(signal, criterion)
     observed, step = signal.response.weights > 0, _STEP ** (signal.smoother.order + 1)
-    alpha, start = signal.alpha_max(), None
-    alphas: list[float] = []
+    if candidates is None:
+        candidates = signal.alpha_max() * step ** np.arange(_MOST_ALPHAS)
+    start = None
     scores: list[float] = []
-    for count in range(_MOST_ALPHAS):
+    errors: list[float] = []
+    for count, alpha in enumerate(candidates.tolist()):
         settled, solution = set(outcomes), signal.fit(alpha, start)
         outcomes.add(signal.outcome(solution))
         start = solution.smooth
         freedom = signal.smoother.degrees_of_freedom(start, observed)
-        value = score(alpha, solution, freedom)
+        value, error = score(alpha, solution, freedom)
         levelled = level_ties([*scores, value])
         best = int(np.argmin(levelled))
         past_best = count - best >= _PATIENCE and value > levelled[best]
-        if past_best and outcomes - settled:
+        if walks and past_best and outcomes - settled:
             outcomes = settled  # the walk ends where fits become too rough to certify
             break
-        alphas.append(alpha)
         scores = levelled.tolist()
+        errors.append(error)
         rough = past_best and freedom > _ROUGH * observed.sum()
         far_enough = solution.loss <= signal.tolerance or count + 1 >= _USUAL_ALPHAS
         finished = rough or (far_enough and count - best >= _PATIENCE and value >= scores[-2])
-        if finished or alpha == 0 or solution.loss <= signal.floor:
+        if walks and (finished or alpha == 0 or solution.loss <= signal.floor):
             break
-        alpha *= step
-    return Search(np.array(alphas), np.array(scores), alphas[np.argmin(scores)], outcomes)
+    alphas, means, spreads = candidates[: len(scores)].copy(), np.array(scores), np.array(errors)
+    least, simplest = alphas[list(choose(means, spreads))].tolist()
+    if cross:
+        return Search(alphas, means, spreads, least, simplest, outcomes)
+    return Search(alphas, means, None, least, None, outcomes)

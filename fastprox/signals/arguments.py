@@ -12,9 +12,12 @@ from fastprox.checks.arrays import as_real
 from fastprox.families.base import Family, as_family
 from fastprox.families.response import check_response
 from fastprox.jit import Vector
-from fastprox.linear.operators import Graph, Grid
+from fastprox.linear.operators import Graph
+from fastprox.signals.channels import Channels, IsotropicSmoother
 from fastprox.signals.one_fit import Signal
+from fastprox.signals.positions import as_numbers
 from fastprox.signals.smoother import Merged, Smoother, power_of_two
+from fastprox.signals.sparsity import SparseSmoother
 from fastprox.signals.splines import SplineSmoother
 from fastprox.signals.tv_smoothers import ChainSmoother, GraphSmoother, GridSmoother
 
@@ -51,21 +54,49 @@ class Request(NamedTuple):
     offset: Any
     trials: Any
     order: int = 0
-    x: Vector | None = None
+    x: NDArray[Any] | None = None
     graph: Graph | None = None
     edge_weights: Vector | None = None
+    sparsity: float = 0.0
+    isotropic: bool = False
+    channel_axis: int | None = None
 
-    def _smoother(self, shape: tuple[int, ...], x: Vector | None) -> Smoother:
+    @property
+    def cells(self) -> tuple[int, ...]:
+        """The shape of one channel."""
+        return tuple(n for axis, n in enumerate(self.y.shape) if axis != self.channel_axis)
+
+    def flat(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Return an array in y's shape as the solvers' vector: one channel after another."""
+        return np.moveaxis(array, self.channel_axis or 0, 0).ravel()
+
+    def shaped(self, vector: NDArray[Any]) -> NDArray[Any]:
+        """Undo `flat`."""
+        if not self.channel_axis:
+            return vector.reshape(self.y.shape)
+        channels = vector.reshape(-1, *self.cells)
+        return np.ascontiguousarray(np.moveaxis(channels, 0, self.channel_axis))
+
+    def _fusing(self, shape: tuple[int, ...]) -> GraphSmoother:
         size, strengths = math.prod(shape), self.edge_weights
         if self.graph is not None:
             return GraphSmoother(self.graph.edges.copy(), self.graph.weights.copy(), size)
+        if size in shape:
+            return ChainSmoother(np.ones(size - 1) if strengths is None else strengths)
+        return GridSmoother(shape, np.ones(1) if strengths is None else strengths)
+
+    def _smoother(self, shape: tuple[int, ...], x: Vector | None, sparsity: float) -> Smoother:
         if x is not None and (x[1:] <= x[:-1]).any():
             distinct, nodes = np.unique(x, return_inverse=True)
-            return Merged(self._smoother(distinct.shape, distinct), nodes)
+            return Merged(self._smoother(distinct.shape, distinct, sparsity), nodes)
+        size = math.prod(shape)
         if self.order > 0:
             return SplineSmoother(np.arange(float(size)) if x is None else x, self.order)
-        strengths = np.ones(Grid(shape).shape[0]) if strengths is None else strengths
-        return ChainSmoother(strengths) if size in shape else GridSmoother(shape, strengths)
+        fusing, count = self._fusing(shape), self.y.size // math.prod(self.cells)
+        if self.isotropic and size > 1 and (count > 1 or size not in shape):
+            return IsotropicSmoother(fusing, count, shape, self.edge_weights)
+        smoother = SparseSmoother(fusing, sparsity) if sparsity else fusing
+        return Channels(smoother, count) if count > 1 else smoother
 
     def check(self, tol: float, max_iter: int) -> Signal:
         """Check the observations against their family and each other."""
@@ -76,7 +107,7 @@ class Request(NamedTuple):
                 "has one for each class"
             )
         y, weights, offset, trials = (
-            None if array is None else array.ravel()
+            None if array is None else self.flat(array)
             for array in (self.y, self.weights, self.offset, self.trials)
         )
         y, nothing = as_vector("y", y, allow_nan=True), "each entry is NaN or has zero weight"
@@ -91,6 +122,10 @@ class Request(NamedTuple):
                 raise ValueError(f"{name} has entries beyond {_LARGEST:g} in size; rescale it")
         if (largest := response.weights.max()) == 0:
             raise ValueError(f"y has no observations: {nothing}")
-        unit = power_of_two(largest)
-        response = dataclasses.replace(response, weights=response.weights / unit)
-        return Signal(response, self._smoother(self.y.shape, self.x), unit, tol, max_iter)
+        if not response.weights.reshape(-1, math.prod(self.cells)).any(axis=1).all():
+            raise ValueError(f"a channel of y has no observations: {nothing}")
+        if (unit := power_of_two(largest)) != 1:
+            response = dataclasses.replace(response, weights=response.weights / unit)
+        x, sparsity = None if self.x is None else as_numbers(self.x, self.x), self.sparsity / unit
+        smoother = self._smoother(self.cells, x, sparsity)
+        return Signal(response, smoother, unit, tol, max_iter, sparsity)

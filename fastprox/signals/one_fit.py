@@ -33,6 +33,9 @@ _PATIENCE = 4  # steps without progress, before rounding is blamed
 # Solvers aim beyond tol: the last digits cost about one more step, and fix the knots.
 _OVERSHOOT = 1e-3
 _FLOOR_SHARE = 1 / 30  # they aim below the floor too, which is a generous bound
+_INEXACT_SHARE = 0.9  # an inexact smoother aims just within tol
+_FORCING = 1e-2  # and in a Newton step, at this share of the gap so far
+_STRAIGHT = 0.05  # where a loss is straight, its stand-in curvature is below this
 # alpha_max is nudged up, so that the fit there is flat whatever the rounding.
 _SAFELY_FLAT = 1 + 1e-9
 
@@ -60,6 +63,7 @@ class Signal:
     unit: float
     tol: float
     max_iter: int
+    sparsity: float = 0.0
 
     @functools.cached_property
     def _null(self) -> NullModel:
@@ -81,12 +85,18 @@ class Signal:
     def tolerance(self) -> float:
         """The largest gap that counts as converged."""
         weights = self.response.weights
-        if not self.response.family.quadratic:
-            return float(self.tol * self._null.loss * weights.sum() + self.floor)
-        # The null model would refuse data whose squares underflow, which smoothers can fit.
-        rest = self.response.y - self.response.offset
-        rest -= (weights * rest).sum() / weights.sum()
-        return float(self.tol * (weights * rest * rest).sum() / 2 + self.floor)
+        if self.response.family.quadratic:
+            # The null model would refuse data whose squares underflow, which smoothers can fit.
+            rest = self.response.y - self.response.offset
+            rest -= (level := (weights * rest).sum() / weights.sum())
+            loss = (weights * rest * rest).sum() / 2
+        else:
+            level, loss = self._null.intercept, self._null.loss * weights.sum()
+        return float(self.tol * (loss + self.sparsity * len(weights) * abs(level)) + self.floor)
+
+    def _plus_offset(self, values: Vector, sign: float = 1.0) -> Vector:
+        """Add the offset, without making a copy if there is none."""
+        return values + sign * self.response.offset if self.response.offset.any() else values
 
     @functools.cached_property
     def is_separated(self) -> bool:
@@ -114,7 +124,7 @@ class Signal:
 
     def _certify(self, fit: Smooth) -> Solution:
         response, family = self.response, self.response.family
-        likelihood, eta = response.likelihood(), fit.values + response.offset
+        likelihood, eta = response.likelihood(), self._plus_offset(fit.values)
         theta, gap = -fit.scale * fit.subgradient, fit.penalty_gap
         if response.weights.min() < _NEGLIGIBLE_WEIGHT:
             # Rounding in the dual would be divided by these weights. It is added to the gap.
@@ -143,7 +153,7 @@ class Signal:
     def _fit_by_newton(self, alpha: float, effort: Effort, start: Smooth | None) -> Solution:
         """Only full steps are certified and returned, for their exact ties."""
         likelihood, offset = self.response.likelihood(), self.response.offset
-        eta, penalty = np.full(len(offset), self._null.intercept), 0.0
+        eta, penalty = np.full(len(offset), 0.0 if self.sparsity else self._null.intercept), 0.0
         best, idle, outcome, n_iter = None, 0, status.ITERATION_LIMIT, 0
         while n_iter < effort.max_iter and outcome == status.ITERATION_LIMIT:
             n_iter += 1
@@ -155,6 +165,10 @@ class Signal:
             curvature = curvature if curvature.any() else self.response.weights
             target = eta - slope / np.where(curvature > 0, curvature, 1.0)
             inner = Effort(0.0, aim / 2, effort.max_iter)
+            if not self.smoother.exact:
+                so_far = _FORCING * loss if best is None else min(best.gap, loss)
+                least = 0.0 if self.response.family._well_curved else _STRAIGHT
+                inner = Effort(0.0, max(aim / 2, _FORCING * so_far), effort.max_iter, least)
             start = self.smoother.smooth(target, curvature, alpha, inner, start)
             found = self._certify(start)
             if best is None or found.gap <= aim or found.improves_on(best):
@@ -183,11 +197,14 @@ class Signal:
         # The second term serves an objective that falls to zero.
         floor = _FLOOR_SHARE * self.floor + _OVERSHOOT**3 * self.tolerance
         effort = Effort(_OVERSHOOT * self.tol, floor, self.max_iter)
+        if not self.smoother.exact:
+            effort = Effort(0.0, _INEXACT_SHARE * self.tolerance, self.max_iter)
         if family.quadratic:
-            y = response.y - response.offset
+            y = self._plus_offset(response.y, -1.0)
             return self._certify(self.smoother.smooth(y, response.weights, alpha, effort, start))
         widest = _WIDEST_OFFSETS if family._has_log_link else 0.0
-        direct = family._canonical and not self.smoother.order and np.ptp(response.offset) <= widest
+        ordinal = self.smoother.exact and not (self.smoother.order or self.sparsity)
+        direct = family._canonical and ordinal and np.ptp(response.offset) <= widest
         return (self._fit_means if direct else self._fit_by_newton)(alpha, effort, start)
 
     def outcome(self, solution: Solution) -> int:

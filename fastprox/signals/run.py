@@ -6,27 +6,54 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastprox.checks import as_choice, as_count, as_flag, as_number
+from fastprox.checks import as_choice, as_count, as_flag, as_number, as_weights
 from fastprox.fitting.outcome import warn_if_unconverged
+from fastprox.jit import Vector
 from fastprox.kernels import status
-from fastprox.signals.alpha_search import CRITERIA, choose_alpha
+from fastprox.signals.alpha_search import CRITERIA, Search, choose_alpha
 from fastprox.signals.arguments import Request, per_observation
+from fastprox.signals.one_fit import Signal, Solution
 from fastprox.signals.signal_fit import SignalFit
 
 
 class Options(NamedTuple):
-    alpha: float | str
+    alpha: float | str | Vector
+    alphas: Vector | None
+    rule: str
     tol: float
     max_iter: int
     full_output: bool
 
 
-def check_options(alpha: Any, tol: Any, max_iter: Any, full_output: Any) -> Options:
+def _as_alphas(name: str, values: Any) -> Vector:
+    if np.size(values) == 0 or np.ndim(values) != 1:
+        raise ValueError(f"{name} must be a list of one or more numbers, got {values!r}")
+    return as_weights(name, values, len(values), allow_inf=True)
+
+
+def check_options(
+    alpha: Any, alphas: Any, rule: Any, tol: Any, max_iter: Any, full_output: Any
+) -> Options:
     """Check the arguments that are not data."""
+    if chooses := isinstance(alpha, str):
+        alpha = as_choice("alpha", alpha, CRITERIA)
+    elif isinstance(alpha, float) or np.ndim(alpha) == 0:
+        alpha = as_number("alpha", alpha, at_least=0, allow_inf=True)
+    else:
+        alpha = _as_alphas("alpha", alpha)
+    if alphas is not None:
+        if not chooses:
+            raise ValueError(
+                'alphas are the candidates for alpha="cv", "aic" or "bic". '
+                "For a fit at each of several alphas, pass the list as alpha"
+            )
+        alphas = np.unique(_as_alphas("alphas", alphas))[::-1]
+    if as_choice("rule", rule, ("min", "1se")) == "1se" and not (chooses and alpha == "cv"):
+        raise ValueError(f'rule="1se" needs the standard errors of alpha="cv", got alpha={alpha!r}')
     return Options(
-        as_choice("alpha", alpha, CRITERIA)
-        if isinstance(alpha, str)
-        else as_number("alpha", alpha, at_least=0, allow_inf=True),
+        alpha,
+        alphas,
+        rule,
         as_number("tol", tol, at_least=0),
         as_count("max_iter", max_iter, at_least=1),
         as_flag("full_output", full_output),
@@ -38,41 +65,64 @@ def run(request: Request, options: Options) -> Any:
     shape, names = request.y.shape, ("weights", "offset", "trials")
     arrays: Any = {name: per_observation(name, getattr(request, name), shape) for name in names}
     request = request._replace(**arrays)
-    signal = request.check(options.tol, options.max_iter)
-    family = signal.response.family
-    search = choose_alpha(signal, options.alpha) if isinstance(options.alpha, str) else None
-    alpha = search.alpha if search else float(options.alpha)
-    solution = signal.fit(alpha)
-    fit, outcome, gap = solution.smooth, signal.outcome(solution), solution.gap * signal.unit
-    if outcome != status.CONVERGED:
+    signal, search, wanted = request.check(options.tol, options.max_iter), None, options.alpha
+    if isinstance(wanted, str):
+        search = choose_alpha(signal, wanted, options.alphas)
+        wanted = search.alpha_min if options.rule == "min" else search.alpha_1se  # type: ignore[assignment]
+    alphas: list[float] = np.ravel(wanted).tolist()
+    results: list[Any] = [None] * len(alphas)
+    start, outcomes, widest = None, set(), 0.0
+    for index in np.argsort(alphas)[::-1]:
+        solution = signal.fit(alphas[index], start)
+        start, outcome = solution.smooth, signal.outcome(solution)
+        if outcome != status.CONVERGED:
+            outcomes.add(outcome)
+            widest = max(solution.gap * signal.unit, widest)
+        results[index] = _fitted(request, signal, solution)
+        if options.full_output:
+            found = _describe(request, signal, solution, search)
+            criterion = None if search is None else str(options.alpha)
+            results[index] = SignalFit(
+                fitted=results[index], alpha=alphas[index], criterion=criterion, **found
+            )
+    if outcomes:
         asked = signal.tolerance * signal.unit
-        warn_if_unconverged([outcome], f"The duality gap is {gap:.3g}; tol asks for {asked:.3g}.")
+        warn_if_unconverged(outcomes, f"The duality gap is {widest:.3g}; tol asks for {asked:.3g}.")
     elif search:
         warn_if_unconverged(search.outcomes, "That was in a fit made while choosing alpha.")
-    fitted = solution.means
-    if fitted is None:
+    if np.ndim(wanted) == 0:
+        return results[0]
+    return results if options.full_output else np.stack(results)
+
+
+def _fitted(request: Request, signal: Signal, solution: Solution) -> NDArray[np.float64]:
+    """Return the means, in the shape and units of y."""
+    means = solution.means
+    if means is None:
         with np.errstate(over="ignore"):
-            fitted = family.mean(fit.values + signal.response.offset)
-    if request.trials is not None:
-        fitted = fitted * request.trials.ravel()
-    if not options.full_output:
-        return fitted.reshape(shape)
+            means = signal.response.family.mean(solution.smooth.values + signal.response.offset)
+    fitted = request.shaped(means)
+    return fitted if request.trials is None else fitted * request.trials
+
+
+def _describe(
+    request: Request, signal: Signal, solution: Solution, search: Search | None
+) -> dict[str, Any]:
+    """Return the other fields of a `SignalFit`."""
+    fit = solution.smooth
     segments = signal.smoother.segments(fit)
     knots: NDArray[Any] | None = signal.smoother.knots(fit)
     if knots is not None and request.x is not None:
         knots = np.unique(request.x)[knots]
-    return SignalFit(
-        fitted=fitted.reshape(shape),
-        eta=fit.values.reshape(shape),
-        alpha=alpha,
-        objective=(solution.loss + fit.penalty) * signal.unit,
-        gap=gap if family._has_gap else None,
-        converged=outcome == status.CONVERGED,
-        n_iter=fit.n_iter,
-        df=signal.smoother.degrees_of_freedom(fit, signal.response.weights > 0),
-        segments=None if segments is None else segments.reshape(shape),
-        knots=knots,
-        alphas=search.alphas if search else None,
-        scores=search.scores if search else None,
-        **{name: copy.copy(value) for name, value in request._asdict().items()},
-    )
+    fields = {
+        "eta": request.shaped(fit.values),
+        "objective": (solution.loss + fit.penalty) * signal.unit,
+        "gap": solution.gap * signal.unit if signal.response.family._has_gap else None,
+        "converged": signal.outcome(solution) == status.CONVERGED,
+        "n_iter": fit.n_iter,
+        "df": signal.smoother.degrees_of_freedom(fit, signal.response.weights > 0),
+        "segments": None if segments is None else request.shaped(segments),
+        "knots": knots,
+    }
+    fields |= {name: search and getattr(search, name) for name in Search._fields[:-1]}
+    return fields | {name: copy.copy(value) for name, value in request._asdict().items()}

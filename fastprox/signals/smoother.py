@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from fastprox.kernels import status
 
 FOLDS = 5
 ROUNDING = 1e-15  # the relative error of a few operations
+_MOST_RATIO_STEPS = 100  # the ratios converge faster than linearly
 
 
 def power_of_two(size: float) -> float:
@@ -39,6 +41,11 @@ class Effort(NamedTuple):
     share: float
     floor: float
     max_iter: int
+    # Below this weight the loss may be straight, so a residual counts by its size, not its square.
+    least_weight: float = 0.0
+
+
+_EXACT = Effort(0.0, 0.0, 1000)
 
 
 class Smoother(abc.ABC):
@@ -46,6 +53,8 @@ class Smoother(abc.ABC):
 
     order = 0
     size: int
+    exact = True  # if not, every digit has its price, and no two values are exactly tied
+    sparsity = 0.0  # the weight of |x|_1, which is then part of the penalty
 
     @abc.abstractmethod
     def smooth(
@@ -64,6 +73,31 @@ class Smoother(abc.ABC):
     @abc.abstractmethod
     def contrasts(self, weights: Vector) -> scipy.sparse.csr_array:
         """Return differences of the observed values that leave little but their noise."""
+
+    def _largest_ratio(
+        self,
+        residual: Vector,
+        variation: Callable[[Vector], float],
+        effort: Effort = _EXACT,
+        least_rise: float = 1e-12,
+    ) -> float:
+        """Find the flattening alpha as the largest (residual'x - sparsity |x|_1) / variation(x).
+
+        Smoothing the residual at one such ratio gives a larger one, until the fit is flat
+        (Dinkelbach's method).
+        """
+        alpha, fit, weights = 0.0, None, np.ones(self.size)
+        x = residual - np.clip(residual, -self.sparsity, self.sparsity)
+        for _ in range(_MOST_RATIO_STEPS):
+            if (size := variation(x)) == 0:
+                break
+            ratio = ((residual - self.sparsity * np.sign(x)) * (x / size)).sum()
+            if ratio <= alpha * (1 + least_rise):
+                break
+            alpha = float(ratio)
+            fit = self.smooth(residual, weights, alpha, effort, fit)
+            x = fit.values
+        return alpha
 
     def folds(self) -> Indices:
         """Return a fold for each value, such that its neighbours are mostly in other folds."""

@@ -8,22 +8,26 @@ import scipy.sparse
 
 from fastprox.jit import Flags, Indices, Vector
 from fastprox.kernels.prox.graph import GraphProx, graph_prox, solve_graph
-from fastprox.kernels.signals.duals import find_chain_dual, measure_edges
+from fastprox.kernels.signals.duals import find_chain_dual, measure_edges, measure_grid
 from fastprox.kernels.signals.long_chain import denoise_chain
 from fastprox.kernels.signals.sweeps import sweep_grid
 from fastprox.linear.operators import Graph, Grid
 from fastprox.signals.smoother import FOLDS, Effort, Smooth, Smoother
-
-_MOST_RATIO_STEPS = 100  # the ratios converge faster than linearly
-_SAME_RATIO = 1 + 1e-12  # a smaller rise is rounding
-_EXACT = Effort(0.0, 0.0, 1000)
 
 
 class GraphSmoother(Smoother):
     """Minimum cuts. The state of a fit is its dual, and the values that go with it."""
 
     def __init__(self, edges: Indices, strengths: Vector, size: int) -> None:
-        self.edges, self.strengths, self.size = edges, strengths, size
+        self._edges, self.strengths, self.size = edges, strengths, size
+
+    @property
+    def edges(self) -> Indices:
+        return self._edges
+
+    @property
+    def n_edges(self) -> int:
+        return len(self._edges)
 
     @functools.cached_property
     def prox(self) -> GraphProx:
@@ -45,7 +49,7 @@ class GraphSmoother(Smoother):
     def smooth(
         self, y: Vector, weights: Vector, alpha: float, effort: Effort, start: Smooth | None = None
     ) -> Smooth:
-        dual, values = np.zeros(len(self.edges)), np.zeros(self.size)
+        dual, values = np.zeros(self.n_edges), np.zeros(self.size)
         if start is not None:
             earlier, dual[:], values[:] = start.state
             if 0 < earlier < math.inf and alpha < earlier:
@@ -58,32 +62,30 @@ class GraphSmoother(Smoother):
 
     def relink(self, fit: Smooth, eta: Vector, alpha: float) -> Smooth:
         subgradient = np.empty(self.size)
-        ends, dual = self.edges.ravel(), fit.state[1]
-        penalty, penalty_gap = measure_edges(ends, self.limits(alpha), dual, eta, subgradient)
+        penalty, penalty_gap = self._measure(self.limits(alpha), fit.state[1], eta, subgradient)
         return fit._replace(
             values=eta, subgradient=subgradient, penalty=penalty, penalty_gap=penalty_gap
         )
 
+    def _measure(self, *arrays: Vector) -> tuple[float, float]:
+        return measure_edges(self.edges.ravel(), *arrays)
+
+    def variation(self, x: Vector) -> float:
+        """Return the penalty at an alpha of 1."""
+        return self._measure(self.limits(1.0), np.zeros(self.n_edges), x, np.empty(self.size))[0]
+
     def flattening_alpha(self, residual: Vector) -> float:
-        # The answer is the largest ratio residual'x / TV(x). Denoising the residual at
-        # one such ratio gives a larger one, until the fit is flat (Dinkelbach's method).
-        alpha, x, fit, weights = 0.0, residual, None, np.ones(self.size)
-        for _ in range(_MOST_RATIO_STEPS):
-            variation = (self.strengths * np.abs(x[self.edges[:, 1]] - x[self.edges[:, 0]])).sum()
-            ratio = (residual * (x / variation)).sum() if variation > 0 else 0.0
-            if ratio <= alpha * _SAME_RATIO:
-                break
-            alpha = float(ratio)
-            fit = self.smooth(residual, weights, alpha, _EXACT, fit)
-            x = fit.values
-        return alpha
+        return self._largest_ratio(residual, self.variation)
+
+    def _fused(self, values: Vector) -> Indices:
+        edges = self.edges
+        return edges[(values[edges[:, 0]] == values[edges[:, 1]]) & (self.strengths > 0)]
 
     def segments(self, fit: Smooth) -> Indices:
         from scipy.sparse.csgraph import connected_components
 
-        first, second = self.edges.T
-        fused = (fit.values[first] == fit.values[second]) & (self.strengths > 0)
-        links = (np.ones(fused.sum(), bool), (first[fused], second[fused]))
+        ends = tuple(self._fused(fit.values).T)
+        links = (np.ones(len(ends[0]), bool), ends)
         graph = scipy.sparse.coo_array(links, shape=(self.size, self.size))
         labels: Indices = connected_components(graph, directed=False)[1].astype(np.int64)
         return labels
@@ -92,20 +94,37 @@ class GraphSmoother(Smoother):
         return int(np.count_nonzero(np.bincount(self.segments(fit), observed)))
 
     def contrasts(self, weights: Vector) -> scipy.sparse.csr_array:
-        usable = (weights[self.edges] > 0).all(axis=1) & (self.edges[:, 0] != self.edges[:, 1])
-        return Graph(self.edges[usable & (self.strengths > 0)], self.size).to_sparse()
+        edges = self.edges
+        usable = (weights[edges] > 0).all(axis=1) & (edges[:, 0] != edges[:, 1])
+        return Graph(edges[usable & (self.strengths > 0)], self.size).to_sparse()
 
     def folds(self) -> Indices:
         return np.random.default_rng(0).permutation(self.size) % FOLDS
 
 
 class GridSmoother(GraphSmoother):
-    """Minimum cuts, started from sweeps of chain solves."""
+    """Minimum cuts, started from sweeps of chain solves. One strength may serve all edges."""
 
     def __init__(self, shape: tuple[int, ...], strengths: Vector) -> None:
-        grid = Grid(shape)
-        super().__init__(grid.edges, strengths, grid.size)
+        self.grid, self.strengths, self.size = Grid(shape), strengths, math.prod(shape)
         self.shape = np.array([length for length in shape if length > 1])
+
+    @property
+    def edges(self) -> Indices:
+        return self.grid.edges  # not kept: they would be four copies of an image
+
+    @property
+    def n_edges(self) -> int:
+        return self.grid.shape[0]
+
+    def _measure(self, *arrays: Vector) -> tuple[float, float]:
+        return measure_grid(self.shape, *arrays)
+
+    def smooth(
+        self, y: Vector, weights: Vector, alpha: float, effort: Effort, start: Smooth | None = None
+    ) -> Smooth:
+        _ = self.prox  # laid out first, so that the edges are gone before the fit needs room
+        return super().smooth(y, weights, alpha, effort, start)
 
     def solve(
         self, y: Vector, weights: Vector, alpha: float, dual: Vector, out: Vector, effort: Effort

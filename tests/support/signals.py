@@ -31,6 +31,20 @@ def grid_edges(shape):
     return np.concatenate([np.column_stack([a.ravel(), b.ravel()]) for a, b in sides])
 
 
+def forward_differences(shape, channel_axis=None, strengths=None):
+    """Return a matrix for each axis and channel, with a row for each cell."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+    channels = [index] if channel_axis is None else np.moveaxis(index, channel_axis, 0)
+    parts = []
+    for cells in channels:
+        left = iter(np.ones(cells.size * cells.ndim) if strengths is None else strengths)
+        for axis, length in enumerate(cells.shape):
+            after = cells.take(np.minimum(np.arange(length) + 1, length - 1), axis)
+            edges = np.column_stack([cells.ravel(), after.ravel()])
+            parts.append(incidence(edges, index.size, [i != j and next(left) for i, j in edges]))
+    return parts
+
+
 def draw(rng, eta, family, *, offset=False, weights=False, missing=False):
     """Return observations around `eta`, and the keywords that describe them."""
     given = {"family": family}
@@ -58,7 +72,10 @@ def draw(rng, eta, family, *, offset=False, weights=False, missing=False):
 
 
 class Reference:
-    """Half the deviance of eta[nodes] + offset, plus alpha |D eta|_1."""
+    """Half the deviance of eta[nodes] + offset, plus alpha |D eta|_1.
+
+    A list of matrices gives the components of one gradient in each row, whose lengths are summed.
+    """
 
     def __init__(self, y, alpha, D, nodes=None, *, family="gaussian", **given):
         y = np.ravel(y)
@@ -69,7 +86,7 @@ class Reference:
         self.nodes = np.arange(len(y)) if nodes is None else nodes
         used = ~np.isnan(y) & (weights > 0)
         y, weights, trials = y[used], weights[used], trials[used]
-        self.eta = cp.Variable(D.shape[1])
+        self.eta = cp.Variable((D[0] if isinstance(D, list) else D).shape[1])
         t = self.eta[self.nodes[used]] + offset[used]
         if family == "gaussian":
             terms = cp.square(t - y) / 2
@@ -84,7 +101,13 @@ class Reference:
         else:
             perfect = xlogy(y, y / trials) + xlogy(trials - y, 1 - y / trials)
             terms = cp.multiply(trials, cp.logistic(t)) - cp.multiply(y, t) + perfect
-        self.cost = weights @ terms + alpha * cp.norm1(D @ self.eta)
+        if isinstance(D, list):
+            penalty = cp.sum(cp.norm(cp.vstack([part @ self.eta for part in D]), axis=0))
+        else:
+            penalty = cp.norm1(D @ self.eta)
+        self.cost = weights @ terms + alpha * penalty
+        if "sparsity" in given:
+            self.cost += given["sparsity"] * cp.norm1(self.eta)
 
     def at(self, eta):
         values = np.empty(self.eta.size)

@@ -22,7 +22,7 @@ from fastprox.jit import (
     kernel,
     parallel,
 )
-from fastprox.kernels.prox.network import CLOSED, UNREACHED, Network
+from fastprox.kernels.prox.network import UNREACHED, Network, direction, edge_of, limit_of
 
 _ROUNDING = 4e-15
 _GROUPED = -1  # the height of a node that has just been put in a part
@@ -37,8 +37,9 @@ class GraphProx(Interface):
     def solve(self, y: Vector, weights: Vector, limits: Vector, dual: Vector, out: Vector) -> None:
         """Set out = argmin sum weights (x - y)^2 / 2 + sum limits |x[j] - x[i]| over edges (i, j).
 
-        `weights` may be 0, and `limits` 0 or inf. `dual` and `out` come in as a guess
-        (zeros will do), and `out` is not `y`. On return weights (out - y) + D'dual = 0.
+        `weights` may be 0, and `limits` 0 or inf; one limit serves all edges. `dual` and
+        `out` come in as a guess (zeros will do), and `out` is not `y`. On return
+        weights (out - y) + D'dual = 0.
         """
 
 
@@ -49,6 +50,8 @@ def _divide_parts(
     cuts: "GraphCuts",
     y: Vector,
     weights: Vector,
+    limits: Vector,
+    dual: Vector,
     stops: Indices,
     brackets: Matrix,
     borders: Indices,
@@ -63,7 +66,7 @@ def _divide_parts(
             start = abs(stop)
         else:
             fresh = max(fresh, stop)
-            cuts.divide(y, weights, start, stops, brackets, out)
+            cuts.divide(y, weights, limits, dual, start, stops, brackets, out)
 
 
 class GraphCuts(Network):
@@ -93,14 +96,14 @@ class GraphCuts(Network):
                 head += 1
                 for arc in range(self.starts[node], self.starts[node + 1]):
                     other = self.heads[arc]
-                    if self.limit[arc] != CLOSED and self.height[other] != _GROUPED:
+                    if (self.height[other] != _GROUPED) > self.closed[edge_of(self.links[arc])]:
                         self.order[tail], self.height[other] = other, _GROUPED
                         tail += 1
             stops[first] = tail
         return tail
 
     def balance(
-        self, y: Vector, weights: Vector, start: int, stop: int
+        self, y: Vector, weights: Vector, dual: Vector, start: int, stop: int
     ) -> tuple[float, float, float]:
         """Set each excess at the part's mean level; return it, the weight, and the noise."""
         nodes = self.order[start:stop]
@@ -113,10 +116,11 @@ class GraphCuts(Network):
             inner = 0.0
             size += abs(supply)
             for arc in range(self.starts[node], self.starts[node + 1]):
-                closed = self.limit[arc] == CLOSED
-                supply -= self.flow[arc] if closed else 0.0
-                inner += 0.0 if closed else self.flow[arc]
-                size += abs(self.flow[arc])
+                edge = edge_of(self.links[arc])
+                flow, closed = direction(self.links[arc]) * dual[edge], self.closed[edge]
+                supply -= flow if closed else 0.0
+                inner += 0.0 if closed else flow
+                size += abs(flow)
             self.excess[node] = supply - inner
             total += supply
             weight += weights[node]
@@ -134,11 +138,19 @@ class GraphCuts(Network):
         return min(surplus, deficit) > noise
 
     def divide(
-        self, y: Vector, weights: Vector, start: int, stops: Indices, brackets: Matrix, out: Vector
+        self,
+        y: Vector,
+        weights: Vector,
+        limits: Vector,
+        dual: Vector,
+        start: int,
+        stops: Indices,
+        brackets: Matrix,
+        out: Vector,
     ) -> None:
         """Find that a part is flat, or else cut it."""
         stop, low, high = stops[start], brackets[start, 0], brackets[start, 1]
-        level, weight, noise = self.balance(y, weights, start, stop)
+        level, weight, noise = self.balance(y, weights, dual, start, stop)
         # A tie with an earlier cut must come out exact. With no weight, any level between will do.
         slack = noise / weight + _ROUNDING / 8 * abs(level) if weight > 0 else math.inf
         if low > -math.inf and level - low <= slack:
@@ -146,14 +158,15 @@ class GraphCuts(Network):
         elif high < math.inf and high - level <= slack:
             level = high
         if weight > 0 and self.is_stranded(start, stop, noise):
-            self.maximize_flow(start, stop)
+            self.maximize_flow(limits, dual, start, stop)
             if self.is_stranded(start, stop, noise) and not interrupted():
                 for k in range(start, stop):
                     node = self.queue[k] = self.order[k]
                     if self.height[node] == UNREACHED:
                         for arc in range(self.starts[node], self.starts[node + 1]):
-                            if self.limit[arc] > 0 and self.height[self.heads[arc]] != UNREACHED:
-                                self.limit[arc] = self.limit[self.twins[arc]] = CLOSED
+                            edge = edge_of(self.links[arc])
+                            if not self.closed[edge] and self.height[self.heads[arc]] != UNREACHED:
+                                self.closed[edge] = True
                 self.group(start, stop - start, level, stops, brackets)
                 if stops[start] < stop:
                     return
@@ -162,7 +175,15 @@ class GraphCuts(Network):
         stops[start] = -stop
 
     def conquer(
-        self, y: Vector, weights: Vector, seeds: int, stops: Indices, brackets: Matrix, out: Vector
+        self,
+        y: Vector,
+        weights: Vector,
+        limits: Vector,
+        dual: Vector,
+        seeds: int,
+        stops: Indices,
+        brackets: Matrix,
+        out: Vector,
     ) -> int:
         """Solve for all that open arcs join to the seeds in `queue`; return how many nodes."""
         brackets[0, 0], brackets[0, 1] = -math.inf, math.inf
@@ -179,33 +200,39 @@ class GraphCuts(Network):
             borders[chunks] = size
             if not unfinished:
                 break
-            _divide_parts(chunks, self, y, weights, stops, brackets, borders, size // 8, out)
+            large = size // 8
+            _divide_parts(
+                chunks, self, y, weights, limits, dual, stops, brackets, borders, large, out
+            )
         return size
 
     def load(self, limits: Vector, dual: Vector, guess: Vector, trusting: bool) -> None:
         """Start from `dual`, with all nodes as seeds. If `trusting`, fix the guess's steps."""
-        for edge in range(len(limits)):
-            arc, limit = self.arcs[edge], limits[edge]
-            flow = min(max(-dual[edge], -limit), limit)
-            drop = guess[self.heads[self.twins[arc]]] - guess[self.heads[arc]]
-            if limit == 0 or (trusting and abs(flow) >= _NEARLY_FULL * limit and flow * drop > 0):
-                flow, limit = math.copysign(limit, flow), CLOSED
-            self.set_arc(arc, flow, limit)
         for node in range(len(guess)):
+            for arc in range(self.starts[node], self.starts[node + 1]):
+                if self.links[arc] & 1:
+                    continue
+                edge = edge_of(self.links[arc])
+                limit, rise = limit_of(limits, edge), guess[self.heads[arc]] - guess[node]
+                force = min(max(dual[edge], -limit), limit)
+                fixed = trusting & (abs(force) >= _NEARLY_FULL * limit) & (force * rise > 0)
+                dual[edge] = math.copysign(limit, force) if fixed else force
+                self.closed[edge] = fixed | (limit == 0)
             self.queue[node], self.height[node], self.cursors[node] = node, 0, self.starts[node]
 
-    def reopen(self, size: int, slack: float, weights: Vector, x: Vector) -> int:
+    def reopen(self, size: int, slack: float, weights: Vector, dual: Vector, x: Vector) -> int:
         """Open the solved nodes' arcs whose fixed flow runs uphill; return how many seeds."""
         seeds = 0
         for node in self.order[:size]:
             wrong = False
             for arc in range(self.starts[node], self.starts[node + 1]):
-                flow = self.flow[arc]
-                if self.limit[arc] == CLOSED and flow != 0:
+                edge = edge_of(self.links[arc])
+                flow = direction(self.links[arc]) * dual[edge]
+                if self.closed[edge] and flow != 0:
                     drop = x[node] - x[self.heads[arc]]
                     noise = slack * (abs(x[node]) + abs(flow) / weights[node])
                     if drop != 0 and (drop if flow > 0 else -drop) < noise:
-                        self.set_arc(arc, flow, abs(flow))
+                        self.closed[edge] = False
                         wrong = True
             self.queue[seeds] = node
             seeds += wrong
@@ -221,22 +248,15 @@ class GraphCuts(Network):
         self.load(limits, dual, out, trusting)
         for repair in range(_MOST_REPAIRS + 1):
             if repair == _MOST_REPAIRS:
-                self.store(dual)
                 self.load(limits, dual, out, False)
                 seeds = len(y)
-            size = self.conquer(y, weights, seeds, stops, brackets, out)
+            size = self.conquer(y, weights, limits, dual, seeds, stops, brackets, out)
             if interrupted() or not trusting:
                 break
-            seeds = self.reopen(
-                size, _ROUNDING if repair < _MOST_REPAIRS // 2 else 0.0, weights, out
-            )
+            slack = _ROUNDING if repair < _MOST_REPAIRS // 2 else 0.0
+            seeds = self.reopen(size, slack, weights, dual, out)
             if seeds == 0:
                 break
-        self.store(dual)
-
-    def store(self, dual: Vector) -> None:
-        for edge in range(len(dual)):
-            dual[edge] = -self.flow[self.arcs[edge]]
 
 
 def graph_prox(edges: Indices, size: int) -> GraphProx:

@@ -1,35 +1,49 @@
 """A graph laid out for flows, and the maximum flow within one part of it."""
 
-import math
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastprox.jit import Compiled, Indices, Vector, interrupted, kernel
+from fastprox.jit import Compiled, Flags, Indices, Vector, inlined, interrupted, kernel, routine
 
 # Unsigned, so that compiled code does not test each index for being negative.
 Numbers = NDArray[np.uint32]
 
-CLOSED = -math.inf
 UNREACHED = np.iinfo(np.int32).max - 1
 
 
+@routine
+@inlined
+def edge_of(link: int) -> int:
+    return np.uint32(link >> 1)  # type: ignore[return-value]
+
+
+@routine
+@inlined
+def direction(link: int) -> float:
+    """Return the factor that turns an edge's dual into the flow along one of its arcs."""
+    return 2.0 * (link & 1) - 1.0
+
+
+@routine
+@inlined
+def limit_of(limits: Vector, edge: int) -> float:
+    """Return an edge's limit. A single one serves all edges."""
+    return limits[np.uint32(edge * (len(limits) > 1))]  # type: ignore[no-any-return]
+
+
 @kernel
-def _lay_out(ends: Indices, starts: Numbers, heads: Numbers, twins: Numbers, arcs: Numbers) -> None:
+def _lay_out(ends: Indices, starts: Numbers, heads: Numbers, links: Numbers) -> None:
     """Sort both directions of each edge by their first node. `starts` comes in as zeros."""
     for k in range(len(ends)):
         starts[ends[k]] += 1
     for node in range(1, len(starts)):
         starts[node] += starts[node - 1]
-    for edge in range(len(arcs) - 1, -1, -1):
-        first, second = ends[2 * edge], ends[2 * edge + 1]
-        starts[first] -= 1
-        forward = starts[first]
-        starts[second] -= 1
-        backward = starts[second]
-        heads[forward], heads[backward] = second, first
-        twins[forward], twins[backward], arcs[edge] = backward, forward, forward
+    for link in range(len(ends) - 1, -1, -1):
+        starts[ends[link]] -= 1
+        arc = starts[ends[link]]
+        heads[arc], links[arc] = ends[link ^ 1], link
 
 
 class Network(Compiled):
@@ -37,16 +51,15 @@ class Network(Compiled):
 
     A part is a stretch of `order` whose nodes are joined by open arcs, and to no
     other node. Work on a part touches only its own nodes, arcs and stretch of
-    `queue`, so different parts can be worked on at once.
+    `queue`, so different parts can be worked on at once. The flows are the
+    caller's duals, one for each edge, and are changed in place.
     """
 
     starts: Numbers  # each node's first arc
     heads: Numbers  # where each arc leads
-    twins: Numbers  # the opposite arc
-    arcs: Numbers  # each edge's forward arc
+    links: Numbers  # twice each arc's edge, and 1 more if it runs backwards
     cursors: Numbers  # where each node's last push ended, so that a hub need not scan again
-    flow: Vector
-    limit: Vector  # CLOSED on an arc whose flow is fixed
+    closed: Flags  # the edges whose flow is fixed
     excess: Vector
     height: NDArray[np.int32]
     order: Numbers
@@ -59,19 +72,14 @@ class Network(Compiled):
             raise ValueError(f"a graph must have fewer than {UNREACHED} nodes and edges")
         ends = np.require(edges, np.int64, ["C", "W"]).ravel()
         starts = np.zeros(size + 1, np.uint32)
-        lengths = len(ends), len(ends), len(edges), size, size, size
-        heads, twins, arcs, cursors, order, queue = (np.empty(n, np.uint32) for n in lengths)
-        _lay_out(ends, starts, heads, twins, arcs)
-        flow, limit, excess = np.empty(len(ends)), np.empty(len(ends)), np.empty(size)
+        lengths = len(ends), len(ends), size, size, size
+        heads, links, cursors, order, queue = (np.empty(n, np.uint32) for n in lengths)
+        _lay_out(ends, starts, heads, links)
+        closed, excess = np.empty(len(edges), bool), np.empty(size)
         height = np.empty(size, np.int32)
-        return cls(starts, heads, twins, arcs, cursors, flow, limit, excess, height, order, queue)
+        return cls(starts, heads, links, cursors, closed, excess, height, order, queue)
 
-    def set_arc(self, arc: int, flow: float, limit: float) -> None:
-        twin = self.twins[arc]
-        self.flow[arc], self.flow[twin] = flow, -flow
-        self.limit[arc] = self.limit[twin] = limit
-
-    def measure_heights(self, start: int, stop: int) -> int:
+    def measure_heights(self, limits: Vector, dual: Vector, start: int, stop: int) -> int:
         """Set each height to the distance from a deficit along arcs with room.
 
         Return how many nodes have an excess that can still move. They are left
@@ -91,14 +99,18 @@ class Network(Compiled):
             queue[waiting] = node
             waiting += self.excess[node] > 0
             for arc in range(self.starts[node], self.starts[node + 1]):
-                other = self.heads[arc]
-                if -self.flow[arc] < self.limit[arc] and height[other] == UNREACHED:
+                other, link = self.heads[arc], self.links[arc]
+                edge = edge_of(link)
+                has_room = -direction(link) * dual[edge] < limit_of(limits, edge)
+                if has_room > self.closed[edge] and height[other] == UNREACHED:
                     height[other] = height[node] + 1
                     queue[tail] = other
                     tail += 1
         return waiting
 
-    def push_excess(self, start: int, stop: int, waiting: int) -> None:
+    def push_excess(
+        self, limits: Vector, dual: Vector, start: int, stop: int, waiting: int
+    ) -> None:
         """Push the waiting nodes' excess downhill, first in first out, for a bounded time."""
         queue, height, excess = self.queue[start:stop], self.height, self.excess
         size = stop - start
@@ -115,15 +127,17 @@ class Network(Compiled):
             first, last, cursor = self.starts[node], self.starts[node + 1], self.cursors[node]
             for turn in range(cursor, cursor + last - first):
                 arc = np.uint64(turn if turn < last else turn - last + first)
-                room, other = self.limit[arc] - self.flow[arc], self.heads[arc]
-                if room <= 0:
+                other, link = self.heads[arc], self.links[arc]
+                edge, sign = edge_of(link), direction(link)
+                limit, flow = limit_of(limits, edge), sign * dual[edge]
+                room = limit - flow
+                if (room <= 0) | self.closed[edge]:
                     continue
                 if height[other] >= height[node]:
                     lowest = min(lowest, height[other])
                     continue
                 amount = min(left, room)
-                flow = self.limit[arc] if room <= left else self.flow[arc] + amount
-                self.flow[arc], self.flow[self.twins[arc]] = flow, -flow
+                dual[edge] = sign * (limit if room <= left else flow + amount)
                 if -amount < excess[other] <= 0:
                     queue[tail] = other
                     tail, waiting = tail + 1 if tail + 1 < size else 0, waiting + 1
@@ -139,11 +153,11 @@ class Network(Compiled):
                     queue[tail] = node
                     tail, waiting = tail + 1 if tail + 1 < size else 0, waiting + 1
 
-    def maximize_flow(self, start: int, stop: int) -> None:
+    def maximize_flow(self, limits: Vector, dual: Vector, start: int, stop: int) -> None:
         """Cancel all the excess and deficit that can be. UNREACHED then marks one side of a cut."""
         # Every round raises a height or empties a node; the cap is far beyond what that allows.
         for _ in range(100 * (stop - start) + 100):
-            waiting = self.measure_heights(start, stop)
+            waiting = self.measure_heights(limits, dual, start, stop)
             if waiting == 0 or (stop - start > 1000 and interrupted()):
                 return
-            self.push_excess(start, stop, waiting)
+            self.push_excess(limits, dual, start, stop, waiting)
