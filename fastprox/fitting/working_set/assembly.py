@@ -22,6 +22,7 @@ from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.inner.gram_model import GramModel
 from fastprox.kernels.inner.residual_model import ResidualModel
 from fastprox.kernels.inner.row_coupled import MajorizedResidualModel, ProductHessian
+from fastprox.kernels.inner.row_space_model import RowSpaceModel
 from fastprox.kernels.inner.shared_models import SharedGramModel, SharedHessian, SharedResidualModel
 from fastprox.kernels.linalg.cholesky import PADDING
 from fastprox.kernels.linalg.columns import Columns, CoupledColumns, SingleColumns
@@ -130,7 +131,7 @@ class Assembly:
         shared["model_hessian"] = self._hessian(self._model_curvature)
         shared["predictor"] = self._predictor()
         shared["optimality"] = self._optimality()
-        shared["model"] = self._gram_model(plan) if plan.precision else self._residual_model()
+        shared["model"] = self._gram_model(plan) if plan.precision else self._residual_model(plan)
         exact = self._quadratic and bool(plan.precision and layout.widths.all())
         newton = self._build(
             ProximalNewton,
@@ -212,7 +213,7 @@ class Assembly:
         own = {"hessian": self._shared["model_hessian"], "curvature": self._model_curvature}
         return own | {"sums": np.empty(self._size), "diagonal": np.empty(self._size)}
 
-    def _residual_model(self) -> Any:
+    def _residual_model(self, plan: Plan) -> Any:
         own = self._model_fields() | {"features": self._features, "shifts": self.intercepts.copy()}
         own["residual"], own["probed"], own["scratch"] = np.empty((3, self._rows))
         own["columns"] = np.empty(self._size, np.int64)
@@ -226,6 +227,12 @@ class Assembly:
         if self._columns.copies > 1:
             totals = self.intercepts.copy()
             return self._build(SharedResidualModel, parts.QuadraticModel, **own, totals=totals)
+        if plan.by_rows:
+            own |= {
+                "source": self._columns.design.uncached_columns(),
+                "weights": np.zeros(self._size),
+            }
+            return self._build(RowSpaceModel, parts.QuadraticModel, **own)
         if not self._coupled:
             return self._build(ResidualModel, parts.QuadraticModel, **own)
         own["own"], own["along"] = np.empty(self._rows), np.zeros(self._columns.design.shape[0])

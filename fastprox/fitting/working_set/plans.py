@@ -20,6 +20,8 @@ _GRAM_COLUMNS_PER_ROW, _SMALL_GRAM = 3, 500
 # Beyond this many coefficients, a wide ridge, or one with several outputs, tries conjugate
 # gradients first.
 _SMALL_RIDGE = 300
+# A factor of the rows' products is worth its two extra sweeps from this many columns a row.
+_ROW_SPACE_COLUMNS_PER_ROW = 1.25
 # Costs in sweeps: of starting a Gram matrix, of a dense column's products, of storing an entry
 # and of an operation in the factor. The last two are divided by the entries in a column.
 _GRAM_OVERHEAD, _DENSE_PRODUCT_SWEEPS, _ENTRY_SWEEPS, _FACTOR_SWEEPS = 6.0, 1 / 40, 1.0, 1 / 400
@@ -47,10 +49,12 @@ class Plan:
     rough_forcing: float = 0.1  # the same while columns are still coming in
     budget_per_sweep: float = 0.5  # for Newton steps, in sweeps
     on_trial: bool = False  # it hands over as soon as a Gram matrix would be cheaper
+    by_rows: bool = False  # Newton steps may factorise the products of the rows
 
 
 RESIDUAL = Plan(None)
 _TRIAL = Plan(None, on_trial=True)
+ROW_SPACE = Plan(None, forcing=0.01, budget_per_sweep=3.0, by_rows=True)
 DOUBLE_GRAM = Plan(
     np.float64, damping=1e-12, forcing=1e-3, rough_forcing=0.03, budget_per_sweep=1.5
 )
@@ -71,10 +75,24 @@ def is_scattered(columns: SolverColumns) -> bool:
     return large and design.is_sparse and design.X.nnz < _FULL_SPARSE_SHARE * cells
 
 
+def _affordable_side(design: Design) -> int:
+    return math.isqrt(max(_LEAST_GRAM_BYTES, int(design.nbytes * _GRAM_SHARE)) // 8)
+
+
+def _most_columns_before_rows(columns: SolverColumns, layout: Layout) -> int | None:
+    """Return the size of working set beyond which `ROW_SPACE` is the best plan, if there is one."""
+    design, weights, family = columns.design, layout.elastic_weights, columns.null.response.family
+    plain = columns.n_outputs == 1 and not (design.is_sparse or family._has_risk_sets)
+    most = max(int(_ROW_SPACE_COLUMNS_PER_ROW * design.shape[0]), _SMALL_RIDGE)
+    wide = design.shape[1] > most and design.shape[0] <= _affordable_side(design)
+    return most if plain and wide and weights and weights[1] else None
+
+
 def largest_gram(columns: SolverColumns, layout: Layout) -> int:
     """Return the size of the largest working set that is worth a Gram matrix."""
-    design, weights = columns.design, layout.elastic_weights
-    affordable = math.isqrt(max(_LEAST_GRAM_BYTES, int(design.nbytes * _GRAM_SHARE)) // 8)
+    affordable, weights = _affordable_side(columns.design), layout.elastic_weights
+    if most := _most_columns_before_rows(columns, layout):
+        return min(affordable, most)
     if weights and not weights[1]:  # a lasso's support has about a column for each row at most
         return affordable * columns.copies
     n_rows = len(columns.null.offset) // columns.copies
@@ -108,13 +126,16 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
     if columns.copies > 1:
         return [DOUBLE_GRAM, RESIDUAL]
     n_rows, n_columns = columns.design.shape[0], len(columns.norms)
+    by_rows = _most_columns_before_rows(columns, layout) is not None
+    if by_rows and layout.is_ridge:
+        return [ROW_SPACE]
     if (
         layout.is_ridge
         and n_columns > _SMALL_RIDGE
         and (n_columns > n_rows or columns.n_outputs > 1)
     ):
         return [_TRIAL, DOUBLE_GRAM, RESIDUAL][2 * (n_columns > largest_gram(columns, layout)) :]
-    plans = [DOUBLE_GRAM, RESIDUAL]
+    plans = [DOUBLE_GRAM, ROW_SPACE if by_rows else RESIDUAL]
     if n_rows * n_columns >= _LARGE_CELLS and min(n_rows, n_columns) >= _LARGE_SIDE:
         norms = columns.norms[columns.norms > 0]
         if ((norms > 1 / _SINGLE_RANGE) & (norms < _SINGLE_RANGE)).all():

@@ -16,7 +16,7 @@ from fastprox.kernels.newton.parts import COUPLING, CURVATURE, Hessian
 
 # A step of conjugate gradients costs a sweep, and a solve is taken to need this many at least.
 _LEAST_SOLVE_COST = 40.0
-_MOST_GRADIENT_STEPS = 300
+MOST_GRADIENT_STEPS = 300
 # A variance below this share of the mean square is rounding error.
 _LEAST_VARIANCE = 1e-14
 
@@ -145,14 +145,23 @@ class ResidualModel(Compiled):
         for slot in range(self.size):
             out[slot] = self.inverse_diagonal[slot] * residual[slot]
 
-    def solve(
-        self, slots: Indices, groups: Indices, face: Matrix, x: Vector, accuracy: float
-    ) -> bool:
-        self.face, self.groups, self.inverse_diagonal = face, groups, zeros(self.size)
+    def scale_by_variances(self, slots: Indices) -> None:
         for slot in slots:
-            self.inverse_diagonal[slot] = 1 / (self.diagonal[slot] + max(face[CURVATURE, slot], 0))
+            ridge = max(self.face[CURVATURE, slot], 0)
+            self.inverse_diagonal[slot] = 1 / (self.diagonal[slot] + ridge)
+
+    def pose(self, slots: Indices, groups: Indices, face: Matrix, x: Vector) -> Vector:
+        """Take up a Newton system, and return the residual of x = 0."""
+        self.face, self.groups, self.inverse_diagonal = face, groups, zeros(self.size)
+        self.scale_by_variances(slots)
         residual = np.empty(self.size)
         assign(residual, x)
         fill(x, 0.0)
-        self.last_steps = conjugate_gradients(self, residual, x, accuracy, _MOST_GRADIENT_STEPS)
+        return residual
+
+    def solve(
+        self, slots: Indices, groups: Indices, face: Matrix, x: Vector, accuracy: float
+    ) -> bool:
+        residual = self.pose(slots, groups, face, x)
+        self.last_steps = conjugate_gradients(self, residual, x, accuracy, MOST_GRADIENT_STEPS)
         return self.last_steps > 0
