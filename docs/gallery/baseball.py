@@ -30,6 +30,6 @@ fp.plot.cross_validation(lasso)
 print(lasso.summary())
 
 # %%
-# A relaxed fit blends each lasso with the unpenalised fit on its columns, and chooses the blend too.
+# A relaxed fit blends the lasso with an unpenalised fit on its columns, and chooses the blend too.
 relaxed = fp.PenalizedRegressorCV(standardize=True, cv=folds, relax=True, rule="1se")
 print(relaxed.fit(players, log_salary).summary())

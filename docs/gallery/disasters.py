@@ -17,7 +17,9 @@ counts = np.bincount(data("boot", "coal")["date"].astype(int) - 1851)
 # %%
 # A Poisson trend filter of order 0 gives a rate that is constant between jumps, and takes the
 # dates as they are.
-fit = fp.trend_filter(counts, "cv", order=0, x=years, family="poisson", rule="1se", full_output=True)
+fit = fp.trend_filter(
+    counts, "cv", order=0, x=years, family="poisson", rule="1se", full_output=True
+)
 fp.plot.signal(counts, fit).set(xlabel="year", ylabel="explosions")
 
 # %%

@@ -17,7 +17,7 @@ noisy = clean + np.random.default_rng(0).normal(0, 0.15, clean.shape)
 
 # %%
 # The anisotropic penalty treats each direction and colour apart, and leaves blocks of false
-# colour. The isotropic one takes the length of the whole gradient, so the colours share their edges.
+# colour. The isotropic one takes the length of the whole gradient, so colours share their edges.
 pictures = {
     "noisy": noisy,
     "anisotropic": fp.denoise_tv(noisy, 0.09, channel_axis=-1),
