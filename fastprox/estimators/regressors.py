@@ -281,7 +281,7 @@ class PenalizedRegressor(OwnRegression, FixedAlphaRegression):
     >>> whole = fp.penalties.Group(fp.penalties.L1())
     >>> fp.PenalizedRegressor(whole, alpha=0.1).fit(X, y).summary()
     PenalizedRegressor: gaussian, alpha 0.1, 2 of 5 features in use
-                 coef
+    term         coef
     (intercept)     3
     soil[clay]    1.8
     soil[sand]   -1.8

@@ -1,8 +1,8 @@
 """From a table with factors to a design with a column for each level."""
 
-import itertools
 import numbers
 import reprlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from fastprox.checks.labels import LevelNames
 from fastprox.fitting.frames import is_frame, listed, text_columns, wrapped
 from fastprox.fitting.notices import warn
 from fastprox.fitting.tables import as_design, is_dask, require_finite_design
+from fastprox.jit import Indices
 
 # A design is sparse once its levels make it this many times as wide as the table.
 _WIDEST_DENSE = 4
@@ -21,7 +22,7 @@ _WIDEST_DENSE = 4
 
 def _as_table(X: Any) -> Any:
     if is_frame(X):
-        return X
+        return wrapped(X).to_native()
     if scipy.sparse.issparse(X):
         raise TypeError("With factors, X must be a data frame or a dense array, but it is sparse")
     table = X if isinstance(X, np.ndarray) else np.asarray(X, object)
@@ -30,55 +31,68 @@ def _as_table(X: Any) -> Any:
     return table
 
 
-def _values(table: Any, position: int) -> NDArray[np.object_]:
-    """Return a factor's entries as Python objects, so that 1 and 1.0 are one level."""
-    if is_frame(table):
-        name = list(table.columns)[position]
-        column = wrapped(table).get_column(name)
-        values = np.fromiter(column.to_list(), object, len(column))
-        missing = column.null_count()
+def _factorize(column: Any, name: Any) -> tuple[Indices, list[Any]]:
+    """Return each row's place among a column's distinct values, and those as Python objects."""
+    if isinstance(column, np.ndarray):
+        place: dict[Any, int] = {}
+        codes = np.array([place.setdefault(value, len(place)) for value in column.tolist()], int)
+        values = list(place)
+    elif hasattr(column, "factorize"):  # pandas
+        codes, distinct = column.factorize(use_na_sentinel=False)
+        values = [None] if column.hasnans else distinct.to_list()
     else:
-        name, values, missing = position, table[:, position].astype(object), 0
-    if missing or any(value is None or (value != value) is not False for value in set(values)):
+        distinct = column.unique().sort()
+        codes, values = column.rank("dense").to_numpy() - 1, distinct.to_list()
+    if any(value is None or (value != value) is not False for value in values):
         raise ValueError(
             f"X contains NaN or missing values in {listed([name])}. Drop those rows, or give "
             "them a level of their own, such as 'missing'."
         )
-    return values
+    return codes, values
 
 
-def _levels(table: Any, position: int) -> NDArray[np.object_]:
+def _columns_at(table: Any, positions: list[int]) -> Iterator[tuple[Any, Any]]:
+    """Yield some columns in their own library's form, each with its name or else its position."""
+    names = list(table.columns) if is_frame(table) else range(table.shape[1])
+    for at in positions:
+        yield table[names[at]] if is_frame(table) else table[:, at], names[at]
+
+
+def _levels(column: Any, name: Any) -> NDArray[np.object_]:
     """Return the levels that occur: in their declared order, or else sorted."""
-    present, declared = set(_values(table, position)), None
-    if is_frame(table):  # pandas' categories, and polars' Enum, are part of the type
-        declared = getattr(list(table.dtypes)[position], "categories", None)
-    if hasattr(declared, "to_list"):
-        ordered = [level for level in declared.to_list() if level in present]
+    present = set(_factorize(column, name)[1])
+    # pandas' categories, and those of polars' Enum, are part of the type.
+    if hasattr(declared := getattr(column.dtype, "categories", None), "to_list"):
+        ordered = [level for level in declared.to_list() if level in present]  # type: ignore[union-attr]
     else:
         ordered = sorted(present, key=lambda level: (isinstance(level, str), level))
     return np.fromiter(ordered, object, len(ordered))
 
 
-def _indicators(values: NDArray[np.object_], levels: NDArray[np.object_], name: Any) -> Any:
-    from sklearn.preprocessing import OneHotEncoder
-
-    if not len(values):
-        return scipy.sparse.csr_array((0, len(levels)))
-    # It sorts its categories to look for repeats, which levels of several types do not allow.
-    if len(set(map(type, levels))) > 1:
-        values, levels = (np.frompyfunc(str, 1, 1)(each) for each in (values, levels))
-    encoder = OneHotEncoder(categories=[levels], handle_unknown="ignore")
-    block = encoder.set_output(transform="default").fit(levels[:1, None]).transform(values[:, None])
-    if (unseen := values[np.diff(block.indptr) == 0]).size:
+def _codes(column: Any, name: Any, levels: NDArray[np.object_]) -> Indices:
+    """Return each row's place among the levels, or -1 with a warning."""
+    (rows, values), place = _factorize(column, name), {level: k for k, level in enumerate(levels)}
+    codes: Indices = np.array([place.get(value, -1) for value in values], int)[rows]
+    if unseen := [value for value in values if value not in place]:
         warn(
             f"Column {name!r} has levels that were not seen in training, and that count as no "
-            f"effect: {reprlib.repr(list(dict.fromkeys(unseen)))}, in {len(unseen)} of "
-            f"{len(values)} rows."
+            f"effect: {reprlib.repr(unseen)}, in {np.sum(codes < 0)} of {len(codes)} rows."
         )
-    return block
+    return codes
+
+
+def _indicators(codes: NDArray[Any], counts: list[int]) -> Any:
+    from sklearn.preprocessing import OneHotEncoder
+
+    if not len(codes):
+        return scipy.sparse.csr_array((0, sum(counts)))
+    encoder = OneHotEncoder(categories=list(map(np.arange, counts)), handle_unknown="ignore")
+    return encoder.set_output(transform="default").fit(codes[:1]).transform(codes)
 
 
 def _numbers(table: Any, positions: list[int]) -> AnyMatrix:
+    if not positions:
+        return np.empty((table.shape[0], 0))
     part = wrapped(table)[:, positions].to_native() if is_frame(table) else table[:, positions]
     matrix = as_design(part)
     require_finite_design(matrix)
@@ -115,25 +129,27 @@ class Encoding(NamedTuple):
                 f"X must have the {len(self.columns)} columns of the fit, with its factors not "
                 f"encoded, got {table.shape[1]}"
             )
-        blocks, dtypes = [], []
-        for is_factor, run in itertools.groupby(
-            enumerate(self.columns), lambda entry: entry[1] in self.categories
-        ):
-            if is_factor:
-                blocks += [
-                    _indicators(_values(table, position), self.categories[name], name)
-                    for position, name in run
-                ]
-            else:
-                blocks.append(_numbers(table, [position for position, _ in run]))
-                dtypes.append(blocks[-1].dtype)
-        dtype = np.float32 if set(dtypes) == {np.dtype(np.float32)} else np.float64
-        wide = sum(block.shape[1] for block in blocks) > _WIDEST_DENSE * len(self.columns)
-        if wide or sum(map(scipy.sparse.issparse, blocks)) > len(self.categories):
-            parts = [scipy.sparse.csr_array(block, dtype=dtype) for block in blocks]
-            return as_design(scipy.sparse.hstack(parts, format="csr"))
-        parts = [block.toarray() if scipy.sparse.issparse(block) else block for block in blocks]
-        return np.hstack(parts, dtype=dtype)
+        is_factor = np.array([column in self.categories for column in self.columns])
+        plain = _numbers(table, np.flatnonzero(~is_factor).tolist())
+        columns = _columns_at(table, np.flatnonzero(is_factor).tolist())
+        codes = [
+            _codes(column, name, levels)
+            for (column, _), (name, levels) in zip(columns, self.categories.items(), strict=True)
+        ]
+        hot = _indicators(np.array(codes).T, list(map(len, self.categories.values())))
+        is_level = np.repeat(is_factor, [len(self.categories.get(x, [x])) for x in self.columns])
+        dtype = np.float32 if plain.dtype == np.float32 else np.float64
+        if len(is_level) > _WIDEST_DENSE * len(is_factor) or scipy.sparse.issparse(plain):
+            parts = [scipy.sparse.csr_array(part, dtype=dtype) for part in (plain, hot)]
+            both, places = scipy.sparse.hstack(parts, "csr"), np.argsort(is_level, kind="stable")
+            both.indices = places.astype(both.indices.dtype)[both.indices]
+            both.has_sorted_indices = False
+            both.sort_indices()
+            return as_design(both)
+        design = np.zeros((len(plain), len(is_level)), dtype)
+        design[:, ~is_level], (rows, levels) = plain, hot.nonzero()
+        design[rows, np.flatnonzero(is_level)[levels]] = 1
+        return design
 
 
 def _named(categorical: Any, columns: list[Any]) -> list[Any]:
@@ -162,15 +178,15 @@ def find_factors(X: Any, categorical: Any) -> Encoding | None:
         if categorical is not None:
             raise TypeError("categorical needs X in memory: compute it, or encode its factors")
         return None
-    if categorical is None and not is_frame(X):
+    factors = set(text_columns(X) if is_frame(X) else ())
+    if categorical is None and not factors:
         return None
     table = _as_table(X)
     columns = list(table.columns if is_frame(table) else range(table.shape[1]))
-    factors = set(text_columns(table) if is_frame(table) else ())
     factors.update(() if categorical is None else _named(categorical, columns))
     if not factors:
         return None
     if not table.shape[0]:
         raise ValueError(f"X has 0 sample(s) (shape={table.shape}), but at least 1 is required.")
-    levels = {name: _levels(table, at) for at, name in enumerate(columns) if name in factors}
-    return Encoding(columns, levels)
+    found = _columns_at(table, [at for at, name in enumerate(columns) if name in factors])
+    return Encoding(columns, {name: _levels(column, name) for column, name in found})

@@ -48,21 +48,18 @@ def _holds_text(column: Any) -> bool:
 
     if column.dtype.is_numeric() or column.dtype.is_temporal() or column.dtype == nw.Boolean:
         return False
-    native = column.to_native()
-    values = native.cat.categories if str(native.dtype) == "category" else None
-    if values is None and str(native.dtype) != "object":
-        return bool(column.dtype in (nw.String, nw.Categorical, nw.Enum))
     # pandas' categories and objects may be anything, and narwhals looks only at the first few.
-    kinds = set(map(type, column.drop_nulls().to_list() if values is None else values))
-    if not any(issubclass(kind, str) for kind in kinds):
-        return not all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds) and (
-            values is not None  # such as the intervals of pandas.cut
-        )
-    if values is None and any(issubclass(kind, numbers.Number) for kind in kinds):
+    native = column.to_native()
+    if str(native.dtype) == "category":
+        return not all(isinstance(x, numbers.Number | np.bool_) for x in native.cat.categories)
+    if str(native.dtype) != "object":
+        return bool(column.dtype in (nw.String, nw.Categorical, nw.Enum))
+    is_text = {issubclass(kind, str) for kind in set(map(type, native.dropna()))}
+    if len(is_text) > 1:
         raise ValueError(
             f"X mixes text and numbers in column {column.name!r}: convert it to one of the two"
         )
-    return True
+    return True in is_text
 
 
 def text_columns(X: Any) -> list[Any]:
@@ -75,7 +72,12 @@ def text_columns(X: Any) -> list[Any]:
 def _date_columns(X: Any) -> list[Any]:
     if _is_plainly_numeric(X):
         return []
-    return [name for name, dtype in wrapped(X).schema.items() if dtype.is_temporal()]
+    return [
+        column.name
+        for column in wrapped(X).iter_columns()
+        if column.dtype.is_temporal()
+        or (not column.dtype.is_numeric() and len(column) and hasattr(column.item(0), "year"))
+    ]
 
 
 def listed(names: list[Any]) -> str:

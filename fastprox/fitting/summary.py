@@ -11,15 +11,21 @@ from numpy.typing import NDArray
 from fastprox.checks import as_choice
 
 INTERCEPT = "(intercept)"
-# A longer table is printed without its rows of zeros, and then without its middle.
+# A longer table is printed without its rows of zeros, and then without its end.
 _MOST_ROWS_PRINTED = 50
-_MOST_COLUMNS_PRINTED = 8
+# A wider one is printed with a sample of its columns, as of a path's alphas.
+_MOST_COLUMNS_PRINTED, _SAMPLE = 12, 7
 
 
 def _text(value: Any) -> str:
     if isinstance(value, tuple):
         return " ".join(map(_text, value))
     return f"{value:.5g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def _sample(count: int) -> NDArray[np.int64]:
+    shown = count if count <= _MOST_COLUMNS_PRINTED else _SAMPLE
+    return np.linspace(0, count - 1, shown).round().astype(np.int64)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,33 +72,32 @@ class Summary:
         columns = dict(zip(names, self.values.T.copy(), strict=True))
         return frames.DataFrame({self.row_name: self.rows} | columns)
 
-    def _lines(self, most_rows: int, zero: str) -> list[str]:
-        height, width = self.values.shape
-        rows, notes = np.arange(height), []
-        columns = np.linspace(0, width - 1, min(width, _MOST_COLUMNS_PRINTED)).round().astype(int)
-        if height > most_rows and zero != "0":
+    def _lines(self) -> list[str]:
+        (height, width), of_terms = self.values.shape, self.row_name == "term"
+        rows, columns = np.arange(height) if of_terms else _sample(height), _sample(width)
+        if len(rows) > _MOST_ROWS_PRINTED:
             rows = np.flatnonzero(self.values[:, columns].any(axis=1))
-            notes += [f"{height - len(rows)} rows of zeros"] * (len(rows) < height)
-        if len(rows) > most_rows:
-            notes.append(f"{len(rows) - most_rows} {'other ' * len(notes)}rows")
-            evenly = np.linspace(0, len(rows) - 1, most_rows).round().astype(int)
-            rows = rows[evenly] if zero == "0" else rows[:most_rows]
-        notes += [f"{width - len(columns)} columns"] * (len(columns) < width)
-        cells = [["", *(_text(self.columns[column]) for column in columns)]] + [
-            [_text(self.rows[row]), *(_text(x) if x else zero for x in self.values[row, columns])]
-            for row in rows
-        ]
+        left_out = {
+            "rows of zeros" if of_terms else "rows": height - len(rows),
+            "further rows": max(len(rows) - _MOST_ROWS_PRINTED, 0),
+            "columns": width - len(columns),
+        }
+        cells = [[self.row_name, *(_text(self.columns[column]) for column in columns)]]
+        for row in rows[:_MOST_ROWS_PRINTED]:
+            entries = ("." if of_terms and not x else _text(x) for x in self.values[row, columns])
+            cells.append([_text(self.rows[row]), *entries])
         first, *others = (max(map(len, column)) for column in zip(*cells, strict=True))
         lines = [
-            "  ".join([label.ljust(first), *map(str.rjust, entries, others)])
-            for label, *entries in cells
+            "  ".join([label.ljust(first), *map(str.rjust, texts, others)])
+            for label, *texts in cells
         ]
-        return lines + [f"Not shown: {', '.join(notes)}. to_frame() has them all."] * bool(notes)
+        if notes := [f"{count} {what}" for what, count in left_out.items() if count]:
+            lines.append(f"Not shown: {', '.join(notes)}. to_frame() has them all.")
+        return lines
 
     def __repr__(self) -> str:
-        above = [*self.fits._lines(_MOST_COLUMNS_PRINTED, "0"), ""] if self.fits else []
-        zero = "." if self.row_name == "term" else "0"
-        return "\n".join([self.title, *above, *self._lines(_MOST_ROWS_PRINTED, zero)])
+        above = [*self.fits._lines(), ""] if self.fits else []
+        return "\n".join([self.title, *above, *self._lines()])
 
 
 def features_in_use(coefs: Any) -> NDArray[np.int64]:
