@@ -70,6 +70,11 @@ class _Graph:
 
     def linear_predictor(self) -> str:
         model, kind = self.operator.raw_operator, np_dtype_to_tensor_dtype(self.dtype)
+        if getattr(model, "categories_", None):
+            raise ValueError(
+                "A model with factors cannot be exported: put a OneHotEncoder before it in a "
+                "pipeline, and export that"
+            )
         coefs = model.coef_.toarray() if scipy.sparse.issparse(model.coef_) else model.coef_
         X = self.node("Cast", self.operator.inputs[0].full_name, to=kind)
         product = self.node("MatMul", X, self.constant(np.atleast_2d(coefs).T))

@@ -15,7 +15,8 @@ ITEMS = {name: getattr(fp, name) for name in fp.__all__}
 )
 def test_the_example_runs(name):
     section = ITEMS[name].__doc__.partition("Examples\n")[2]
-    example, report = doctest.DocTestParser().get_doctest(section, {}, name, None, 0), []
+    scope = dict(getattr(ITEMS[name], "__globals__", {}))  # an estimator's imports its own
+    example, report = doctest.DocTestParser().get_doctest(section, scope, name, None, 0), []
     assert any(name in line.source for line in example.examples), f"{name} has no example of itself"
     with warnings.catch_warnings(action="error", category=UserWarning):
         failed, _ = doctest.DocTestRunner(verbose=False).run(example, out=report.append)

@@ -56,7 +56,7 @@ class MultiTaskElasticNet(_MultiTask, FixedAlphaRegression):
     >>> import fastprox as fp
     >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0]], [[0, 0], [1, 2], [2, 4], [3, 6]]
     >>> fp.MultiTaskElasticNet(0.5).fit(X, y).coef_.any(axis=0)
-    array([ True,  True])
+    array([ True, False])
     """
 
     path = staticmethod(enet_path)

@@ -27,34 +27,48 @@ def _choices_on_path(model: Any) -> tuple[Summary, Any, Any]:
     return figures_of_fits(_CHOICES, "rule", _RULES, **columns), coefs, intercepts
 
 
-def _choices_of_drop_in(model: Any) -> Summary:
-    """Return the figures of both rules, at the chosen `l1_ratio`, from `mse_path_`."""
+def _choices_of_drop_in(model: Any) -> Summary | None:
+    """Return the figures of both rules at the chosen `l1_ratio`, from scikit-learn's attributes."""
     grids = np.atleast_2d(model.alphas_)
-    n_ratios = np.size(getattr(model, "l1_ratio", 1.0))
-    means, spreads = summarize(np.reshape(model.mse_path_, (n_ratios, grids.shape[1], -1)))
+    if hasattr(model, "mse_path_"):
+        n_ratios = np.size(getattr(model, "l1_ratio", 1.0))
+        errors = np.reshape(model.mse_path_, (n_ratios, grids.shape[1], -1))
+    elif not isinstance(model.scores_, dict):
+        errors = -model.scores_.transpose(1, 2, 0)
+    elif len(model.scores_) == 1 or model._family._joint:
+        errors = -np.atleast_3d(next(iter(model.scores_.values()))).T
+    else:  # each class made its own choice
+        return None
+    means, spreads = summarize(errors)
     best = int(np.argmin(means.min(axis=1)))
-    alphas, rows = grids[min(best, len(grids) - 1)], list(choose(means[best], spreads[best]))
+    alphas = grids[min(best, len(grids) - 1)]
+    order = np.argsort(-alphas, kind="stable")
+    rows = order[list(choose(means[best, order], spreads[best, order]))]
+    if len(chosen := np.flatnonzero(alphas == np.ravel(model.alpha_)[0])):
+        rows[0] = chosen[0]  # scikit-learn breaks ties by the order of its grid
     columns = {"error": means[best, rows], "standard_error": spreads[best, rows]}
     return figures_of_fits(_CHOICES, "rule", _RULES, alpha=alphas[rows], **columns)
+
+
+def _title(model: Any, coef: Any) -> str:
+    facts = ["binomial" if len(getattr(model, "classes_", ())) == 2 else model._family.name]
+    if hasattr(model, "rule"):
+        facts.append(f"alpha {model.alpha_:.5g} by rule {model.rule!r}")
+    elif not hasattr(model, "C"):  # whose alpha may be spelled otherwise
+        facts.append(f"alpha {model.alpha_ if hasattr(model, 'alpha_') else model.alpha:.5g}")
+    facts.append(f"{features_in_use([coef])[0]} of {np.shape(coef)[-1]} features in use")
+    return f"{type(model).__name__}: {', '.join(facts)}"
 
 
 def summarize_model(model: Any) -> Summary:
     """Return a fitted estimator's coefficients, and the choices of any cross-validation."""
     coef = model.coef_.toarray() if scipy.sparse.issparse(model.coef_) else model.coef_
-    names = getattr(model, "coef_names_", getattr(model, "feature_names_in_", None))
-    alpha = getattr(model, "alpha_", getattr(model, "alpha", None))
-    facts = [model._family.name if np.size(getattr(model, "classes_", ())) != 2 else "binomial"]
-    if np.ndim(alpha) == 0 and alpha is not None and not hasattr(model, "C"):
-        facts.append(
-            f"alpha {alpha:.5g}"
-            + f" by rule {getattr(model, 'rule', '')!r}" * hasattr(model, "rule")
-        )
-    facts.append(f"{features_in_use([coef])[0]} of {np.shape(coef)[-1]} features in use")
     labels, coefs, intercepts, fits = ["coef"], [coef], [model.intercept_], None
     if hasattr(model, "path_"):
         labels, (fits, coefs, intercepts) = list(_RULES), _choices_on_path(model)
-    elif hasattr(model, "mse_path_"):
+    elif hasattr(model, "alphas_"):
         fits = _choices_of_drop_in(model)
-    title, classes = f"{type(model).__name__}: {', '.join(facts)}", getattr(model, "classes_", None)
+    names = getattr(model, "coef_names_", getattr(model, "feature_names_in_", None))
     shown = intercepts if model.fit_intercept and not model._family._has_risk_sets else None
-    return coefficient_table(title, labels, coefs, shown, names, classes, fits)
+    classes = getattr(model, "classes_", None)
+    return coefficient_table(_title(model, coef), labels, coefs, shown, names, classes, fits)

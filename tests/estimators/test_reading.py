@@ -76,6 +76,16 @@ def test_cross_validation_shows_both_choices():
         assert_allclose(found, choices.iloc[:, :3], rtol=1e-3)
 
 
+@pytest.mark.parametrize("legacy", [False, True])
+def test_logistic_cross_validation_shows_both_choices(legacy):
+    options = {"l1_ratios": [0, 1], "scoring": "neg_log_loss", "use_legacy_attributes": legacy}
+    model = fp.LogisticRegressionCV(Cs=[100, 0.01, 3, 1, 0.3], **options).fit(X, HITS)
+    least, simplest = model.summary().fits.to_frame().itertuples()
+    assert least.alpha == model.alpha_ <= simplest.alpha
+    assert least.error == -(model.scores_[1] if legacy else model.scores_).mean(axis=0).max()
+    assert least.error <= simplest.error <= least.error + least.standard_error
+
+
 def test_a_path_takes_a_list_of_alphas():
     path = fp.regularization_path(FRAME, COUNTS, family="poisson")
     alphas = [0.05, path.alphas[3], 0.2]
