@@ -33,6 +33,7 @@ from fastprox.fitting.path import RegularizationPath
 from fastprox.fitting.problem import Fits
 from fastprox.fitting.relaxed import as_gammas, refit, require_relaxable
 from fastprox.fitting.rounding import in_precision_of_data
+from fastprox.fitting.separation import fitted_count
 from fastprox.fitting.solving import check_convergence, extended, grid_for
 from fastprox.jit import Vector
 from fastprox.naming import public
@@ -107,6 +108,8 @@ class _PenalizedCV(OwnModel, CrossValidated):
         return negated_scores_of_trials(self._n_coefs, scorer, y, weights, dict(routed))
 
     def _needs_extending(self, errors: NDArray[Any], path: Fits) -> bool:
+        if fitted_count(path) < len(path.alphas):
+            return False
         means, _ = summarize(errors)
         if means[0] == means[-1] == means.min():
             # A score such as accuracy has not yet moved, but the training loss shows if it may.
@@ -114,14 +117,15 @@ class _PenalizedCV(OwnModel, CrossValidated):
         return still_falling(path.alphas, errors, _EVIDENCE_TO_EXTEND, self._negligible_gain)
 
     def _choose(
-        self, rule: str, alphas: Vector, gammas: Vector | None, errors: NDArray[Any]
+        self, rule: str, alphas: Vector, gammas: Vector | None, errors: NDArray[Any], count: int
     ) -> tuple[int, float]:
         """Store the errors and both choices, and return the index of alpha, and gamma.
 
         As in glmnet, a rule takes the largest alpha that it allows, and then the largest gamma.
+        Only the first `count` alphas have a fit of their own.
         """
         means, spreads = summarize(errors)
-        least, simplest = choose(means.T.ravel(), spreads.T.ravel())
+        least, simplest = choose(means.T[:count].ravel(), spreads.T[:count].ravel())
         cells = [least if rule == "min" else simplest, least, simplest]
         rows, curves = np.divmod(cells, len(errors))
         self.alphas_, self.cv_errors_ = alphas.copy(), errors[curves[0]]
@@ -171,7 +175,7 @@ class _PenalizedCV(OwnModel, CrossValidated):
                 f"The best alpha, {alphas[-1]:.3g}, is the last of the grid, and the error is "
                 "still falling there. Lower eps, or give smaller alphas."
             )
-        index, gamma = self._choose(rule, alphas, gammas, errors)
+        index, gamma = self._choose(rule, alphas, gammas, errors, fitted_count(fits[0]))
         if refits and gamma < 1:
             self._store(data, refits.blend(fits[0], gamma), index)
         else:

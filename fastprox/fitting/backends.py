@@ -10,6 +10,7 @@ from fastprox.fitting.by_output import ByOutput
 from fastprox.fitting.problem import Backend, Problem, Specification
 from fastprox.fitting.working_set.backend import WorkingSetBackend
 from fastprox.linear.operators import Difference
+from fastprox.penalties.concave import refuse_rescaling
 
 # A chain is solved on running sums of columns, whose Gram matrix loses the smaller columns.
 _WIDEST_CHAINED_SPREAD = 1e4
@@ -98,6 +99,11 @@ _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] 
 def choose_backend(problem: Problem) -> Backend:
     """Return the fastest solver that suits a problem."""
     given, problem = problem.specification, _with_sized_norm(problem)
+    penalty = problem.specification.penalty
+    if not penalty.convex and not (
+        getattr(penalty, "_follows_curvature", False) and acts_on_columns(problem.specification)
+    ):
+        refuse_rescaling(penalty, "in this model")
     if _splits_by_output(problem):
         return ByOutput(problem, choose_backend)
     if problem.null.response.n_outputs > 1 and not (

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from fastprox.checks import as_count, as_number, as_vector
 from fastprox.fitting.outcome import warn_if_unconverged
 from fastprox.fitting.problem import Fits, Fitter, Specification
+from fastprox.fitting.separation import hold_last_finite, report_separation
 from fastprox.jit import Vector
 from fastprox.kernels.status import CONVERGED, ITERATION_LIMIT, STALLED
 
@@ -54,6 +55,7 @@ class Stopping:
             fits.statuses[stopped_early & (fits.gaps <= self.tol * fitter.null_loss)] = CONVERGED
         if not self.has_gap:
             fits.gaps[:] = np.nan
+        hold_last_finite(fits, fitter)
         return fits
 
 
@@ -108,9 +110,10 @@ def check_convergence(*solves: Fits) -> None:
         if not (np.isfinite(fits.coefs).all() and np.isfinite(fits.intercepts).all()):
             raise ValueError("The fit has non-finite parameter values: scale X and y")
     statuses = np.concatenate([fits.statuses.ravel() for fits in solves])
-    short = np.count_nonzero(statuses != CONVERGED)
-    if not short:
+    if (statuses == CONVERGED).all():
         return
+    statuses = report_separation(solves[0], statuses)
+    short = np.count_nonzero(statuses != CONVERGED)
     if len(statuses) > 1:
         detail = f"{short} of {len(statuses)} fits fell short."
     else:

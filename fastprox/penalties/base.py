@@ -174,6 +174,10 @@ class SeparablePenalty(Penalty):
 
     _interface: ClassVar[Any] = ScalarFunction
     structure: ClassVar[Structure] = "separable"
+    # Of a concave h: whether fits look for a better support, and whether the loss's curvature
+    # rescales it.
+    _searches: ClassVar[Any] = True
+    _follows_curvature: ClassVar[Any] = False
 
     def __init_subclass__(cls) -> None:
         parent: Any = super(cls, cls)

@@ -1,10 +1,12 @@
 """Sparse penalties that flatten out, so that large values are hardly shrunk."""
 
+import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from fastprox.checks import as_flag
 from fastprox.kernels.prox.roots import quadratic_root
-from fastprox.penalties.base import EvenPenalty
+from fastprox.penalties.base import EvenPenalty, Penalty
 from fastprox.penalties.parameters import number
 
 
@@ -19,7 +21,21 @@ class ConcavePenalty(EvenPenalty):
         return float(self.weight)
 
 
-class MCP(ConcavePenalty):
+class FoldedPenalty(ConcavePenalty):
+    """A concave penalty that is flat beyond ``|z| = gamma weight``."""
+
+    alpha_scales_threshold: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_flag("rescale", self._follows_curvature)
+
+    @property
+    def _follows_curvature(self) -> Any:  # type: ignore[override]
+        return self.rescale  # type: ignore[attr-defined]
+
+
+class MCP(FoldedPenalty):
     """The sum of ``weight |z| - z^2 / (2 gamma)``, constant beyond ``|z| = gamma weight``.
 
     This is the minimax concave penalty of Zhang (2010). Its prox is the firm
@@ -31,10 +47,13 @@ class MCP(ConcavePenalty):
         The slope at zero; not negative. An estimator's `alpha` multiplies it.
     gamma : float, default 3.0
         Greater than 1. The larger it is, the closer to the lasso.
+    rescale : bool, default False
+        Whether estimators and paths divide `gamma`, for each coefficient, by the loss's
+        curvature along its column at the fit. That is what ncvreg does (Breheny and Huang, 2011).
     """
 
-    alpha_scales_threshold: ClassVar[bool] = True
     gamma: float = number(3.0, above=1)
+    rescale: bool = dataclasses.field(default=False, kw_only=True)
 
     def value_at(self, z: float) -> float:
         size = min(abs(z), self.gamma * self.weight)
@@ -50,7 +69,7 @@ class MCP(ConcavePenalty):
         return math.copysign(min(size, firm), v)
 
 
-class SCAD(ConcavePenalty):
+class SCAD(FoldedPenalty):
     """The sum of the smoothly clipped absolute deviation of Fan and Li (2001).
 
     It is ``weight |z|`` up to ``|z| = weight``. Its slope then falls linearly, to
@@ -62,10 +81,13 @@ class SCAD(ConcavePenalty):
         The slope at zero; not negative. An estimator's `alpha` multiplies it.
     gamma : float, default 3.7
         Greater than 2. The larger it is, the closer to the lasso.
+    rescale : bool, default False
+        Whether estimators and paths divide `gamma`, for each coefficient, by the loss's
+        curvature along its column at the fit. That is what ncvreg does (Breheny and Huang, 2011).
     """
 
-    alpha_scales_threshold: ClassVar[bool] = True
     gamma: float = number(3.7, above=2)
+    rescale: bool = dataclasses.field(default=False, kw_only=True)
 
     def value_at(self, z: float) -> float:
         size = min(abs(z), self.gamma * self.weight)
@@ -120,3 +142,13 @@ class DoublePareto(ConcavePenalty):
         if root > 0 and height * math.log1p(root / a) < root * (size - root / 2):
             return math.copysign(root, v)
         return 0.0
+
+
+def refuse_rescaling(penalty: Penalty, setting: str) -> None:
+    """Refuse a penalty that is, or holds, one with ``rescale=True``."""
+    parts = penalty, *penalty.get_params().values()
+    if any(isinstance(part, FoldedPenalty) and part._follows_curvature for part in parts):
+        raise ValueError(
+            f"{penalty!r} cannot be used {setting}: rescale=True is for an estimator or a path "
+            "in memory, with the penalty itself on the coefficients and bounds that allow zero"
+        )

@@ -1,8 +1,10 @@
 """Powers of the absolute value."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
+from fastprox.checks import as_flag
 from fastprox.kernels.prox.lq_thresholds import lq_threshold, threshold_constant
 from fastprox.kernels.prox.roots import power_root
 from fastprox.kernels.prox.scalar import soft_threshold
@@ -94,9 +96,22 @@ class Lq(PowerLaw):
         Not negative.
     q : float, default 0.5
         From 0 (the count of non-zeros) to 2 (ridge).
+    local_search : bool, default True
+        Below q = 1, estimators and paths go on from where coordinate descent stops: they add,
+        drop and swap coefficients, with the rest refitted, for as long as that lowers the
+        objective. False saves that time, and ends in a higher local minimum.
     """
 
     q: float = number(0.5, at_least=0, at_most=2)
+    local_search: bool = dataclasses.field(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        as_flag("local_search", self.local_search)
+
+    @property
+    def _searches(self) -> bool:  # type: ignore[override]
+        return bool(self.local_search)
 
     @property
     def exponent(self) -> float:

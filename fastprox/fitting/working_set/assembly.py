@@ -3,6 +3,7 @@
 Only the parts that the problem needs are made, and so only those are compiled.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -11,7 +12,13 @@ import numpy as np
 from fastprox.fitting.problem import Fits, Point
 from fastprox.fitting.working_set.layout import Layout
 from fastprox.fitting.working_set.norm_layouts import NormLayout
-from fastprox.fitting.working_set.plans import Plan, gram_cost, is_scattered, largest_gram
+from fastprox.fitting.working_set.plans import (
+    DOUBLE_GRAM,
+    Plan,
+    gram_cost,
+    is_scattered,
+    largest_gram,
+)
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector, handle
 from fastprox.jit.building import build
@@ -30,7 +37,6 @@ from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
 from fastprox.kernels.linalg.sketch import ByteSketch, Sketch
 from fastprox.kernels.newton import outer_loop, parts
 from fastprox.kernels.newton.hessians import CoupledHessian, DiagonalHessian
-from fastprox.kernels.newton.jumps import ExactJumps
 from fastprox.kernels.newton.norm_terms import CrowdedSet
 from fastprox.kernels.newton.optimality import DualityGap, FixedPointResidual
 from fastprox.kernels.newton.predictor import DampedPredictor, ExactPredictor
@@ -56,8 +62,6 @@ _WORK_PER_ROW = 3.0
 _CHAIN_EARLY = 0.1
 # Without a factor to update, each solve costs as much as the first.
 _MOST_ITERATIVE_SOLVES = 3
-# A jump must gain this share of the null loss, which is more than rounding could.
-_LEAST_JUMP_GAIN = 1e-11
 _SKETCH_ALIGNMENT = 64
 
 
@@ -70,13 +74,21 @@ def _sketch(design: Design, columns: Columns, products: Vector) -> Sketch:
     return handle(ByteSketch(columns, whole, *fields), Sketch)
 
 
+def _nonconvex() -> Any:
+    from fastprox.fitting.working_set import nonconvex  # a convex fit need not load it
+
+    return nonconvex
+
+
 class Assembly:
     """A compiled solver with its arrays, once `adopt` has given it a plan.
 
     If `sketched`, `gradient` may be inexact on the idle columns.
     """
 
-    def __init__(self, columns: SolverColumns, layout: Layout, sketched: bool) -> None:
+    def __init__(
+        self, columns: SolverColumns, layout: Layout, sketched: bool, n_alphas: int = 1
+    ) -> None:
         self._columns, self._layout, null = columns, layout, columns.null
         self._size, self._rows, self._coupled = (
             len(columns.norms),
@@ -85,10 +97,9 @@ class Assembly:
         )
         self.coef, self.gradient = np.zeros((2, self._size))
         self.intercepts, family = np.zeros(columns.n_outputs), null.response.family
-        self._quadratic, may_misjudge = (
-            family.quadratic,
-            not (family.quadratic or layout.function.convex),
-        )
+        self._quadratic, self._n_alphas = family.quadratic, n_alphas
+        tangent = layout.follows_tangents(family.quadratic)
+        may_misjudge = not (family.quadratic or layout.function.convex or tangent)
         plain = not (columns.chained or may_misjudge or columns.n_outputs > 1)
         self._sketched = sketched and plain and layout.is_symmetric
         self._curvature, self._model_curvature = np.zeros((2, len(null.curvature)))
@@ -110,8 +121,10 @@ class Assembly:
             "quadratic": family.quadratic,
             "may_misjudge": may_misjudge,
             "sketch": Sketch(0, None),
-            "jumps": parts.JumpSearch(0, None),
+            "search": parts.SupportSearch(0, None),
+            "searches": layout.has_search(family.quadratic),
         }
+        self._tangents = _nonconvex().Tangents(self._shared, layout) if tangent else None
 
     def _build(self, cls: Any, interface: Any, /, **own: Any) -> Any:
         return build(cls, interface, self._shared, **own)
@@ -126,23 +139,30 @@ class Assembly:
         shared["design"] = columns.for_all_outputs(self._features, coupling)
         if self._sketched and not shared["sketch"].address:
             shared["sketch"] = _sketch(columns.design, shared["design"], self.gradient)
-        if shared["may_misjudge"]:
-            shared["jumps"] = self._jumps()
         shared["model_hessian"] = self._hessian(self._model_curvature)
         shared["predictor"] = self._predictor()
-        shared["optimality"] = self._optimality()
         shared["model"] = self._gram_model(plan) if plan.precision else self._residual_model(plan)
+        makers = functools.partial(self._inner_solver, plan), self._optimality
+        inner, shared["optimality"] = (
+            self._tangents.steps(*makers) if self._tangents else (make() for make in makers)
+        )
         exact = self._quadratic and bool(plan.precision and layout.widths.all())
+        exact = exact and not self._tangents
         newton = self._build(
             ProximalNewton,
             parts.Subproblem,
-            inner=self._inner_solver(plan),
+            inner=inner,
             forcing=_EXACT_FORCING if exact else plan.forcing,
             rough_forcing=plan.rough_forcing,
             one_step=exact and plan.precision is np.float64,
             single_precision=plan.precision is np.float32,
             cheap_rebuild=_CHEAP_GRAM * (not self._risk_sets) if plan.precision else self._size,
         )
+        if shared["searches"]:
+            own = {"model": self._gram_model(DOUBLE_GRAM), "subproblem": newton, "coef": self.coef}
+            shared["search"] = _nonconvex().local_search(
+                columns, layout, shared | own, self._n_alphas
+            )
         self._solver = self._build(
             outer_loop.WorkingSetSolver,
             outer_loop.Solver,
@@ -206,7 +226,10 @@ class Assembly:
             return self._build(CoordinateDescent, parts.InnerSolver, **own)
         sizes = np.where(layout.widths <= WIDEST_BLOCK, layout.widths**2, 0)
         own |= {"starts": sizes.cumsum() - sizes, "blocks": np.empty(sizes.sum())}
-        own |= {"versions": np.zeros_like(sizes), "convex": bool(layout.function.convex)}
+        own |= {
+            "versions": np.zeros_like(sizes),
+            "convex": bool(layout.function.convex or self._tangents),
+        }
         return self._build(BlockDescent, parts.InnerSolver, **own)
 
     def _model_fields(self) -> dict[str, Any]:
@@ -263,13 +286,6 @@ class Assembly:
         own["features"], own["positions"] = np.full((2, columns.design.shape[1]), -1)
         own["places"], own["outputs"] = np.empty((2, self._size), np.int64)
         return self._build(SharedGramModel, parts.QuadraticModel, **own, n_outputs=columns.copies)
-
-    def _jumps(self) -> Any:
-        own: dict[str, Any] = {"curvature": self._curvature.copy()}
-        own["column"], own["trial"], own["theta"] = np.zeros((3, self._rows))
-        own["intercept_follows"] = self._columns.fit_intercept and not self._coupled
-        own["least_gain"] = _LEAST_JUMP_GAIN * self._columns.null.loss_scale
-        return self._build(ExactJumps, parts.JumpSearch, **own)
 
     def _working_set(self, plan: Plan) -> Any:
         size, chained, copies = self._size, self._columns.chained, self._columns.copies

@@ -21,7 +21,7 @@ from fastprox.kernels import status
 # A non-convex penalty is reached from the null model through alphas this far apart, each of
 # which is solved to this tolerance (Friedman, Hastie and Tibshirani's continuation).
 _CONTINUATION_RATIO, _MOST_CONTINUATION_STAGES, _CONTINUATION_TOL = 0.5, 40, 5e-4
-# Letting too many terms in and then driving some out usually ends in a lower local minimum.
+# Groups have no local search. Letting too many in and then driving some out usually ends lower.
 _DETOUR = 1.0, 1 / 3, 1.5
 # A lasso is led to from this share of the largest gradient, by alphas this many times apart.
 _WEAK, _LEAD_RATIO, _MOST_LEAD = 0.02, 4.0, 8
@@ -89,7 +89,7 @@ class WorkingSetBackend:
         fits, done = Fits.empty(alphas, len(columns.norms), np.shape(null.intercept)), 0
         # The unpenalised fit's gradient must be exact, since it gives the largest alpha.
         sketched = layout is self._layout and is_worth_sketching(columns.design, len(alphas))
-        solver = Assembly(columns, layout, sketched)
+        solver = Assembly(columns, layout, sketched, len(alphas))
         threshold = tol * null.loss_scale if layout.has_gap else self._residual_threshold(tol)
         plans = plans_for(columns, layout, self._quadratic or len(alphas) > 1)
         for attempt, plan in enumerate(plans):
@@ -97,7 +97,7 @@ class WorkingSetBackend:
             worst = _WORST_START * max(null.loss, null.loss_scale)
             if not solver.restart(*start) <= worst and not attempt:
                 # A sketch would go on from the residual of the abandoned start.
-                solver = Assembly(columns, layout, sketched)
+                solver = Assembly(columns, layout, sketched, len(alphas))
                 solver.adopt(plan)
                 solver.restart(*self._cold_start(layout))
             if not attempt and stages is not None and len(stages):
@@ -124,17 +124,27 @@ class WorkingSetBackend:
     def _modelled_alpha_max(self) -> float:
         point, gradient = self._unpenalized[1]
         assert gradient is not None
-        return largest_alpha(self._columns, self._layout, point.coef, gradient)
+        layout = self._layout
+        if layout.follows_tangents(self._quadratic):
+            layout = layout.as_lasso(layout.factors * layout.function.slope_at_zero)
+        return largest_alpha(self._columns, layout, point.coef, gradient)
 
     def alpha_max(self) -> float:
         alpha, layout, start = self._modelled_alpha_max, self._layout, self._unpenalized[1]
-        if alpha == 0 or layout.function.convex or self._quadratic:
+        exact = self._quadratic or layout.follows_tangents(self._quadratic)
+        if (
+            alpha == 0
+            or layout.function.convex
+            or (exact and not layout.has_search(self._quadratic))
+        ):
             return alpha
 
         def stays_null(alpha: float) -> bool:
             fits = self._run(layout, start, np.array([alpha]), _TRIAL_TOL, _TRIAL_ITERATIONS)[0]
             return not fits.coefs[0, layout.penalized].any()
 
+        if self._quadratic and stays_null(alpha):  # a search only ever adds ways to leave
+            return alpha
         return least_true(stays_null, alpha, _TRIAL_PRECISION)
 
     def _continuation(self, alpha: float) -> Vector | None:
@@ -144,7 +154,8 @@ class WorkingSetBackend:
         count = math.ceil(math.log(alpha / top, _CONTINUATION_RATIO))
         stages = np.geomspace(top, alpha, min(count, _MOST_CONTINUATION_STAGES) + 1)[1:-1]
         # Other families could run into separation, and MCP and SCAD are defined by their path.
-        if self._quadratic and len(stages) and not self._layout.function.alpha_scales_threshold:
+        unsearched = not (self._layout.widths.all() or self._layout.function.alpha_scales_threshold)
+        if self._quadratic and len(stages) and unsearched:
             return np.append(stages, alpha * np.array(_DETOUR))
         return stages
 

@@ -1,5 +1,6 @@
 """The least alpha at which the quadratic model at the unpenalised fit moves no penalised term."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -53,18 +54,30 @@ def largest_alpha(columns: SolverColumns, layout: Layout, coef: Vector, gradient
         return cast(Any, layout).dual_norm(columns.norms, gradient)  # type: ignore[no-any-return]
     if weights := layout.elastic_weights:
         return _for_elastic_net(layout, *weights, coef, gradient)
-    terms, scores, penalized = layout.terms(columns.norms), np.empty(len(coef)), layout.penalized
+    norms, guess, least_move = columns.norms, float(np.abs(gradient).max()), math.inf
+    terms = layout.terms(norms)
 
     def largest_move(alpha: float) -> float:
+        nonlocal layout, norms, gradient, terms
+        scores = np.empty(len(gradient))
         would_move(terms, alpha, gradient, columns.null.total_curvature, scores)
-        return float(scores[penalized].max(initial=0.0))
+        moving = layout.penalized & (scores > 0)
+        largest = float(scores[moving].max(initial=0.0))
+        if largest > least_move and moving.sum() < len(moving) / 2 and layout.widths.all():
+            # The answer is a larger alpha, so the terms that rest at this one no longer matter.
+            arrays = {name: part[moving] for name, part in vars(layout).items() if np.ndim(part)}
+            layout = dataclasses.replace(layout, **arrays)
+            norms, gradient = norms[moving], gradient[moving]
+            terms = layout.terms(norms)
+        return largest
 
-    free_move, guess = largest_move(0.0), float(np.abs(gradient).max())
+    free_move = largest_move(0.0)
     if not 0 < free_move < math.inf:
         return 0.0 if free_move == 0 else guess
-    if largest_move(_OVERWHELMING * guess) > _NEARLY_NULL * free_move:
+    least_move = _NEARLY_NULL * free_move
+    if largest_move(_OVERWHELMING * guess) > least_move:
         return 0.0
-    nearly = least_true(lambda a: largest_move(a) <= _NEARLY_NULL * free_move, guess, _NEARLY_NULL)
+    nearly = least_true(lambda a: largest_move(a) <= least_move, guess, _NEARLY_NULL)
     if largest_move(2 * nearly) > 0:
         return nearly
     return least_true(lambda alpha: largest_move(alpha) == 0, nearly, _EXACT)

@@ -55,6 +55,25 @@ class Layout:
         """Whether a coefficient at zero is as free to rise as to fall."""
         return bool(self.function.even and (self.lower == -self.upper).all())
 
+    def follows_tangents(self, quadratic: bool) -> bool:
+        """Say whether the fit is the local minimum that reweighted lassos lead to."""
+        function = self.function
+        if function.convex or (quadratic and not function._follows_curvature):
+            return False
+        return function.concave and 0 < function.slope_at_zero < np.inf
+
+    def has_search(self, quadratic: bool) -> bool:
+        """Say whether a fit looks for a better support. MCP and SCAD are defined by their path."""
+        function = self.function
+        if function.convex or function.alpha_scales_threshold or not self.widths.all():
+            return False
+        # With another loss, even single jumps are more than a quadratic model can judge.
+        wanted = function._searches or not quadratic
+        return wanted and function.concave and not self.follows_tangents(quadratic)
+
+    def as_lasso(self, factors: Vector) -> Self:
+        return dataclasses.replace(self, function=L1(), factors=factors)
+
     def pinned(self, columns: Flags) -> Self:
         """Return the layout with some columns held as near zero as their bounds allow."""
         rest = np.clip(0.0, self.lower, self.upper)

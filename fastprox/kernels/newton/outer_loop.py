@@ -25,10 +25,10 @@ from fastprox.kernels.linalg.vectors import assign
 from fastprox.kernels.newton.parts import (
     LEAST_DECREASE,
     UNSUITED,
-    JumpSearch,
     Optimality,
     Predictor,
     Subproblem,
+    SupportSearch,
     Terms,
 )
 from fastprox.kernels.newton.working_set import Selection
@@ -41,8 +41,6 @@ _SETTLED = 1e-5
 _FEW_COLUMNS, _SMALL_GROWTH = 16, 1 / 6
 # A warm start within the tolerance is still worth one round, unless it is this far within.
 _EXACT_START = 1e-6
-# A jump is looked for wherever a loss this many times flatter would make one.
-_FLATTER = 16.0
 
 
 class Solver(Interface):
@@ -63,7 +61,7 @@ class WorkingSetSolver(Compiled):
     optimality: Optimality
     subproblem: Subproblem
     selection: Selection
-    jumps: JumpSearch
+    search: SupportSearch
     sketch: Sketch
     coef: Vector
     gradient: Vector
@@ -71,7 +69,8 @@ class WorkingSetSolver(Compiled):
     theta: Vector
     model_theta: Vector
     quadratic: bool
-    may_misjudge: bool  # the models may miss jumps, which are then looked for
+    searches: bool
+    may_misjudge: bool  # the error is blind to jumps
     sketched: bool  # the gradient is exact only on the columns that might move
     margin: float  # columns this close to entering come along, which saves passes
     largest_set: int
@@ -80,7 +79,8 @@ class WorkingSetSolver(Compiled):
     # the model's shows which columns are missing. Only the true one can certify a fit.
     gradient_is_modelled: bool = False
     restarted: bool = True
-    mutable_fields = ("gradient_is_modelled", "restarted")
+    separated: bool = False  # then no smaller alpha has a finite fit either
+    mutable_fields = ("gradient_is_modelled", "restarted", "separated")
 
     def picked(self, values: Vector, columns: Indices) -> Vector:
         part = np.empty(len(columns))
@@ -117,10 +117,10 @@ class WorkingSetSolver(Compiled):
         x, gradient = self.picked(self.coef, listed), self.picked(self.gradient, listed)
         return listed, self.optimality.error(listed, x, gradient)
 
-    def jumped(self) -> bool:
-        self.terms.score(self.gradient, self.predictor.state()[1] / _FLATTER, 0.0, self.scores)
-        found = self.jumps.improve(self.selection.with_candidates(self.scores), self.coef)
-        self.restart(not found)
+    def improved(self, alpha: float, threshold: float, first: bool) -> bool:
+        found = self.search.improve(alpha, self.gradient, threshold / 2, first)
+        if found or not self.quadratic:
+            self.restart(not found)
         return found
 
     def work(self, listed: Indices, target: float, settled: bool) -> tuple[int, float]:
@@ -152,14 +152,20 @@ class WorkingSetSolver(Compiled):
     def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float, float]:
         self.terms.set_alpha(alpha)
         least, idle_rounds, decrease, outcome = math.inf, 0, math.inf, status.CONVERGED
+        searched = False
         for iteration in range(max_iter + 1):
             (listed, error), loss = self.survey(), self.predictor.state()[0]
+            if self.separated or outcome == status.UNBOUNDED:
+                self.separated = loss < status.SATURATED * self.null_loss
+                return status.UNBOUNDED, iteration, loss, error
             if outcome != status.CONVERGED or not math.isfinite(loss):
                 return outcome if math.isfinite(loss) else status.NOT_FINITE, iteration, loss, error
-            if error <= (threshold if iteration else threshold * _EXACT_START):
-                if not (self.may_misjudge and self.jumped()):
+            exact = -1.0 if self.may_misjudge and not self.searches else threshold * _EXACT_START
+            if error <= (threshold if iteration else exact):
+                if not (self.searches and self.improved(alpha, threshold, not searched)):
                     return status.CONVERGED, iteration, loss, error
                 (listed, error), loss, least = self.survey(), self.predictor.state()[0], math.inf
+                searched = True
             gaining = error < _IDLE_SHARE * least or decrease > LEAST_DECREASE * self.null_loss
             idle_rounds, least = 0 if gaining else idle_rounds + 1, min(least, error)
             if idle_rounds == _MOST_IDLE_ROUNDS:

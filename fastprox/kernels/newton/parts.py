@@ -180,8 +180,11 @@ class Subproblem(Interface):
         """
 
 
-class JumpSearch(Interface):
-    """A search for single coefficients that gain by a jump to or from zero."""
+class SupportSearch(Interface):
+    """A search for a better local minimum of a non-convex penalty."""
 
-    def improve(self, columns: Indices, coef: Vector) -> bool:
-        """Make such jumps among these columns, and say whether there were any."""
+    def improve(self, alpha: float, gradient: Vector, target: float, first: bool) -> bool:
+        """Change the support if that gains, and say so. `first` renews the allowance of work.
+
+        The gradient of all columns may be rough. The design is left prepared for other columns.
+        """

@@ -1,0 +1,171 @@
+"""A search for a better support than the one at which coordinate descent has stopped.
+
+The support and the most promising other columns form a pool, whose quadratic model goes to the
+`Moves`. What they propose is kept only if it lowers the true objective, with a finite fit.
+"""
+
+import math
+
+import numpy as np
+
+from fastprox.jit import Compiled, Indices, Vector, interrupted
+from fastprox.kernels import status
+from fastprox.kernels.linalg.columns import Columns
+from fastprox.kernels.linalg.vectors import assign, zeros
+from fastprox.kernels.newton.parts import Predictor, QuadraticModel, Subproblem, Terms
+from fastprox.kernels.newton.pool import PRODUCTS_PER_ENTRY, Pool
+from fastprox.kernels.newton.tableau import NOWHERE, Moves
+
+# A descent at one of these multiples of alpha lets many in or drives many out, and the descent
+# back often ends lower than any single move could.
+_DETOURS = 0.5, 2.0, 0.2, 4.0, 0.01, 16.0, 0.7, 1.4, 1e-4
+# A search goes on while it pays. This share of the objective earns its budget again, up to a limit.
+_EARNING_GAIN, _MOST_EARNED = 0.02, 6.0
+# A detour may take in this many more members than twice the support.
+_SPARE_MEMBERS = 24
+# Of a loss that is not quadratic: how many moves may fail in a round, and the Newton steps of each.
+_MOST_FAILURES, _MOST_STEPS = 10, 12
+# A refit is given up once it is this many of its last decreases short.
+_HOPELESS = 3.0
+# A Newton step costs about this many entries of work for each row, besides its columns.
+_WORK_PER_ROW = 60.0
+
+
+class LocalSearch(Compiled):
+    """A `SupportSearch`. Unless `thorough`, it only adds and drops."""
+
+    design: Columns
+    terms: Terms
+    predictor: Predictor
+    subproblem: Subproblem
+    model: QuadraticModel
+    pool: Pool
+    moves: Moves
+    coef: Vector
+    intercepts: Vector
+    theta: Vector
+    curvature: Vector
+    quadratic: bool
+    thorough: bool
+    least_gain: float
+    budget: float  # of work for each alpha, before any is earned
+    spent: float = 0.0  # outside the moves, less their work at earlier alphas
+    gained: float = 0.0  # at this alpha, as a share of the objective
+    mutable_fields = ("spent", "gained")
+
+    def most_work(self, gain: float) -> float:
+        """Return how much the moves may have done in all, if a further share is gained."""
+        earned = min((self.gained + gain) / _EARNING_GAIN, _MOST_EARNED)
+        return self.budget * (1 + earned) - self.spent
+
+    def evaluate(self, coef: Vector) -> tuple[Indices, Vector, float]:
+        """Set the predictor by these coefficients; return their support, values and objective."""
+        support, x, size = np.empty(len(coef), np.int64), np.empty(len(coef)), 0
+        for j in range(len(coef)):
+            support[size], x[size] = j, coef[j]
+            size += coef[j] != 0
+        support, x = support[:size], x[:size]
+        self.design.prepare(support)
+        self.predictor.restart(support, x)
+        return support, x, self.predictor.state()[0] + self.terms.change(support, zeros(size), x)[0]
+
+    def refit(self, support: Indices, x: Vector, target: float, final: bool) -> tuple[int, float]:
+        gradient, size = np.empty(len(x)), len(x)
+        self.design.correlate(support, self.theta, gradient)
+        self.spent += len(self.theta) * (_WORK_PER_ROW + size * (4 + size / PRODUCTS_PER_ENTRY))
+        return self.subproblem.refine(support, support[:0], x, gradient, target, final)
+
+    def accepts(self, columns: Indices, point: Vector, objective: float, target: float) -> bool:
+        """Move to a point of the pool, refitted, if that ends below `objective`."""
+        coef, intercepts, outcome = self.coef.copy(), self.intercepts.copy(), status.CONVERGED
+        for slot in range(len(columns)):
+            coef[columns[slot]] = point[slot]
+        support, x, found = self.evaluate(coef)
+        goal = objective - self.least_gain
+        for _ in range(0 if self.quadratic else _MOST_STEPS):
+            if found < goal or not math.isfinite(found):
+                break
+            decrease = self.refit(support, x, target, False)[1]
+            found -= decrease
+            if found - _HOPELESS * decrease > goal:
+                break
+        if found < goal and not self.quadratic:
+            outcome = self.refit(support, x, target, True)[0]
+        for slot in range(len(x)):
+            coef[support[slot]] = x[slot]
+        # Without a jump, all that a refit can gain is what the tolerance left.
+        jumped = False
+        for j in columns:
+            jumped = jumped or (coef[j] == 0) != (self.coef[j] == 0)
+        if jumped and found < goal and outcome != status.UNBOUNDED:
+            assign(self.coef, coef)
+            self.gained += 1 - found / objective
+            return True
+        assign(self.intercepts, intercepts)
+        return False
+
+    def explore(self, alpha: float, objective: float, best: Vector) -> float:
+        """Write the best point that descents and detours find, and return its model's gain."""
+        moves, point = self.moves, best.copy()
+        moves.descend(self.thorough, moves.work_done() + _MOST_EARNED * self.budget)
+        least = moves.read(best)
+        for ratio in _DETOURS:
+            most_work = self.most_work(-least / objective)
+            if not (self.thorough and moves.work_done() < most_work) or interrupted():
+                break
+            self.terms.set_alpha(alpha * ratio)
+            moves.descend(False, most_work)
+            self.terms.set_alpha(alpha)
+            moves.descend(True, most_work + self.budget)
+            if moves.read(point) < least - self.least_gain:
+                least = moves.read(best)
+            else:
+                moves.go_to(best)
+        return -least
+
+    def try_each(self, columns: Indices, x: Vector, objective: float, target: float) -> bool:
+        """Try single moves on the loss itself, in the model's order, until one gains."""
+        gains, point = zeros(len(x)), zeros(len(x))
+        self.moves.go_to(x)
+        self.moves.rank(self.thorough, gains)
+        for _ in range(_MOST_FAILURES):
+            best, gain = NOWHERE, -math.inf
+            for slot in range(len(x)):
+                best, gain = (slot, gains[slot]) if gains[slot] > gain else (best, gain)
+            if best == NOWHERE or interrupted():
+                break
+            gains[best] = -math.inf
+            self.moves.make_move(best)
+            self.moves.read(point)
+            if self.accepts(columns, point, objective, target):
+                return True
+            self.moves.go_to(x)
+        return False
+
+    def improve(self, alpha: float, gradient: Vector, target: float, first: bool) -> bool:
+        if first:
+            self.spent, self.gained = -self.moves.work_done(), 0.0
+        elif not self.moves.work_done() < self.most_work(0.0):
+            return False
+        columns, kept, work = self.pool.renew(self.coef, gradient)
+        x, slopes, size = zeros(len(columns)), zeros(len(columns)), 0
+        for slot in range(len(columns)):
+            x[slot] = self.coef[columns[slot]]
+            size += x[slot] != 0
+        objective, known = self.evaluate(self.coef)[2], len(kept) if self.quadratic else 0
+        self.design.prepare(columns)
+        if known:
+            self.model.retain(kept)
+        self.model.rebuild(columns, self.curvature, known)
+        products = len(self.theta) * (len(x) - known) * (len(x) + known) / 2
+        self.spent += work + products / PRODUCTS_PER_ENTRY
+        self.design.correlate(columns, self.theta, slopes)
+        self.moves.load(columns, x, slopes, min(len(x), 2 * size + _SPARE_MEMBERS))
+        best = x.copy()
+        promising = self.explore(alpha, objective, best) > self.least_gain
+        if promising and self.accepts(columns, best, objective, target):
+            return True
+        if not self.quadratic and self.try_each(columns, x, objective, target):
+            return True
+        self.evaluate(self.coef)
+        return False
