@@ -1,10 +1,13 @@
 import subprocess
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import make_scorer, mean_absolute_error
 
 import fastprox as fp
 from fastprox import families, losses, penalties, plot
@@ -52,12 +55,98 @@ def test_jumps_are_gaps_in_the_curve_with_a_vertical_line(ax):
     assert (bottom[0], bottom[1], top[1]) == (top[0], 0, first)
 
 
-def test_path_of_several_classes_needs_a_choice(ax):
-    path = fp.PenalizedClassifierCV(alphas=4, eps=0.1, cv=2).fit(X, np.digitize(y, [-2, 2])).path_
-    with pytest.raises(ValueError, match="output"):
-        plot.path(path, ax)
-    plot.path(path, ax, output=2)
-    np.testing.assert_array_equal(curves(ax)["x0"].get_ydata(), path.coefs[:, 2, 0])
+def breaks(ax):
+    return max(np.isnan(line.get_ydata()).sum() for line in ax.lines)
+
+
+@pytest.mark.parametrize("alphas", [6, 20, 100])
+@pytest.mark.parametrize("penalty", [penalties.MCP(), penalties.SCAD()], ids=repr)
+def test_a_continuous_path_has_no_breaks(ax, penalty, alphas):
+    assert np.linalg.eigvalsh(np.cov(X.T, bias=True))[0] > 0.4  # so the objective is convex
+    assert breaks(plot.path(fp.regularization_path(X, y, penalty, alphas=alphas), ax)) == 0
+
+
+def test_an_mcp_path_breaks_where_it_does_jump(ax):
+    assert breaks(plot.path(fp.regularization_path(X / 5, y, penalties.MCP()), ax)) >= 2
+
+
+def test_the_top_axis_counts_non_zeros(ax):
+    path = fp.regularization_path(X, y, alphas=30)
+    (top,) = plot.path(path, ax).child_axes
+    counts = [str(np.count_nonzero(path.at(alpha)[0])) for alpha in top.get_xticks()]
+    assert [label.get_text() for label in top.get_xticklabels()] == counts
+    assert (counts[0], counts[-1]) == ("0", "5")
+    assert not plot.path(path, Figure().subplots(), counts=False).child_axes
+
+
+def test_standardised_coefficients_of_a_frame_with_a_factor(ax):
+    frame = pd.DataFrame({"a": 1000 * X[:, 0], "b": np.where(X[:, 1] > 0.5, "high", "low")})
+    path = fp.regularization_path(frame, y, alphas=5, standardize=True)
+    plot.path(path, ax, standardize=frame)
+    assert_allclose(curves(ax)["a"].get_ydata(), path.coefs[:, 0] * np.std(1000 * X[:, 0]))
+    assert_allclose(curves(ax)["b[high]"].get_ydata(), path.coefs[:, 1] * np.std(X[:, 1] > 0.5))
+    with pytest.raises(TypeError, match="standardize=X"):
+        plot.path(path, ax, standardize=True)
+
+
+def test_all_classes_are_drawn_in_one_call(ax):
+    labels = np.array(["a", "b", "c"])[np.digitize(y, [-2, 2])]
+    path = fp.regularization_path(X, labels, family="multinomial", alphas=4, eps=0.1)
+    panels = plot.path(path)
+    plt.close(panels[0].figure)
+    assert [panel.get_title() for panel in panels] == ["class a", "class b", "class c"]
+    assert_array_equal(curves(panels[2])["x0"].get_ydata(), path.coefs[:, 2, 0])
+    assert_array_equal(curves(plot.path(path, ax))["x0, class c"].get_ydata(), path.coefs[:, 2, 0])
+    for output in 2, "c":
+        one = plot.path(path, Figure().subplots(), output=output)
+        assert_array_equal(curves(one)["x0"].get_ydata(), path.coefs[:, 2, 0])
+    with pytest.raises(ValueError, match="one for each of 3"):
+        plot.path(path, Figure().subplots(2))
+
+
+def test_a_relaxed_model_has_a_curve_for_each_gamma_and_its_refits_jump(ax):
+    model = fp.PenalizedRegressorCV(alphas=12, relax=[0, 1]).fit(X, y)
+    other = 1 - model.gamma_
+    drawn = curves(plot.cross_validation(model, ax))[f"gamma {other:g}"].get_ydata()
+    assert_allclose(drawn, model.relaxed_errors_[model.gammas_ == other][0].mean(axis=1))
+    assert breaks(plot.path(model, Figure().subplots(), gamma=0)) >= 2
+
+
+@pytest.mark.parametrize(
+    ("scoring", "name", "sign"),
+    [
+        ("roc_auc", "ROC AUC", -1),
+        ("neg_brier_score", "brier", 1),
+        (make_scorer(mean_absolute_error, greater_is_better=False), "mean absolute error", 1),
+    ],
+)
+def test_scores_are_the_right_way_up(ax, scoring, name, sign):
+    model = fp.PenalizedClassifierCV(alphas=4, eps=0.05, cv=2, scoring=scoring)
+    heights = plot.cross_validation(model.fit(X, 1 * (X[:, 0] + X[::-1, 1] > 0)), ax).lines[0]
+    assert_allclose(heights.get_ydata().astype(float), sign * model.cv_mean_)
+    assert min(heights.get_ydata()) > 0
+    assert ax.get_ylabel() == f"held-out {name}"
+    assert any(label.startswith("maximum") for label in curves(ax)) == (sign < 0)
+
+
+@pytest.mark.parametrize("legacy", [True, False])
+def test_cross_validation_of_logistic_regression(ax, legacy):
+    model = fp.LogisticRegressionCV(
+        Cs=4, cv=2, l1_ratios=[0.2, 1], scoring="roc_auc", use_legacy_attributes=legacy
+    ).fit(X, y > 0)
+    alphas, scores = plot.cross_validation(model, ax).lines[0].get_xydata().T
+    assert scores[alphas == model.alpha_] == scores.max() > 0.9
+
+
+@pytest.mark.parametrize("criterion", ["cv", "bic"])
+def test_the_search_of_a_signal(ax, criterion):
+    fit = fp.denoise_tv(y + 9 * (np.arange(40) > 20), criterion, full_output=True)
+    points, *marks = plot.cross_validation(fit, ax).lines
+    assert_array_equal(points.get_xydata(), np.c_[fit.alphas, fit.scores])
+    choices = [fit.alpha, fit.alpha_1se] if criterion == "cv" else [fit.alpha]
+    assert [mark.get_xdata()[0] for mark in marks] == choices
+    with pytest.raises(ValueError, match="no scores"):
+        plot.cross_validation(fp.denoise_tv(y, 1.0, full_output=True), ax)
 
 
 def test_cross_validation_has_error_bars_and_both_rules(ax):
@@ -100,6 +189,26 @@ def test_signal_sorts_its_positions_and_draws_steps_as_steps(ax):
 
 def test_signal_shows_an_image(ax):
     np.testing.assert_array_equal(plot.signal(X, X / 2, ax).images[0].get_array(), X / 2)
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+@pytest.mark.parametrize("white", [1.0, 255])
+def test_signal_shows_colours(ax, axis, white):
+    image = np.moveaxis(white * (np.arange(90).reshape(5, 6, 3) % 7) / 8, -1, axis)
+    image = image.astype(np.uint8) if white == 255 else image
+    fit = fp.denoise_tv(image, 0.01 * white, channel_axis=axis, full_output=True)
+    shown = plot.signal(image, fit, ax).images[0].get_array()
+    assert_allclose(shown, np.moveaxis(fit.fitted, axis, -1) / white)
+
+
+def test_signal_draws_dates_several_fits_and_channels(ax):
+    dates = pd.date_range("2024-01-01", periods=40)
+    fits = fp.trend_filter(y, [1.0, 3.0], order=0, x=dates, full_output=True)
+    line = curves(plot.signal(y, fits, ax))["alpha 3"]
+    assert_array_equal(line.get_xdata(), dates)
+    assert_array_equal(line.get_ydata(), fits[1].fitted)
+    drawn = curves(plot.signal(X, X / 2, Figure().subplots(), channel_axis=1))
+    assert_array_equal(drawn["channel 4"].get_ydata(), X[:, 4] / 2)
 
 
 def test_wrong_arguments_are_named(ax):

@@ -184,7 +184,7 @@ class _PenalizedCV(OwnModel, CrossValidated):
         names, classes = getattr(self, "feature_names_in_", None), getattr(self, "classes_", None)
         family = self.family if classes is None else self.family_
         self.path_ = RegularizationPath._from_fits(
-            fits[0], fitter.null_loss, family, specification.penalty.convex, names, classes
+            fits[0], fitter.null_loss, family, specification.penalty, names, classes
         )._with(self._encoding, refits)
 
 

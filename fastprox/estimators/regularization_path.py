@@ -140,8 +140,8 @@ def regularization_path(
     fits = solve_with_progress(stopping, fitter, grid, progress)
     refits = refit(data, specification, stopping, fits) if relax else None
     check_convergence(fits, *([refits.fits] if refits else []))
-    convex, names = specification.penalty.convex, column_names(X)
-    path = RegularizationPath._from_fits(fits, fitter.null_loss, family, convex, names, classes)
+    penalty, names = specification.penalty, column_names(X)
+    path = RegularizationPath._from_fits(fits, fitter.null_loss, family, penalty, names, classes)
     path = path._with(encoding, refits)
     path._report_missing_refits(slice(None))
     return path

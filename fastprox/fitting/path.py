@@ -53,6 +53,8 @@ class RegularizationPath:
     converged : ndarray of bool, of shape (n_alphas,)
     convex : bool
         Whether the penalty is convex. If not, the path may jump.
+    jumps_from_zero : bool
+        Whether every coefficient leaves zero by a jump, as under Lq and unlike under MCP.
     feature_names : ndarray of str, or None
         The columns of X, if it was a data frame. A factor has ``column[level]`` for each level.
     classes : ndarray of shape (n_classes,), or None
@@ -82,15 +84,18 @@ class RegularizationPath:
     relaxed_coefs: NDArray[np.float64] | None = None
     relaxed_intercepts: NDArray[np.float64] | None = None
     refitted: NDArray[np.bool_] | None = None
+    jumps_from_zero: bool = False
 
     @classmethod
     def _from_fits(
-        cls, fits: Fits, null_loss: float, family: Any, convex: bool, names: Any, classes: Any
+        cls, fits: Fits, null_loss: float, family: Any, penalty: Any, names: Any, classes: Any
     ) -> Self:
         def by_alpha(values: NDArray[Any]) -> NDArray[Any]:
             return values.reshape(len(fits.alphas), -1)
 
         null_loss = float(np.sum(null_loss))
+        scalar = None if penalty.convex else getattr(penalty, "radial", penalty)
+        slope_at_zero = getattr(scalar, "slope_at_zero", None)
         losses, gaps = by_alpha(fits.losses).sum(axis=1), by_alpha(fits.gaps).sum(axis=1)
         return cls(
             alphas=fits.alphas,
@@ -101,7 +106,8 @@ class RegularizationPath:
             dual_gaps=None if np.isnan(gaps).all() else gaps,
             n_iters=by_alpha(fits.n_iters).max(axis=1),
             converged=(by_alpha(fits.statuses) == CONVERGED).all(axis=1),
-            convex=bool(convex),
+            convex=bool(penalty.convex),
+            jumps_from_zero=bool(slope_at_zero == np.inf),
             feature_names=names,
             classes=classes,
         )
