@@ -92,9 +92,10 @@ class ElasticNet(CoordinateDescentOptions, FixedAlphaRegression):
         *,
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> Self:
         """Fit the model, as `PenalizedRegressor.fit` does. `check_input` has no effect."""
-        return super().fit(X, y, sample_weight, offset=offset, trials=trials)
+        return super().fit(X, y, sample_weight, offset=offset, trials=trials, strata=strata)
 
     def _specification(self) -> Specification:
         return self._specify_elastic_net(self.l1_ratio)

@@ -26,9 +26,8 @@ class _Edges:
         self.n_nodes += count
         return np.arange(self.n_nodes - count, self.n_nodes)
 
-    def add(self, sources: Indices, targets: Indices, multiples: Any = 1.0) -> None:
-        ends = sources.astype(np.uint32), targets.astype(np.uint32)
-        self._parts.append((*ends, np.broadcast_to(multiples, len(sources))))
+    def add(self, sources: Indices, targets: Indices) -> None:
+        self._parts.append((sources.astype(np.uint32), targets.astype(np.uint32)))
 
     def arrays(self) -> list[NDArray[Any]]:
         return [np.concatenate(column) for column in zip(*self._parts, strict=True)]
@@ -108,7 +107,7 @@ def partial_likelihood(y: Matrix, weights: Vector, efron: bool) -> PartialLikeli
     remaining = 1 - (np.arange(len(tied)) - heads[group_of]) / sizes[group_of]
     edges.add(tied, groups[(split.cumsum() - 1)[last[tied] + 1]])
     edges.add(sums[split][group_of], terms)
-    edges.add(groups[group_of], terms, remaining)
+    edges.add(groups[group_of], terms)  # these come last, and add only what remains
 
     masses, whole, inflation = np.zeros(edges.n_nodes), sums.copy(), np.ones(len(sums))
     masses[sums[~split]], masses[terms] = totals[~split], (totals[split] / sizes)[group_of]
@@ -116,10 +115,10 @@ def partial_likelihood(y: Matrix, weights: Vector, efron: bool) -> PartialLikeli
     log_weights = np.log(weights, out=np.full(len(y), -np.inf), where=counted)
     parts = events[failed] / totals[times]
     least = (masses[terms] * np.log(remaining)).sum() - (events[failed] * np.log(parts)).sum()
-    sources, targets, multiples = edges.arrays()
+    sources, targets = edges.arrays()
     by_event = failed.astype(np.uint32), whole[times].astype(np.uint32)
     surprise_weights, blank = inflation[times] * events[failed] * parts, np.empty(0)
     return PartialLikelihood(
-        *(sources, targets, masses, multiples, log_weights, events),
+        *(sources, targets, remaining, masses, log_weights, events),
         *(*by_event, surprise_weights, float(least), blank, blank, blank),
     )

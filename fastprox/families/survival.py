@@ -12,6 +12,7 @@ from fastprox.families.base import Family
 from fastprox.families.response import Response
 from fastprox.jit import Indices, Matrix, Vector, handle
 from fastprox.kernels.linalg.gram import GramColumns
+from fastprox.kernels.linalg.product_gram import ProductGramBuilder
 from fastprox.kernels.survival.concordance import (
     ENTERS_CENSORED,
     ENTERS_FAILED,
@@ -20,7 +21,6 @@ from fastprox.kernels.survival.concordance import (
     count_pairs,
 )
 from fastprox.kernels.survival.partial_likelihood import RiskSums, find_riskiest, log_sums
-from fastprox.kernels.survival.risk_gram import RiskGramBuilder
 
 START, STOP, EVENT, STRATUM = range(4)
 # The start of a row that has none, so that it is at risk for an event at time 0.
@@ -55,8 +55,7 @@ class SurvivalResponse(Response):
 
     def gram_builder(self, columns: Any) -> GramColumns:
         """Return a handle to the Gram matrices, under the loss's Hessian, of gatherable columns."""
-        graph = self.terms.sources, self.terms.targets, self.terms.masses
-        return handle(RiskGramBuilder(*graph, columns, len(self.y)), GramColumns)
+        return handle(ProductGramBuilder(self.likelihood(), columns, len(self.y)), GramColumns)
 
     def riskiest_rivals(self, eta: Vector) -> tuple[Indices, Indices]:
         """Return the rows with an event, and the riskiest row in the risk set of each."""

@@ -13,12 +13,16 @@ import scipy.sparse
 from fastprox.fitting.problem import Problem
 from fastprox.jit import Vector
 from fastprox.kernels import calls
+from fastprox.kernels.linalg.gram import upper_gram
+from fastprox.linear.design import Design
 
 # A fit that is running away has by its end spread its predictors at least this far.
 _WIDE_SPREAD = 8.0
 # In units where a direction moves the predictor by about 1: the least gain in loss that counts,
 # relative to the events' weight, and the violation that is rounding.
 _LEAST_GAIN, _ROUNDING = 1e-7, 1e-10
+# A curvature below the first may be rounding. The second bounds the columns that are formed.
+_FLAT, _MOST_CELLS = 1e-9, 2**21
 _MOST_ROUNDS, _LEAST_CUTS = 60, 100
 
 
@@ -33,14 +37,42 @@ def has_spread(problem: Problem, coef: Vector) -> bool:
     return bool(np.ptp(_predictor(problem, coef)[problem.null.response.weights > 0]) > _WIDE_SPREAD)
 
 
-def is_monotone(problem: Problem, basis: Any, moves: Any, lower: Vector, upper: Vector) -> bool:
-    """Look among the directions ``basis @ d`` with ``lower <= moves @ d <= upper``."""
-    from scipy.optimize import milp  # slow to import, and seldom needed
+def _is_in_a_bowl(problem: Problem, coef: Vector, columns: Any) -> bool:
+    """Say whether a fit's slope is too small, for its curvature, to be on a tail.
 
+    Along a tail that moves the predictors over a range r, the slope is at least curvature / r.
+    """
+    null, (size, count) = problem.null, (problem.design.shape[0], columns.shape[1])
+    used = np.flatnonzero(np.diff(columns.indptr))
+    if size * max(count, len(used)) > _MOST_CELLS or count >= size:
+        return False
+    moves = problem.design.X[:, used] @ columns[used].toarray()
+    moves -= null.response.weights @ moves
+    theta, curvature, hessian = (
+        np.empty(size),
+        np.empty_like(null.curvature),
+        np.zeros((count, count)),
+    )
+    calls.differentiate(null.likelihood, _predictor(problem, coef) + null.offset, theta, curvature)
+    builder = null.response.gram_builder(Design(np.asfortranarray(moves)).uncached_columns())  # type: ignore[attr-defined]
+    upper_gram(builder, np.arange(count), curvature, hessian)
+    reach = 2 * np.linalg.norm(moves, axis=1).max()
+    return bool(np.linalg.eigvalsh(hessian, "U")[0] > reach * np.linalg.norm(theta @ moves) + _FLAT)
+
+
+def is_monotone(
+    problem: Problem, coef: Vector, basis: Any, moves: Any, lower: Vector, upper: Vector
+) -> bool:
+    """Look from a fit along the directions ``basis @ d`` with ``lower <= moves @ d <= upper``."""
     design, response, size = problem.design, problem.null.response, problem.design.shape[0]
     lengths = np.sqrt(basis.power(2).T @ design.norms**2)
     units = scipy.sparse.diags_array(np.divide(1, lengths, out=0 * lengths, where=lengths > 0))
     basis, moves = scipy.sparse.csr_array(basis @ units), scipy.sparse.csr_array(moves @ units)
+    columns = scipy.sparse.diags_array((design.norms > 0) / design.scales) @ basis
+    if _is_in_a_bowl(problem, coef, scipy.sparse.csr_array(columns)):
+        return False
+    from scipy.optimize import milp  # slow to import, and seldom needed
+
     sizes = abs(moves).sum(axis=1)
     moves = scipy.sparse.diags_array(1 / np.where(sizes > 0, sizes, 1.0)) @ moves
     # Along such a direction the loss falls from any point, so it does from the origin.
@@ -50,7 +82,6 @@ def is_monotone(problem: Problem, basis: Any, moves: Any, lower: Vector, upper: 
     calls.multiply_transposed(design.operator(), theta / curvature[:size].sum(), gradient)
     cost, known = basis.T @ gradient, np.empty(0, np.int64)
     constraints = [(moves, lower, upper)]
-    columns = scipy.sparse.diags_array((design.norms > 0) / design.scales) @ basis
     for _ in range(_MOST_ROUNDS):
         found = milp(cost, constraints=constraints, bounds=(-1.0, 1.0))
         if not (found.success and found.fun < -_LEAST_GAIN):

@@ -68,7 +68,7 @@ def is_separated(
         np.where(rises, 0, np.inf),
     )
     if by_pairs:
-        return is_monotone(solver.problem, basis, moves, lower, upper)
+        return is_monotone(solver.problem, solution.x, basis, moves, lower, upper)
     if design.is_sparse:  # without centring the columns span the same, beside the intercept
         predictors = sparse_parts(design, size)[0] @ basis
     else:

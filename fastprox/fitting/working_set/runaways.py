@@ -48,12 +48,14 @@ def mark_runaways(problem: Problem, layout: Layout, chained: bool, fits: Fits) -
         falls, rises = falls & (layout.lower == -np.inf), rises & (layout.upper == np.inf)
         free, key = np.flatnonzero(falls | rises), falls.tobytes() + rises.tobytes()
         if key not in verdicts:
-            if not (len(free) and has_spread(problem, coef.cumsum() if chained else coef)):
+            coef = coef.cumsum() if chained else coef
+            if not (len(free) and has_spread(problem, coef)):
                 continue
             basis = scipy.sparse.eye_array(size, format="csc")[:, free]
             if chained:
                 basis = scipy.sparse.csc_array(basis.toarray().cumsum(axis=0))
             limits = np.where(falls[free], -np.inf, 0.0), np.where(rises[free], np.inf, 0.0)
-            verdicts[key] = is_monotone(problem, basis, scipy.sparse.eye_array(len(free)), *limits)
+            moves = scipy.sparse.eye_array(len(free))
+            verdicts[key] = is_monotone(problem, coef, basis, moves, *limits)
         if verdicts[key]:
             fits.statuses[row] = status.UNBOUNDED

@@ -5,6 +5,7 @@ Its first curvatures are a diagonal that is above its Hessian, and it ignores a 
 
 from fastprox.jit import Compiled, Vector
 from fastprox.kernels.inner.residual_model import ResidualModel
+from fastprox.kernels.inner.row_space_model import RowSpaceModel
 from fastprox.kernels.interfaces import Likelihood
 from fastprox.kernels.linalg.vectors import add_scaled, assign, fill, total
 
@@ -72,3 +73,9 @@ class MajorizedResidualModel(ResidualModel):
     def advance(self) -> None:
         add_scaled(self.exact, 1.0, self.probed)
         self.resume()
+
+
+class MajorizedRowSpaceModel(MajorizedResidualModel, RowSpaceModel):
+    """Its preconditioner inverts the diagonal bound, which few modes of the Hessian leave."""
+
+    mutable_fields = (*RowSpaceModel.mutable_fields, "moved")

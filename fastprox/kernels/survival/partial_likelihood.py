@@ -32,37 +32,18 @@ class RiskSums(Interface):
         """Write the row with the highest predictor under each node."""
 
 
-class RiskGraph(Compiled):
-    """No edge leaves a node before all edges into it. Curvatures are by row, and then by edge.
+class PartialLikelihood(Compiled):
+    """A `Likelihood` and `RiskSums`. It remembers the last point at which it was differentiated.
 
-    The Hessian is the diagonal of the rows' curvatures, less each mass's outer product of shares.
+    Curvatures are by row, and then the shares. The Hessian is the diagonal of the rows', less
+    each mass times the outer product of its rows' shares.
     """
 
+    # By edge. None leaves a node before all have come into it.
     sources: NDArray[Any]
     targets: NDArray[Any]
+    fractions: Vector  # of their sources, which the last edges add
     masses: Vector  # by node
-
-    def hessian_product(self, curvature: Vector, v: Vector, out: Vector) -> None:
-        n, sources, targets = len(v), self.sources, self.targets
-        values, shares = zeros(len(self.masses)), curvature[n:]
-        assign(values[:n], v)
-        for edge in range(len(sources)):
-            values[targets[edge]] += shares[edge] * values[sources[edge]]
-        for i in range(n):
-            values[i] *= curvature[i]
-        sums, masses = values[n:], self.masses[n:]
-        for node in range(len(sums)):
-            sums[node] *= -masses[node]
-        for step in range(len(sources)):
-            edge = np.uint64(len(sources) - 1 - step)
-            values[sources[edge]] += shares[edge] * values[targets[edge]]
-        assign(out, values)
-
-
-class PartialLikelihood(RiskGraph):
-    """A `Likelihood` and `RiskSums`. It remembers the last point at which it was differentiated."""
-
-    multiples: Vector  # by edge: how much of its source it adds
     log_weights: Vector  # by row; -inf for one that is in no risk set
     events: Vector  # by row: the weight of its event, or 0
     # By event:
@@ -94,7 +75,7 @@ class PartialLikelihood(RiskGraph):
         for edge in range(len(factors)):
             top = tops[self.sources[edge]]
             fall = top - tops[self.targets[edge]] if top > -math.inf else 0.0
-            factors[edge] = self.multiples[edge] * exp(fall) if fall > -_WIDEST_SPREAD else 0.0
+            factors[edge] = exp(fall) if fall > -_WIDEST_SPREAD else 0.0
 
     def add_up(self, tops: Vector, sums: Vector, factors: Vector) -> bool:
         """Fill in the nodes, as sums * exp(tops) unless they share one scale. Say if they do."""
@@ -108,7 +89,10 @@ class PartialLikelihood(RiskGraph):
             self.rescale_nodes(n, tops, factors)
         else:
             fill(tops[n:], 0.0)
-            assign(factors, self.multiples)
+            fill(factors, 1.0)
+        partial = factors[len(factors) - len(self.fractions) :]
+        for k in range(len(partial)):
+            partial[k] *= self.fractions[k]
         for edge in range(len(factors)):
             sums[self.targets[edge]] += factors[edge] * sums[self.sources[edge]]
         return not far
@@ -146,6 +130,22 @@ class PartialLikelihood(RiskGraph):
         self.known_loss = max(loss - self._least, 0.0) if math.isfinite(loss) else math.inf
         self.known_eta, self.known_gradient, self.surprise = eta.copy(), gradient.copy(), surprise
         return self.known_loss
+
+    def hessian_product(self, curvature: Vector, v: Vector, out: Vector) -> None:
+        n, sources, targets = len(v), self.sources, self.targets
+        values, shares = zeros(len(self.masses)), curvature[n:]
+        assign(values[:n], v)
+        for edge in range(len(sources)):
+            values[targets[edge]] += shares[edge] * values[sources[edge]]
+        for i in range(n):
+            values[i] *= curvature[i]
+        sums, masses = values[n:], self.masses[n:]
+        for node in range(len(sums)):
+            sums[node] *= -masses[node]
+        for step in range(len(sources)):
+            edge = np.uint64(len(sources) - 1 - step)
+            values[sources[edge]] += shares[edge] * values[targets[edge]]
+        assign(out, values)
 
     def apply(self, v: Vector, out: Vector) -> None:
         self.hessian_product(self.system_curvature, v, out)
