@@ -26,7 +26,9 @@ _MOST_PREDICTIONS_AT_ONCE = 2**22
 def held_out_deviances(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
     """The default `Measure`: the weighted mean deviance."""
     used = np.flatnonzero(fits.coefs.reshape(-1, held_out.n_features).any(axis=0))
-    X, coefs, offset = held_out.X[:, used], fits.coefs[..., used], held_out.offset
+    X, coefs, offset = held_out.X, fits.coefs, held_out.offset
+    if X.size * X.dtype.itemsize * len(used) <= _MOST_BYTES_COPIED * held_out.n_features:
+        X, coefs = X[:, used], coefs[..., used]
     size = len(rows) * fits.intercepts.size
     batches = min(len(coefs), math.ceil(size / _MOST_PREDICTIONS_AT_ONCE))
     return np.concatenate(

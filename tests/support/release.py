@@ -71,6 +71,8 @@ def stored_objects():
     predictors = [model.fit(X, y) for model in regressors]
     predictors += [model.fit(X, labels) for model in classifiers]
     predictors.append(fp.GammaRegressor().fit(X, y + 1))
+    times = np.c_[y, X[:, 1] > -1]
+    predictors.append(fp.Lasso(0.05, family=families.Cox()).fit(X, times, strata=X[:, 2] > 0))
     tasks = [
         fp.MultiTaskLasso(0.1),
         fp.MultiTaskElasticNet(0.1),
