@@ -81,7 +81,7 @@ def align(name: str, value: Any, names: Any) -> Any:
 
 
 def _for_each_level(value: Any, names: Any) -> Any:
-    if not isinstance(names, LevelNames) or not np.iterable(value):
+    if not isinstance(names, LevelNames) or not bool(np.iterable(value)):
         return value
     counts = [len(members) for members in names.members().values()]
     return np.repeat(value, counts, axis=0) if len(value) == len(counts) else value

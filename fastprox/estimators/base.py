@@ -130,7 +130,7 @@ class LinearModel(BaseEstimator):
     def _load(self, loader: Callable[..., Any], X: Any, y: Any, **rows: Any) -> Any:
         """Return what `load_data` or `load_labels` does, and note factors and an offset."""
         loaded, offset = loader(X, y, design=self._encode(X), **rows), rows.get("offset")
-        self._had_offset = offset is not None and (is_dask(offset) or np.asarray(offset).any())
+        self._had_offset = offset is not None and bool(is_dask(offset) or np.asarray(offset).any())
         return loaded
 
     def _record_features(self, X: Any, data: Dataset) -> None:

@@ -9,7 +9,7 @@ from sklearn.utils.validation import validate_data
 
 from fastprox.estimators.base import LinearModel, parameters
 from fastprox.fitting.datasets import Dataset
-from fastprox.fitting.encoding import Encoding, find_factors
+from fastprox.fitting.encoding import Encoding, as_names, find_factors
 from fastprox.fitting.frames import is_frame
 from fastprox.fitting.tables import is_dask
 
@@ -22,13 +22,9 @@ class OwnModel(LinearModel):
 
     @property
     def _encoding(self) -> Encoding | None:
-        categories = getattr(self, "categories_", None)
-        columns = getattr(self, "_columns", None)
-        return (
-            Encoding(columns or list(range(self.n_features_in_)), categories)
-            if categories
-            else None
-        )
+        if not getattr(self, "categories_", None):
+            return None
+        return Encoding(self._columns or list(range(self.n_features_in_)), self.categories_)
 
     def _encode(self, X: Any) -> Any:
         encoding = find_factors(X, self.categorical)
@@ -38,9 +34,9 @@ class OwnModel(LinearModel):
     def _record_features(self, X: Any, data: Dataset) -> None:
         super()._record_features(X, data)
         self.n_features_in_ -= sum(len(levels) - 1 for levels in self.categories_.values())
-        self.coef_names_ = np.array([str(name) for name in self._coef_labels() or ()], object)
-        if not len(self.coef_names_):
-            del self.coef_names_
+        self.__dict__.pop("coef_names_", None)
+        if labels := self._coef_labels():
+            self.coef_names_ = as_names(labels)
 
     def _coef_labels(self) -> list[Any] | None:
         return encoding.names() if (encoding := self._encoding) else super()._coef_labels()

@@ -133,7 +133,7 @@ class _PenalizedCV(OwnModel, CrossValidated):
         self.alpha_, self.alpha_min_, self.alpha_1se_ = alphas[rows].tolist()
         if gammas is None:
             for name in ("gamma_", "gamma_min_", "gamma_1se_", "gammas_", "relaxed_errors_"):
-                vars(self).pop(name, None)
+                self.__dict__.pop(name, None)
             return rows[0], 1.0
         self.gammas_, self.relaxed_errors_ = gammas.copy(), errors
         self.gamma_, self.gamma_min_, self.gamma_1se_ = gammas[curves].tolist()

@@ -76,7 +76,7 @@ def negated_scores(
     # The folds are plain matrices, with their factors encoded.
     template.__dict__.pop("_baseline", None)  # of an earlier fit
     template.__dict__.pop("feature_names_in_", None)
-    vars(template).update(n_features_in_=estimator._n_coefs, categories_={}, _had_offset=False)
+    template.__dict__.update(n_features_in_=estimator._n_coefs, categories_={}, _had_offset=False)
     classes = getattr(estimator, "classes_", None)
     scorer = scorer if classes is None else _knowing_classes(scorer, classes)
     metric = getattr(getattr(scorer, "_score_func", None), "__name__", None)
@@ -115,7 +115,7 @@ def negated_scores_of_trials(
 ) -> Measure:
     """Like `negated_scores`, showing a binomial regression as a classifier of single trials."""
     model = PenalizedClassifier()
-    vars(model).update(
+    model.__dict__.update(
         classes_=np.arange(2), family_="binomial", n_features_in_=n_coefs, _columns=None
     )
     if np.isin(y, (0, 1)).all():

@@ -82,7 +82,9 @@ def evaluate_fold(
     With `gammas`, it has those of each relaxed path in turn, with NaN where there is no refit.
     """
     if not data.weights[fold.test].any():
-        return np.full(len(alphas) * np.size(gammas), np.nan), Fits.empty(alphas[:0], 0)
+        return np.full(len(alphas) * (1 if gammas is None else len(gammas)), np.nan), Fits.empty(
+            alphas[:0], 0
+        )
     if fold.multipliers is not None:
         data = data.select(data.X, slice(None), fold.multipliers)
     training = _training_part(data, fold.train)

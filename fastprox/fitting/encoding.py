@@ -52,10 +52,11 @@ def _factorize(column: Any, name: Any) -> tuple[Indices, list[Any]]:
 
 
 def _columns_at(table: Any, positions: list[int]) -> Iterator[tuple[Any, Any]]:
-    """Yield some columns in their own library's form, each with its name or else its position."""
-    names = list(table.columns) if is_frame(table) else range(table.shape[1])
-    for at in positions:
-        yield table[names[at]] if is_frame(table) else table[:, at], names[at]
+    """Return some columns in their own library's form, each with its name or else its position."""
+    if not is_frame(table):
+        return ((table[:, at], at) for at in positions)
+    names = list(table.columns)
+    return ((table[names[at]], names[at]) for at in positions)
 
 
 def _levels(column: Any, name: Any) -> NDArray[np.object_]:
@@ -99,6 +100,15 @@ def _numbers(table: Any, positions: list[int]) -> AnyMatrix:
     return matrix
 
 
+def _as_text(name: Any) -> str:
+    return f"x{name}" if isinstance(name, numbers.Integral) else str(name)
+
+
+def as_names(labels: list[Any]) -> NDArray[np.object_]:
+    """Return the labels of coefficients as text. Column 0 is "x0", as in scikit-learn."""
+    return np.array(list(map(_as_text, labels)), object)
+
+
 class Encoding(NamedTuple):
     """A table's columns, by name or else by position, and the levels of those that are factors.
 
@@ -114,7 +124,7 @@ class Encoding(NamedTuple):
             (name, column)
             for column in self.columns
             for name in (
-                [f"{column}[{level}]" for level in self.categories[column]]
+                [f"{_as_text(column)}[{level}]" for level in self.categories[column]]
                 if column in self.categories
                 else [column]
             )

@@ -38,6 +38,8 @@ def wrapped(X: Any) -> Any:
     """Return a frame as narwhals sees it."""
     import narwhals.stable.v2 as nw
 
+    if hasattr(type(X), "collect"):
+        raise TypeError("X is a lazy frame: collect it first")
     if repeated := [name for name, count in collections.Counter(X.columns).items() if count > 1]:
         raise ValueError(f"X has several columns called {reprlib.repr(repeated)}: rename them")
     return nw.from_native(X, eager_only=True)

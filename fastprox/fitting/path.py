@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from fastprox.checks import as_number, as_vector
 from fastprox.families.base import Family
 from fastprox.families.one_vs_rest import stored_family
-from fastprox.fitting.encoding import Encoding
+from fastprox.fitting.encoding import Encoding, as_names
 from fastprox.fitting.notices import warn
 from fastprox.fitting.prediction import check_offset, linear_predictor, predict_mean
 from fastprox.fitting.problem import Fits
@@ -115,8 +115,7 @@ class RegularizationPath:
     def _with(self, encoding: Encoding | None, refits: Refits | None) -> Self:
         added: dict[str, Any] = {}
         if encoding is not None:
-            names = np.array([str(name) for name in encoding.names()], object)
-            added |= encoding._asdict() | {"feature_names": names}
+            added |= encoding._asdict() | {"feature_names": as_names(encoding.names())}
         if refits is not None:
             done = (refits.fits.statuses == CONVERGED).reshape(len(self), -1).all(axis=1)
             added |= {"refitted": refits.exists, "converged": self.converged & done}
@@ -213,7 +212,8 @@ class RegularizationPath:
         """
         alphas = self.alphas if alpha is None else np.atleast_1d(alpha)
         coefs, intercepts = self.at(None if alpha is None else alphas, gamma)
-        labels, figures = [float(each) for each in alphas], {"n_nonzero": features_in_use(coefs)}
+        labels = [float(each) for each in alphas]
+        figures: dict[str, Any] = {"n_nonzero": features_in_use(coefs)}
         if alpha is None and gamma == 1:
             figures["deviance_explained"] = self.deviance_explained.round(12) + 0.0
         fits = figures_of_fits("The fits of a path", "alpha", labels, **figures)
@@ -269,7 +269,8 @@ class RegularizationPath:
     def _check_design(self, X: Any) -> Any:
         if is_dask(X):
             raise TypeError("A path predicts in memory: compute X, or call this on each block")
-        names, expected = column_names(X), self.columns or self.feature_names
+        names: Any = column_names(X)
+        expected: Any = self.columns or self.feature_names
         named = names is not None and expected is not None and isinstance(expected[0], str)
         if named and len(names) == len(expected) and np.any(names != expected):
             raise ValueError("X must have the columns that the path was fitted on, in their order")

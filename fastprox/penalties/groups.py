@@ -50,6 +50,14 @@ class GroupedPenalty(Penalty):
     def _aligned(self, names: Any) -> Self:
         if isinstance(names, LevelNames) and self.groups is None:  # a factor is one feature
             return self.with_params(groups=names.members())
+        if isinstance(names, LevelNames) and isinstance(self.groups, tuple):
+            levels = list(names.members().values())
+            if sum(map(len, self.groups)) == len(levels):  # the lists count the table's columns
+                lists = [[k for j in group for k in levels[j]] for group in self.groups]
+                labels = labels_of(self._labelled.get("groups"))
+                return self.with_params(
+                    groups=dict(zip(labels, lists, strict=True)) if labels else lists
+                )
         if isinstance(names, LevelNames) and isinstance(self.groups, np.ndarray):
             given = self._labelled.get("groups", self.groups)
             return self.with_params(groups=align("groups", given, names))

@@ -135,6 +135,7 @@ def test_groups_are_whole_factors(grouped):
             {"penalty": Group(L1(), {"soil": "u", "age": "v", "rain": "v", "farm": "u"})},
             {"penalty": Group(L1(), list("vuuuvuu"))},
         ),
+        ({"penalty": Group(L1(), [[0, 2], [3, 1]])}, {"penalty": Group(L1(), list("vuuuvuu"))}),
         ({"penalty": Group(L1(), list("vuvu"))}, {"penalty": Group(L1(), list("vuuuvuu"))}),
         (
             {"penalty": Group(L1()), "penalty_factor": {"soil": 9, "age": 0, "rain": 1, "farm": 2}},
@@ -161,6 +162,7 @@ def test_numbers_are_factors_only_when_named():
     for X, columns in [(codes, ["soil", "farm"]), (codes, [1, 3]), (codes.to_numpy(), (3, 1))]:
         model = fit(X, categorical=columns)
         assert_allclose(model.predict(X), expected.predict(HOT), atol=1e-8)
+    assert model.coef_names_[:2].tolist() == ["x0", "x1[0.0]"]
     assert fit(codes, categorical="soil").coef_names_[1] == "soil[0]"
     for wrong, cause in [(["sole"], "names 'sole'"), ([4], "names 4"), ([True] * 4, "mask")]:
         with pytest.raises((TypeError, ValueError), match=cause):
@@ -229,6 +231,8 @@ def test_awkward_columns():
         fit(FRAME.rename(columns={"rain": "age"}))
     with pytest.raises(ValueError, match="text or categories in column 'rain'"):
         fit(FRAME).predict(FRAME.assign(rain="heavy"))
+    with pytest.raises(TypeError, match="collect"), warnings.catch_warnings(action="ignore"):
+        fit(FORMS["polars"].lazy())
     with pytest.raises(ValueError, match="0 sample"):
         fit(FRAME[:0])
     assert_allclose(fit(FRAME.astype(object)).coef_, fit(HOT).coef_, atol=1e-8)

@@ -16,7 +16,9 @@ from sklearn.model_selection import KFold, PredefinedSplit
 
 import fastprox as fp
 from fastprox import penalties
+from fastprox.estimators.loading import load_data
 from fastprox.fitting import relaxed
+from fastprox.fitting.problem import Fits
 from fastprox.linear import Difference
 
 RNG = np.random.default_rng(0)
@@ -160,6 +162,22 @@ def test_supports_that_are_too_wide_or_separate_have_no_refit(family):
     assert np.isnan(model.relaxed_errors_[1:, lacks]).all()
     assert np.isfinite(model.relaxed_errors_[0]).all()
     assert np.isfinite(model.cv_mean_[model.alphas_ == model.alpha_])
+
+
+def test_a_refit_that_rests_on_rows_far_down_their_tails_is_none():
+    y, levels = np.array([1.0, 2, 3, 0, 0]), np.eye(2)[[0, 0, 0, 1, 1]]
+    stopped = Fits.empty(np.zeros(1), 2)
+    stopped.coefs[:] = np.log(2), -40
+
+    def rests(y):
+        data = load_data(levels, y, family=fp.families.Poisson())
+        return relaxed._rests_on_faded_rows(data, stopped, True)
+
+    assert rests(y)
+    assert not rests(y + np.eye(5)[3])
+    with pytest.warns(UserWarning, match="no refit"):
+        path = fp.regularization_path(levels, y, family="poisson", alphas=3, relax=True)
+    assert path.refitted.tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize(
