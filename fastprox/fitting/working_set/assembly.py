@@ -17,7 +17,7 @@ from fastprox.fitting.working_set.plans import (
     Plan,
     gram_cost,
     is_scattered,
-    largest_gram,
+    largest_set,
 )
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector, handle
@@ -25,9 +25,11 @@ from fastprox.jit.building import build
 from fastprox.kernels.inner.block_descent import WIDEST_BLOCK, BlockDescent
 from fastprox.kernels.inner.coordinate_descent import CoordinateDescent
 from fastprox.kernels.inner.coupled_models import CoupledGramBuilder, CoupledResidualModel
+from fastprox.kernels.inner.exact_blocks import ExactBlockDescent
 from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.inner.gram_model import GramModel
-from fastprox.kernels.inner.residual_model import ResidualModel
+from fastprox.kernels.inner.packed_model import PackedModel, packed_lines
+from fastprox.kernels.inner.residual_model import LEAST_SOLVE_COST, ResidualModel
 from fastprox.kernels.inner.row_coupled import MajorizedResidualModel, ProductHessian
 from fastprox.kernels.inner.row_space_model import RowSpaceModel
 from fastprox.kernels.inner.shared_models import SharedGramModel, SharedHessian, SharedResidualModel
@@ -63,6 +65,8 @@ _CHAIN_EARLY = 0.1
 # Without a factor to update, each solve costs as much as the first.
 _MOST_ITERATIVE_SOLVES = 3
 _SKETCH_ALIGNMENT = 64
+# Where the Hessian keeps changing, only a group this narrow repays finding its eigenvectors.
+_NARROW_BLOCK = 16
 
 
 def _sketch(design: Design, columns: Columns, products: Vector) -> Sketch:
@@ -155,8 +159,10 @@ class Assembly:
             forcing=_EXACT_FORCING if exact else plan.forcing,
             rough_forcing=plan.rough_forcing,
             one_step=exact and plan.precision is np.float64,
-            single_precision=plan.precision is np.float32,
-            cheap_rebuild=_CHEAP_GRAM * (not self._risk_sets) if plan.precision else self._size,
+            single_precision=plan.precision is np.float32 or plan.packed,
+            cheap_rebuild=_CHEAP_GRAM * (not self._risk_sets)
+            if plan.precision or plan.packed
+            else self._size,
         )
         if shared["searches"]:
             own = {"model": self._gram_model(DOUBLE_GRAM), "subproblem": newton, "coef": self.coef}
@@ -173,7 +179,8 @@ class Assembly:
             scores=np.zeros(self._size),
             sketched=self._sketched,
             margin=0.0 if columns.chained else _MARGIN,
-            largest_set=largest_gram(columns, layout) if plan.precision else self._size,
+            small_growth=plan.small_growth,
+            largest_set=largest_set(columns, layout, plan),
         )
 
     def _hessian(self, curvature: Vector) -> Any:
@@ -219,18 +226,28 @@ class Assembly:
         }
         if isinstance(layout, NormLayout):
             return layout.inner_solver(self._build, self._shared["terms"], plan.damping, **own)
+        least_cost = 0.0 if plan.precision or plan.by_rows else LEAST_SOLVE_COST
         own["newton"] = self._build(
-            FaceNewton, parts.FaceStep, early=early, most_solves=most_solves
+            FaceNewton, parts.FaceStep, early=early, most_solves=most_solves, least_cost=least_cost
         )
         if layout.widths.all():
             return self._build(CoordinateDescent, parts.InnerSolver, **own)
-        sizes = np.where(layout.widths <= WIDEST_BLOCK, layout.widths**2, 0)
-        own |= {"starts": sizes.cumsum() - sizes, "blocks": np.empty(sizes.sum())}
-        own |= {
-            "versions": np.zeros_like(sizes),
-            "convex": bool(layout.function.convex or self._tangents),
-        }
-        return self._build(BlockDescent, parts.InnerSolver, **own)
+        return self._block_descent(plan, own)
+
+    def _block_descent(self, plan: Plan, own: dict[str, Any]) -> Any:
+        layout, weights = self._layout, self._layout.function.elastic_weights
+        # One feature's Hessian is the same in all targets, so a plain step is exact.
+        widest = WIDEST_BLOCK * int(layout.widths.max() > self._columns.copies)
+        sizes = np.where(layout.widths <= widest, layout.widths**2, 0)
+        own |= {"starts": sizes.cumsum() - sizes, "blocks": np.empty(sizes.sum()), "widest": widest}
+        own |= {"versions": np.zeros_like(sizes), "kept_budget": 1.0 if plan.precision else 0.5}
+        own["convex"] = bool(layout.function.convex or self._tangents)
+        plain = weights and not (weights[1] or layout.l1) and layout.unbounded.all()
+        if not (plain and widest and (self._quadratic or sizes.max() <= _NARROW_BLOCK**2)):
+            return self._build(BlockDescent, parts.InnerSolver, **own)
+        own |= {"values": np.empty(sizes.sum()), "strengths": np.empty(self._size)}
+        own["damping"] = plan.damping or DOUBLE_GRAM.damping
+        return self._build(ExactBlockDescent, parts.InnerSolver, **own)
 
     def _model_fields(self) -> dict[str, Any]:
         own = {"hessian": self._shared["model_hessian"], "curvature": self._model_curvature}
@@ -250,6 +267,12 @@ class Assembly:
         if self._columns.copies > 1:
             totals = self.intercepts.copy()
             return self._build(SharedResidualModel, parts.QuadraticModel, **own, totals=totals)
+        if plan.packed:
+            count = largest_set(self._columns, self._layout, plan)
+            own["lines"], own["changes"] = (packed_lines(k, self._rows) for k in (count, 2))
+            own["lengths"], own["centre"] = np.empty((2, count))
+            own["unit"] = math.ldexp(1.0, math.frexp(math.sqrt(self._columns.null.loss_scale))[1])
+            return self._build(PackedModel, parts.QuadraticModel, **own)
         if plan.by_rows:
             own |= {
                 "source": self._columns.design.uncached_columns(),

@@ -48,7 +48,9 @@ class Plan:
     forcing: float = 0.1  # how much a solve of the model shrinks its error
     rough_forcing: float = 0.1  # the same while columns are still coming in
     budget_per_sweep: float = 0.5  # for Newton steps, in sweeps
+    small_growth: float = 1 / 6  # a working set that grows by at most this share is solved well
     on_trial: bool = False  # it hands over as soon as a Gram matrix would be cheaper
+    packed: bool = False  # the residual is on a copy of the columns in single precision
     by_rows: bool = False  # Newton steps may factorise the products of the rows
 
 
@@ -65,7 +67,9 @@ SINGLE_GRAM = dataclasses.replace(
 _CHAIN_GRAM = dataclasses.replace(DOUBLE_GRAM, rough_forcing=1e-4, budget_per_sweep=1e3)
 _CHAIN_RESIDUAL = dataclasses.replace(_CHAIN_GRAM, precision=None, forcing=0.02)
 # The face of a group penalty is curved, so no factor lasts and no Newton step is the last.
-_GROUP_RESIDUAL = Plan(None, forcing=0.15, rough_forcing=0.15, budget_per_sweep=0.2)
+# Many more groups come near to entering than do, so a growing set is no sign of a poor one.
+_GROUP_RESIDUAL = Plan(None, forcing=5e-3, small_growth=1.0)
+_GROUP_PACKED = dataclasses.replace(_GROUP_RESIDUAL, packed=True, damping=SINGLE_GRAM.damping)
 
 
 def is_scattered(columns: SolverColumns) -> bool:
@@ -97,6 +101,14 @@ def largest_gram(columns: SolverColumns, layout: Layout) -> int:
         return affordable * columns.copies
     n_rows = len(columns.null.offset) // columns.copies
     return min(affordable, max(_GRAM_COLUMNS_PER_ROW * n_rows, _SMALL_GRAM)) * columns.copies
+
+
+def largest_set(columns: SolverColumns, layout: Layout, plan: Plan) -> int:
+    """Return the size of the largest working set that a plan takes."""
+    size, design = len(columns.norms), columns.design
+    if plan.packed:  # it may take as much memory as a Gram matrix and its factor
+        return min(size, 4 * _affordable_side(design) ** 2 // design.shape[0])
+    return largest_gram(columns, layout) if plan.precision else size
 
 
 def gram_cost(columns: SolverColumns) -> Vector:
@@ -142,7 +154,8 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
             plans.insert(0, SINGLE_GRAM)
         short = n_rows <= min(n_columns, _MOST_ROWS_FOR_SWEEPS)
         if short and layout.function.convex and not layout.widths.all():
-            return [_GROUP_RESIDUAL]
+            plain = columns.n_outputs == 1 and not columns.null.response.family._has_risk_sets
+            return [_GROUP_PACKED, _GROUP_RESIDUAL][not plain :]
         if short and not gram_lasts:
             plans.insert(0, _TRIAL)
     return plans

@@ -1,7 +1,7 @@
 """Block coordinate descent, for a penalty on groups.
 
 A group is minimised on its own small Hessian, by accelerated proximal gradient steps that touch
-no row. That comes close to the exact block updates of Yang and Hastie (2024), for any prox.
+no row. That serves any prox; the plain group lasso has the exact updates of `exact_blocks`.
 """
 
 import math
@@ -24,6 +24,8 @@ class BlockDescent(CoordinateDescent):
     starts: Indices  # of its group's Hessian in `blocks`
     versions: Indices  # of the model, when that Hessian was formed
     blocks: Vector
+    widest: int  # group that has a Hessian there
+    kept_budget: float  # the share of the budget for Newton steps that outlives a solve
     convex: bool  # momentum could carry a concave penalty uphill
     null_loss: float
 
@@ -39,35 +41,42 @@ class BlockDescent(CoordinateDescent):
         for a in range(len(block)):
             block[a, a] = model.step_curvature(slot + a, 1)
             nudge = math.sqrt(self.null_loss / block[a, a]) if block[a, a] > 0 else 1.0
+            nudge = math.ldexp(1.0, math.frexp(nudge)[1])  # so that undoing it leaves no error
             model.move(slot + a, nudge)
             for b in range(a):
                 block[a, b] = block[b, a] = (model.gradient_at(slot + b) - before[b]) / nudge
             model.move(slot + a, -nudge)
 
+    def prepare_block(self, columns: Indices, slot: int, version: int) -> float:
+        """Bring a group's Hessian up to date, and return Gershgorin's bound on it."""
+        column, largest = columns[slot], 0.0
+        if self.versions[column] != version:
+            self.form_block(slot, self.block(column))
+            self.versions[column] = version
+        for row in self.block(column):
+            size = 0.0
+            for entry in row:
+                size += abs(entry)
+            largest = max(largest, size)
+        return largest
+
     def find_steps(self, columns: Indices, x: Vector, inflation: float, steps: Vector) -> None:
-        version = self.model.settle()
+        version, self.budget = self.model.settle(), self.kept_budget * self.budget
         for slot in range(len(columns)):
-            column = columns[slot]
-            width = self.widths[column]
-            bound = self.model.step_curvature(slot, width) if width else 0.0
-            if 1 < width <= WIDEST_BLOCK:
-                block, largest = self.block(column), 0.0
-                if self.versions[column] != version:
-                    self.form_block(slot, block)
-                    self.versions[column] = version
-                for row in block:  # Gershgorin's bound
-                    size = 0.0
-                    for entry in row:
-                        size += abs(entry)
-                    largest = max(largest, size)
-                bound = min(bound, largest)
-            fill(steps[slot : slot + width], 1 / (inflation * bound) if bound > 0 else FLAT_STEP)
+            width = self.widths[columns[slot]]
+            if width:
+                bound = self.model.step_curvature(slot, width)
+                if 1 < width <= self.widest:
+                    bound = min(bound, self.prepare_block(columns, slot, version))
+                fill(
+                    steps[slot : slot + width], 1 / (inflation * bound) if bound > 0 else FLAT_STEP
+                )
 
     def minimize_block(self, column: int, step: float, work: Matrix) -> float:
         """Find the move from `work[0]`, given the gradient; return a bound on the decrease."""
         width, first = self.widths[column], 0.0
         x, gradient, new, move, ahead = work[0], work[1], work[2, :width], work[3], work[4]
-        for count in range(_MOST_BLOCK_STEPS if 1 < width <= WIDEST_BLOCK else 1):
+        for count in range(_MOST_BLOCK_STEPS if 1 < width <= self.widest else 1):
             start = self.starts[column]
             for a in range(width):
                 row = self.blocks[start + a * width : start + (a + 1) * width]

@@ -51,6 +51,7 @@ class FaceNewton(Compiled):
     widths: Indices  # by column: the size of the term that it leads, else 0
     early: float  # coefficients that reach a kink within this share of a step are pinned together
     most_solves: int  # in one step
+    least_cost: float = 0.0  # below this budget the face is not even looked at
 
     def walk(
         self,
@@ -104,6 +105,8 @@ class FaceNewton(Compiled):
     def attempt(
         self, columns: Indices, x: Vector, budget: float, accuracy: float
     ) -> tuple[float, float]:
+        if budget <= self.least_cost:
+            return 0.0, 0.0
         size, model = len(columns), self.model
         face = np.empty((FACE_ROWS, size))
         self.terms.describe_face(columns, x, face)

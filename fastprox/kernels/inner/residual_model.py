@@ -15,10 +15,10 @@ from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total
 from fastprox.kernels.newton.parts import COUPLING, CURVATURE, Hessian
 
 # A step of conjugate gradients costs a sweep, and a solve is taken to need this many at least.
-_LEAST_SOLVE_COST = 40.0
+LEAST_SOLVE_COST = 40.0
 MOST_GRADIENT_STEPS = 300
 # A variance below this share of the mean square is rounding error.
-_LEAST_VARIANCE = 1e-14
+LEAST_VARIANCE = 1e-14
 
 
 class ResidualModel(Compiled):
@@ -75,7 +75,7 @@ class ResidualModel(Compiled):
     def moments(self, column: int) -> tuple[float, float]:
         first, second = self.features.weighted_moments(column, self.curvature)
         variance = second - self.share * first * first
-        return first, variance if variance > _LEAST_VARIANCE * second else 0.0
+        return first, variance if variance > LEAST_VARIANCE * second else 0.0
 
     def rebuild(self, columns: Indices, curvature: Vector, kept: int) -> None:
         if kept == 0:
@@ -130,7 +130,7 @@ class ResidualModel(Compiled):
         add_scaled(self.residual, 1.0, self.probed)
 
     def solve_cost(self, slots: Indices, face: Matrix) -> float:
-        return max(_LEAST_SOLVE_COST, self.last_steps)
+        return max(LEAST_SOLVE_COST, self.last_steps)
 
     def apply(self, v: Vector, out: Vector) -> None:
         self.multiply(v, out)

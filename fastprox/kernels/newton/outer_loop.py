@@ -37,8 +37,8 @@ from fastprox.kernels.newton.working_set import Selection
 _IDLE_SHARE, _MOST_IDLE_ROUNDS = 0.9, 4
 # Once a round gains less than this share of the null loss, the working set has settled.
 _SETTLED = 1e-5
-# It has also nearly settled if it grows by at most this many columns, and this share.
-_FEW_COLUMNS, _SMALL_GROWTH = 16, 1 / 6
+# It has also nearly settled if it grows by at most this many columns, and by `small_growth`.
+_FEW_COLUMNS = 16
 # A warm start within the tolerance is still worth one round, unless it is this far within.
 _EXACT_START = 1e-6
 
@@ -73,6 +73,7 @@ class WorkingSetSolver(Compiled):
     may_misjudge: bool  # the error is blind to jumps
     sketched: bool  # the gradient is exact only on the columns that might move
     margin: float  # columns this close to entering come along, which saves passes
+    small_growth: float
     largest_set: int
     null_loss: float
     # After a rough round, the true gradient mostly shows what that round left undone, while
@@ -133,7 +134,7 @@ class WorkingSetSolver(Compiled):
         if self.gradient_is_modelled:
             self.design.correlate(columns, self.theta, gradient)
         # While many columns are still coming in, an exact solve would be wasted.
-        few = len(columns) - len(kept) <= _FEW_COLUMNS + len(kept) * _SMALL_GROWTH
+        few = len(columns) - len(kept) <= _FEW_COLUMNS + len(kept) * self.small_growth
         final = settled or (complete and few)
         kept, self.restarted = kept[: 0 if self.restarted else len(kept)], False
         outcome, decrease = self.subproblem.refine(columns, kept, x, gradient, target, final)

@@ -1,0 +1,40 @@
+"""Group lassos large enough for exact blocks on a packed copy, against optimality conditions."""
+
+import numpy as np
+import pytest
+import scipy.special
+
+import fastprox as fp
+from fastprox import penalties
+
+
+def design(kind):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(250, 800, 5)) + 2 * rng.normal(size=(250, 800, 1))
+    eta = X[:, :6, 0].sum(axis=1) / 4 + rng.normal(size=250)
+    if kind == "dependent":
+        X[:, :, 4], X[:, ::3, 3], X[:, 7] = X[:, :, 0] + X[:, :, 1], 5.0, X[:, 0]
+    if kind == "mixed":
+        X *= 10 ** rng.uniform(-2, 2, X.shape[1:])
+    return X.reshape(250, -1), eta
+
+
+@pytest.mark.parametrize(
+    ("kind", "family", "eps"),
+    [
+        ("plain", "gaussian", 1e-4),
+        ("dependent", "gaussian", 1e-2),
+        ("mixed", "gaussian", 1e-2),
+        ("dependent", "binomial", 1e-2),
+    ],
+)
+def test_paths_are_optimal(kind, family, eps):
+    X, eta = design(kind)
+    y, factors = 1.0 * (eta > 0) if family == "binomial" else eta, np.append(0, np.ones(799))
+    options = {"family": family, "alphas": 4, "eps": eps, "penalty_factor": factors, "tol": 1e-11}
+    path = fp.regularization_path(X, y, penalties.Group(penalties.L1(), 5), **options)
+    for alpha, w, b in zip(path.alphas, path.coefs, path.intercepts, strict=True):
+        mean = scipy.special.expit(X @ w + b) if family == "binomial" else X @ w + b
+        pulls, w = (X.T @ (y - mean) / 250).reshape(-1, 5), w.reshape(-1, 5)
+        assert (np.linalg.norm(pulls, axis=1) <= alpha * (factors + 1e-5)).all()
+        assert np.vdot(pulls, w) == pytest.approx(alpha * factors @ np.linalg.norm(w, axis=1))
