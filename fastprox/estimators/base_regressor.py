@@ -122,7 +122,7 @@ class Regression(RegressorMixin, LinearModel):
         return self._linear_predictor(X, offset)
 
     def _record_baseline(self, data: Any) -> None:
-        vars(self).pop("_baseline", None)
+        self.__dict__.pop("_baseline", None)
         if self._family._has_risk_sets:
             self._baseline = fit_baseline(data, self.coef_)
 

@@ -116,9 +116,18 @@ def partial_likelihood(y: Matrix, weights: Vector, efron: bool) -> PartialLikeli
     parts = events[failed] / totals[times]
     least = (masses[terms] * np.log(remaining)).sum() - (events[failed] * np.log(parts)).sum()
     sources, targets = edges.arrays()
-    by_event = failed.astype(np.uint32), whole[times].astype(np.uint32)
-    surprise_weights, blank = inflation[times] * events[failed] * parts, np.empty(0)
     return PartialLikelihood(
-        *(sources, targets, remaining, masses, log_weights, events),
-        *(*by_event, surprise_weights, float(least), blank, blank, blank),
+        sources,
+        targets,
+        remaining,
+        masses,
+        log_weights,
+        events,
+        event_rows=failed.astype(np.uint32),
+        event_nodes=whole[times].astype(np.uint32),
+        surprise_weights=inflation[times] * events[failed] * parts,
+        _least=float(least),
+        known_eta=np.empty(0),
+        known_gradient=np.empty(0),
+        system_curvature=np.empty(0),
     )

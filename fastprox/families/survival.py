@@ -100,7 +100,7 @@ def survival_columns(y: Any) -> Matrix:
         columns = [np.asarray(y[name]) for name in fields or y.columns]
         if columns and columns[0].dtype == bool and columns[-1].dtype != bool:
             columns = [*columns[1:], columns[0]]
-        y = np.column_stack([as_array("y", column) for column in columns] or [[]])
+        y = np.column_stack([as_array("y", column) for column in columns] or [np.empty(0)])
     return as_array("y", y)
 
 

@@ -81,7 +81,7 @@ def is_monotone(
     calls.differentiate(likelihood, np.zeros(size), theta, curvature)
     calls.multiply_transposed(design.operator(), theta / curvature[:size].sum(), gradient)
     cost, known = basis.T @ gradient, np.empty(0, np.int64)
-    constraints = [(moves, lower, upper)]
+    constraints: list[Any] = [(moves, lower, upper)]
     for _ in range(_MOST_ROUNDS):
         found = milp(cost, constraints=constraints, bounds=(-1.0, 1.0))
         if not (found.success and found.fun < -_LEAST_GAIN):

@@ -102,6 +102,12 @@ def test_an_invertible_b_is_a_lasso_on_other_columns(monkeypatch, route):
     assert model.dual_gap_ < 1e-9
 
 
+def test_a_wide_ridge_is_solved_in_the_space_of_the_rows():
+    X, y, rows = survival_data(2, n=40, p=400, **HARD)
+    coef = cox(penalties.ElasticNet(1, 0), 1e-3, tol=1e-13).fit(X, y, **rows).coef_
+    assert_allclose(X.T @ partial_loss(X @ coef, y, **rows)[1], -1e-3 * coef, atol=1e-7)
+
+
 def test_mcp_leaves_large_coefficients_unshrunk():
     X, y, rows = survival_data(3, n=400, p=8, n_strata=2)
     coef = cox(penalties.MCP(1.0, 3.0), 0.1).fit(X, y, **rows).coef_

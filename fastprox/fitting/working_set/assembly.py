@@ -30,7 +30,11 @@ from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.inner.gram_model import GramModel
 from fastprox.kernels.inner.packed_model import PackedModel, packed_lines
 from fastprox.kernels.inner.residual_model import LEAST_SOLVE_COST, ResidualModel
-from fastprox.kernels.inner.row_coupled import MajorizedResidualModel, ProductHessian
+from fastprox.kernels.inner.row_coupled import (
+    MajorizedResidualModel,
+    MajorizedRowSpaceModel,
+    ProductHessian,
+)
 from fastprox.kernels.inner.row_space_model import RowSpaceModel
 from fastprox.kernels.inner.shared_models import SharedGramModel, SharedHessian, SharedResidualModel
 from fastprox.kernels.linalg.cholesky import PADDING
@@ -198,7 +202,12 @@ class Assembly:
         return self._build(CoupledHessian, parts.Hessian, curvature=curvature, **own)
 
     def _predictor(self) -> Any:
-        response, hessian = self._columns.null.response, self._hessian(self._curvature)
+        response = self._columns.null.response
+        if self._risk_sets:  # this one serves only intercepts, so it may as well be cheap
+            diagonal = self._curvature[: self._rows]
+            hessian = self._build(DiagonalHessian, parts.Hessian, curvature=diagonal)
+        else:
+            hessian = self._hessian(self._curvature)
         own = {"hessian": hessian, "move": np.empty(self._rows), "shifts": self.intercepts.copy()}
         if self._quadratic:
             return self._build(ExactPredictor, parts.Predictor, **own)
@@ -257,13 +266,15 @@ class Assembly:
         own = self._model_fields() | {"features": self._features, "shifts": self.intercepts.copy()}
         own["residual"], own["probed"], own["scratch"] = np.empty((3, self._rows))
         own["columns"] = np.empty(self._size, np.int64)
+        if plan.by_rows:
+            own["source"] = self._columns.design.uncached_columns()
+            own["weights"] = np.zeros(self._size)
         if self._risk_sets:
-            own["all_curvatures"], own["curvature"] = (
-                own["curvature"],
-                own["curvature"][: self._rows],
-            )
+            own["all_curvatures"] = own["curvature"]
+            own["curvature"] = own["curvature"][: self._rows]
             own["exact"], own["moves"] = np.empty(self._rows), np.zeros(self._size)
-            return self._build(MajorizedResidualModel, parts.QuadraticModel, **own)
+            model = MajorizedRowSpaceModel if plan.by_rows else MajorizedResidualModel
+            return self._build(model, parts.QuadraticModel, **own)
         if self._columns.copies > 1:
             totals = self.intercepts.copy()
             return self._build(SharedResidualModel, parts.QuadraticModel, **own, totals=totals)
@@ -274,10 +285,6 @@ class Assembly:
             own["unit"] = math.ldexp(1.0, math.frexp(math.sqrt(self._columns.null.loss_scale))[1])
             return self._build(PackedModel, parts.QuadraticModel, **own)
         if plan.by_rows:
-            own |= {
-                "source": self._columns.design.uncached_columns(),
-                "weights": np.zeros(self._size),
-            }
             return self._build(RowSpaceModel, parts.QuadraticModel, **own)
         if not self._coupled:
             return self._build(ResidualModel, parts.QuadraticModel, **own)

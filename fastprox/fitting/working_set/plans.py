@@ -85,8 +85,8 @@ def _affordable_side(design: Design) -> int:
 
 def _most_columns_before_rows(columns: SolverColumns, layout: Layout) -> int | None:
     """Return the size of working set beyond which `ROW_SPACE` is the best plan, if there is one."""
-    design, weights, family = columns.design, layout.elastic_weights, columns.null.response.family
-    plain = columns.n_outputs == 1 and not (design.is_sparse or family._has_risk_sets)
+    design, weights = columns.design, layout.elastic_weights
+    plain = columns.n_outputs == 1 and not design.is_sparse
     most = max(int(_ROW_SPACE_COLUMNS_PER_ROW * design.shape[0]), _SMALL_RIDGE)
     wide = design.shape[1] > most and design.shape[0] <= _affordable_side(design)
     return most if plain and wide and weights and weights[1] else None

@@ -143,8 +143,8 @@ class PartialLikelihood(Compiled):
         for node in range(len(sums)):
             sums[node] *= -masses[node]
         for step in range(len(sources)):
-            edge = np.uint64(len(sources) - 1 - step)
-            values[sources[edge]] += shares[edge] * values[targets[edge]]
+            back = np.uint64(len(sources) - 1 - step)
+            values[sources[back]] += shares[back] * values[targets[back]]
         assign(out, values)
 
     def apply(self, v: Vector, out: Vector) -> None:
