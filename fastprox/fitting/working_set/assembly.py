@@ -29,6 +29,7 @@ from fastprox.kernels.inner.exact_blocks import ExactBlockDescent
 from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.inner.gram_model import GramModel
 from fastprox.kernels.inner.packed_model import PackedModel, packed_lines
+from fastprox.kernels.inner.paired_gram import PairedGramBuilder
 from fastprox.kernels.inner.residual_model import LEAST_SOLVE_COST, ResidualModel
 from fastprox.kernels.inner.row_coupled import (
     MajorizedResidualModel,
@@ -162,6 +163,7 @@ class Assembly:
             inner=inner,
             forcing=_EXACT_FORCING if exact else plan.forcing,
             rough_forcing=plan.rough_forcing,
+            most_steps=plan.most_steps,
             one_step=exact and plan.precision is np.float64,
             single_precision=plan.precision is np.float32 or plan.packed,
             cheap_rebuild=_CHEAP_GRAM * (not self._risk_sets)
@@ -226,10 +228,12 @@ class Assembly:
     def _inner_solver(self, plan: Plan) -> Any:
         layout, early = self._layout, _CHAIN_EARLY if self._columns.chained else 1.0
         updated = plan.precision and self._columns.copies == 1
+        # A pass for all classes reads a feature once, but their Gram matrix has a row for each.
+        rows = self._columns.design.shape[0] if self._coupled else self._rows
         most_solves = self._size + 1 if updated else _MOST_ITERATIVE_SOLVES
         own = {
             "budget_per_sweep": plan.budget_per_sweep,
-            "rows_per_sweep": _WORK_PER_ROW * self._rows if plan.precision else 0.0,
+            "rows_per_sweep": _WORK_PER_ROW * rows if plan.precision else 0.0,
             "gram_cost": gram_cost(self._columns) if plan.on_trial else np.full(3, np.inf),
             "smooth": bool(layout.is_ridge and not plan.precision and layout.unbounded.all()),
         }
@@ -295,19 +299,14 @@ class Assembly:
         columns, own, matrix = self._columns, self._model_fields(), np.empty((0, 0), plan.precision)
         if self._risk_sets:
             builder = self._risk_sets.gram_builder(self._shared["design"])
-        elif is_scattered(columns) and not self._coupled:
+        elif self._coupled:
+            builder = self._coupled_builder(matrix)
+        elif is_scattered(columns):
             builder = columns.design.sparse_gram()
         elif columns.copies > 1:
             builder = handle(GramBuilder(self._features, matrix), GramColumns)
         else:
             builder = self._build(GramBuilder, GramColumns, precision=matrix)
-        if self._coupled:
-            features = Columns(self._features.address, self._features)
-            within = handle(GramBuilder(features, matrix), GramColumns)
-            ones, sums = np.ones(columns.design.shape[0]), np.empty((self._size, columns.n_outputs))
-            builder = handle(
-                CoupledGramBuilder(builder, within, own["hessian"], ones, sums), GramColumns
-            )
         own["wanted"], own["factor_slots"] = np.empty((2, self._size), np.int64)
         own |= {"builder": builder, "gram": matrix, "factor": matrix, "damping": plan.damping}
         own["profiles_intercept"] = columns.fit_intercept and not self._coupled
@@ -316,6 +315,17 @@ class Assembly:
         own["features"], own["positions"] = np.full((2, columns.design.shape[1]), -1)
         own["places"], own["outputs"] = np.empty((2, self._size), np.int64)
         return self._build(SharedGramModel, parts.QuadraticModel, **own, n_outputs=columns.copies)
+
+    def _coupled_builder(self, precision: Any) -> Any:
+        (n_rows, n_features), layout = self._columns.design.shape, self._layout
+        features = Columns(self._features.address, self._features)
+        base = self._shared["model_hessian"], np.empty((self._size, len(self.intercepts)))
+        if layout.is_ridge or not layout.widths.all():  # features enter with all their classes
+            positions = np.zeros(n_features, np.int64)
+            return handle(PairedGramBuilder(*base, features, precision, positions), GramColumns)
+        across = self._build(GramBuilder, GramColumns, precision=precision)
+        within = handle(GramBuilder(features, precision), GramColumns)
+        return handle(CoupledGramBuilder(*base, across, within, np.ones(n_rows)), GramColumns)
 
     def _working_set(self, plan: Plan) -> Any:
         size, chained, copies = self._size, self._columns.chained, self._columns.copies

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,9 @@ class WorkingSetBackend:
         solver = Assembly(columns, layout, sketched, len(alphas))
         threshold = tol * null.loss_scale if layout.has_gap else self._residual_threshold(tol)
         plans = plans_for(columns, layout, self._quadratic or len(alphas) > 1)
+        if layout.is_ridge and not self._quadratic:
+            # One round would finish it, and so `max_iter` would limit nothing.
+            plans = [replace(plan, most_steps=min(plan.most_steps, max_iter)) for plan in plans]
         for attempt, plan in enumerate(plans):
             solver.adopt(plan)
             worst = _WORST_START * max(null.loss, null.loss_scale)

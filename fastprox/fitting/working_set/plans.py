@@ -49,6 +49,7 @@ class Plan:
     rough_forcing: float = 0.1  # the same while columns are still coming in
     budget_per_sweep: float = 0.5  # for Newton steps, in sweeps
     small_growth: float = 1 / 6  # a working set that grows by at most this share is solved well
+    most_steps: int = 50  # of Newton's method, on one working set
     on_trial: bool = False  # it hands over as soon as a Gram matrix would be cheaper
     packed: bool = False  # the residual is on a copy of the columns in single precision
     by_rows: bool = False  # Newton steps may factorise the products of the rows
@@ -63,6 +64,8 @@ DOUBLE_GRAM = Plan(
 SINGLE_GRAM = dataclasses.replace(
     DOUBLE_GRAM, precision=np.float32, damping=1e-6, budget_per_sweep=0.7
 )
+# The Gram matrix of many classes is kept until it is rough, and then a fine solve is wasted.
+_CLASS_GRAM = dataclasses.replace(SINGLE_GRAM, forcing=0.03, rough_forcing=0.1)
 # Neighbouring tail sums are nearly alike, so sweeps achieve little there.
 _CHAIN_GRAM = dataclasses.replace(DOUBLE_GRAM, rough_forcing=1e-4, budget_per_sweep=1e3)
 _CHAIN_RESIDUAL = dataclasses.replace(_CHAIN_GRAM, precision=None, forcing=0.02)
@@ -151,7 +154,8 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
     if n_rows * n_columns >= _LARGE_CELLS and min(n_rows, n_columns) >= _LARGE_SIDE:
         norms = columns.norms[columns.norms > 0]
         if ((norms > 1 / _SINGLE_RANGE) & (norms < _SINGLE_RANGE)).all():
-            plans.insert(0, SINGLE_GRAM)
+            grouped_classes = columns.coupled and not layout.widths.all()
+            plans.insert(0, _CLASS_GRAM if grouped_classes else SINGLE_GRAM)
         short = n_rows <= min(n_columns, _MOST_ROWS_FOR_SWEEPS)
         if short and layout.function.convex and not layout.widths.all():
             plain = columns.n_outputs == 1 and not columns.null.response.family._has_risk_sets

@@ -10,14 +10,39 @@ from fastprox.kernels.linalg.vectors import add_scaled, assign, fill, rescale, t
 from fastprox.kernels.newton.parts import CURVATURE, Hessian
 
 
-class CoupledGramBuilder(Compiled):
-    """`GramColumns` with the intercepts already profiled out."""
+class InterceptFreeGram(Compiled):
+    """The base of `GramColumns` that have the intercepts already profiled out."""
+
+    hessian: Hessian
+    sums: Matrix  # by column: its products with the intercepts
+
+    def without_intercepts(self, columns: Indices, first: int, whole: Matrix) -> Matrix:
+        """Take the Schur complement of the first rows of `whole`, which are the intercepts'."""
+        n_outputs, new = self.sums.shape[1], columns[first:]
+        solved = np.empty(n_outputs)
+        for j in range(len(new)):
+            # They sum to zero exactly, or the intercepts' flat direction would magnify the error.
+            sums, own = self.sums[new[j]], new[j] % n_outputs
+            for k in range(n_outputs):
+                sums[k] = whole[k, j]
+            sums[own] = 0.0
+            sums[own] = -total(sums)
+            assign(solved, sums)
+            self.hessian.solve_intercepts(solved)
+            for k in range(n_outputs):
+                whole[k, j] = solved[k]
+        for slot in range(len(columns)):
+            for k in range(n_outputs):
+                add_scaled(whole[n_outputs + slot], -self.sums[columns[slot], k], whole[k])
+        return whole[n_outputs:]
+
+
+class CoupledGramBuilder(InterceptFreeGram):
+    """It multiplies the stacked columns, which suits features that enter in few outputs."""
 
     across: GramColumns  # of the columns times u; a negative column is an intercept's
     within: GramColumns  # of the features themselves
-    hessian: Hessian
     ones: Vector
-    sums: Matrix  # by column: its products with the intercepts
 
     def fill_output(
         self, k: int, columns: Indices, weights: Vector, first: int, out: Matrix
@@ -36,32 +61,17 @@ class CoupledGramBuilder(Compiled):
                     out[slots[a], slots[b] - first] = products[a, b - old]
 
     def new_columns(self, columns: Indices, weights: Vector, first: int) -> Matrix:
-        n_outputs, rows, new = self.sums.shape[1], len(self.ones), columns[first:]
+        n_outputs, rows = self.sums.shape[1], len(self.ones)
         listed = np.empty(n_outputs + len(columns), np.int64)
         for slot in range(len(listed)):
             listed[slot] = slot - n_outputs if slot < n_outputs else columns[slot - n_outputs]
         whole = self.across.new_columns(listed, self.ones, n_outputs + first)
         rescale(whole.reshape(whole.size), -1.0)
         for k in range(n_outputs):
-            for j in range(len(new)):
-                self.sums[new[j], k] = whole[k, j]
             self.fill_output(
                 k, columns, weights[k * rows : (k + 1) * rows], first, whole[n_outputs:]
             )
-        solved = np.empty(n_outputs)
-        for j in range(len(new)):
-            # They sum to zero exactly, or the intercepts' flat direction would magnify the error.
-            sums, own = self.sums[new[j]], new[j] % n_outputs
-            sums[own] = 0.0
-            sums[own] = -total(sums)
-            assign(solved, sums)
-            self.hessian.solve_intercepts(solved)
-            for k in range(n_outputs):
-                whole[k, j] = solved[k]
-        for slot in range(len(columns)):
-            for k in range(n_outputs):
-                add_scaled(whole[n_outputs + slot], -self.sums[columns[slot], k], whole[k])
-        return whole[n_outputs:]
+        return self.without_intercepts(columns, first, whole)
 
 
 class CoupledResidualModel(ResidualModel):

@@ -21,7 +21,6 @@ from fastprox.kernels.newton.parts import (
     QuadraticModel,
 )
 
-_MOST_STEPS = 50
 # A step is slow unless it divides the error by the first, or its decrease by the second.
 _FAST_ERROR, _FAST_DECREASE = 4.0, 50.0
 # After this many slow steps with a fresh Hessian in single precision, double takes over.
@@ -53,6 +52,7 @@ class ProximalNewton(Compiled):
     may_misjudge: bool  # a non-convex penalty on a loss that is not quadratic
     forcing: float
     rough_forcing: float
+    most_steps: int
     one_step: bool  # the model is the loss itself, and is solved well
     single_precision: bool
     cheap_rebuild: int  # the largest working set whose model is renewed at every step
@@ -74,7 +74,7 @@ class ProximalNewton(Compiled):
             self.model.retain(kept)
         inflation, progress, last_error, last_decrease, idle = 1.0, 0.0, math.inf, math.inf, 0
         fading = False
-        for _ in range(_MOST_STEPS):
+        for _ in range(self.most_steps):
             cheap = not self.quadratic and len(x) <= self.cheap_rebuild
             renew = self.stale or known == 0 or cheap
             self.model.rebuild(columns, self.curvature, 0 if renew else known)
