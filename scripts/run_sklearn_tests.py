@@ -1,13 +1,15 @@
-"""Run scikit-learn's own coordinate-descent tests with fastprox's classes swapped in.
+"""Run scikit-learn's own tests of its linear models with fastprox's classes swapped in.
 
-The tests come from the installed package. Those of multi-task estimators and of
-scikit-learn's private functions, which never reach fastprox, are left out.
-Further arguments go to pytest. The exit status is 1 if under 90% pass.
+    python scripts/run_sklearn_tests.py [SUITE...] [arguments for pytest]
+
+The tests come from the installed package. Those that never reach a swapped name, or that call
+scikit-learn's private solvers, are left out. The exit status is 1 if under 90% of a suite pass.
 """
 
 import collections
 import inspect
 import os
+import re
 import sys
 from typing import Any
 
@@ -16,18 +18,26 @@ import sklearn.linear_model
 
 import fastprox
 
-SWAPPED = ("Lasso", "ElasticNet", "LassoCV", "ElasticNetCV", "lasso_path", "enet_path")
-MODULES = ("test_coordinate_descent", "test_sparse_coordinate_descent")
+SUITES = {
+    "lasso": ("tests/test_coordinate_descent.py", "tests/test_sparse_coordinate_descent.py"),
+    "logistic": ("tests/test_logistic.py",),
+    "glm": ("_glm/tests/test_glm.py",),
+    "quantile": ("tests/test_quantile.py",),
+}
+SWAPPED = [name for name in fastprox.__all__ if hasattr(sklearn.linear_model, name)]
+PRIVATE = (
+    r"_logistic_regression_path|_log_reg_scoring_path|_GeneralizedLinearRegressor|\._base_loss"
+)
 LEAST_PASS_RATE = 0.9
 
 
 def _tests_fastprox(item: Any) -> bool:
-    if "multitask" in item.name.lower().replace("_", ""):
-        return False
     source = inspect.getsource(item.function)
-    for name in ("MultiTaskLasso", "MultiTaskElasticNet"):
-        source = source.replace(name, "")
-    return any(name in source for name in SWAPPED)
+    body = source[source.index("def ") :]
+    parameters = repr(getattr(getattr(item, "callspec", None), "params", ""))
+    if re.search(PRIVATE, body) or re.search("BinomialRegressor|_GeneralizedLinear", parameters):
+        return False
+    return any(name in body + parameters for name in SWAPPED)
 
 
 class Tally:
@@ -43,24 +53,42 @@ class Tally:
     def pytest_runtest_logreport(self, report: Any) -> None:
         self.passed += report.when == "call" and report.passed
         if report.failed:
-            cause = " ".join(report.longrepr.reprcrash.message.split())[:160]
+            crash = getattr(report.longrepr, "reprcrash", None)
+            cause = " ".join(str(getattr(crash, "message", report.longrepr)).split())[:160]
             self.failures[report.head_line.partition("[")[0]].append(cause)
 
 
-def main() -> int:
+def swap() -> None:
     for name in SWAPPED:
-        setattr(sklearn.linear_model, name, getattr(fastprox, name))
-    folder = os.path.join(os.path.dirname(sklearn.linear_model.__file__), "tests")
-    files = [os.path.join(folder, f"{module}.py") for module in MODULES]
+        ours, theirs = getattr(fastprox, name), getattr(sklearn.linear_model, name)
+        if hasattr(theirs, "_get_loss"):  # a fixture builds its reference solutions from this
+            ours._get_loss = theirs._get_loss
+        setattr(sklearn.linear_model, name, ours)
+
+
+def run(suite: str, arguments: list[str]) -> bool:
+    """Print a suite's failures and its count, and say whether enough passed."""
+    folder = os.path.dirname(sklearn.linear_model.__file__)
+    files = [os.path.join(folder, name) for name in SUITES[suite]]
     options = ["-q", "--tb=no", "-rN", "-c", os.devnull, "-p", "no:cacheprovider"]
     tally = Tally()
-    pytest.main([*options, "--disable-warnings", *files, *sys.argv[1:]], plugins=[tally])
+    pytest.main([*options, "--disable-warnings", *files, *arguments], plugins=[tally])
     for name, causes in tally.failures.items():
         print(f"{name} ({len(causes)}): {causes[0]}")
     total = tally.passed + sum(map(len, tally.failures.values()))
     rate = tally.passed / max(total, 1)
-    print(f"scikit-learn {sklearn.__version__}: {tally.passed} of {total} pass ({rate:.1%})")
-    return int(rate < LEAST_PASS_RATE)
+    print(
+        f"scikit-learn {sklearn.__version__}, {suite}: {tally.passed} of {total} pass ({rate:.1%})"
+    )
+    return rate >= LEAST_PASS_RATE
+
+
+def main() -> int:
+    swap()
+    chosen = [word for word in sys.argv[1:] if word in SUITES]
+    arguments = [word for word in sys.argv[1:] if word not in SUITES]
+    results = [run(suite, arguments) for suite in chosen or SUITES]
+    return int(not all(results))
 
 
 if __name__ == "__main__":

@@ -20,15 +20,17 @@ import joblib
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from scripts.stress_cases import conic, elastic, nonconvex, signals, survival
+from scripts.stress_cases import conic, elastic, nonconvex, several, signals, survival
 from scripts.stress_cases.case import Case, UnjudgedError, WrongError
 
 # How many of 1000 problems are of each kind, and what draws one.
 KINDS = {
-    "elastic": (277, elastic.single),
+    "elastic": (232, elastic.single),
     "path": (60, elastic.path),
     "multinomial": (80, elastic.multinomial),
     "nonconvex": (100, nonconvex.nonconvex),
+    "multitask": (30, several.multitask),
+    "grouped-classes": (15, several.grouped_classes),
     "cv": (25, elastic.cross_validated),
     "dask": (20, elastic.on_dask),
     "wide": (8, elastic.wide),

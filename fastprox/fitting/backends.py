@@ -8,6 +8,7 @@ import numpy as np
 
 from fastprox.fitting.by_output import ByOutput
 from fastprox.fitting.problem import Backend, Problem, Specification
+from fastprox.fitting.stacked import Stacked
 from fastprox.fitting.working_set.backend import WorkingSetBackend
 from fastprox.linear.operators import Difference
 from fastprox.penalties.concave import refuse_rescaling
@@ -110,13 +111,12 @@ def choose_backend(problem: Problem) -> Backend:
         acts_on_columns(given) or _is_plain_norm(problem)
     ):
         family = problem.null.response.family
+        if family._joins_targets and given.penalty.structure == "grouped":
+            return Stacked(problem, choose_backend)
         remedy = (
             "it takes a separable or a group penalty, with no B, b or sparsity. A classifier can "
             "fit one class against the rest, with multiclass='one_vs_rest' or in a "
             "OneVsRestClassifier."
-            if family.has_classes
-            else "a penalty that couples the outputs takes no B, b or sparsity, and only bounds "
-            "that allow zero. The gaussian family fits each column of y on its own."
         )
         if given.penalty._joins_outputs:
             remedy = "it takes no B, b or sparsity, and no bounds but those at zero with SortedL1."

@@ -209,9 +209,12 @@ class Design:
         return handle(SparseGramBuilder(*arrays, np.full(self.shape[1], -1)), GramColumns)
 
     def upper_gram(self, weights: Vector) -> Matrix:
-        """Return the upper triangle of Z'WZ, for a dense X."""
+        """Return the upper triangle of Z'WZ."""
         gram = np.zeros((self.shape[1], self.shape[1]))
-        builder = handle(GramBuilder(self.uncached_columns(), gram), GramColumns)
+        if self.is_sparse:
+            builder = self.sparse_gram()
+        else:
+            builder = handle(GramBuilder(self.uncached_columns(), gram), GramColumns)
         upper_gram(builder, np.arange(len(gram)), weights, gram)
         return gram
 

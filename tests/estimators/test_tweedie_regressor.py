@@ -28,7 +28,7 @@ def test_scikit_learn_checks(estimator, check):
 @pytest.mark.parametrize("power", [-1.5, 0, 0.5, 1, 1.5, 2, 3])
 def test_the_fit_is_stationary_and_scikit_learns(power, link):
     X, y, weights = amounts(zeros=0 < power < 2)
-    y = y - 0.5 * (power <= 0)
+    y = y - 1 * (power == 0 or (power < 0 and link == "log"))
     options = {"power": power, "link": link, "alpha": 0.02}
     ours = fp.TweedieRegressor(**options).fit(X, y, weights)
     mean, logged = ours.predict(X), link == "log" or (link == "auto" and power > 0)

@@ -69,6 +69,7 @@ def compress(problem: Problem, null_gradient: Vector) -> tuple[Problem, float]:
     # Pivoting finds the rank, so dependent columns cost neither rows nor digits.
     with blas_limit(1):
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=_LEAST_PIVOT)
+        rank = max(rank, 1)  # constant data leave one row of zeros
         root = np.asfortranarray(np.triu(factor[:rank])[:, np.argsort(order)])
         error = _ROUNDING + float(np.abs(np.triu(root.T @ root - gram)).max())
     root *= lengths * np.sqrt(rank)
