@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 QUIET = "0.72"
 _COUNTS = 8  # along the top of a picture
-_PANEL = 4.4, 3.2  # inches
+_PANEL = 5.2, 4.0  # inches
 
 
 def new_axes(ax: Axes | None) -> Axes:

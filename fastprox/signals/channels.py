@@ -1,6 +1,5 @@
 """Images and signals with several channels, smoothed apart or together."""
 
-import functools
 import math
 
 import numpy as np
@@ -95,7 +94,9 @@ class IsotropicSmoother(Channels):
         for axis, own in enumerate(cells):
             joined = own[(slice(None),) * axis + (slice(-1),)]
             part, start = slice(start, start + joined.size), start + joined.size
-            joined.flat = 1 if strengths is None else strengths[part] / self.strongest
+            joined[:] = (
+                1 if strengths is None else strengths[part].reshape(joined.shape) / self.strongest
+            )
         self.strengths = cells.reshape(len(shape), -1)
 
     def smooth(
@@ -161,10 +162,6 @@ class IsotropicSmoother(Channels):
         effort = Effort(0.0, _FLATTENING_GAP * (residual * residual).sum() / 2, _ROUNDS)
         return unit * self._largest_ratio(residual, self._variation, effort, 1e-3)
 
-    @functools.cached_property
-    def _probe(self) -> Vector:
-        return np.random.default_rng(0).choice([-1.0, 1.0], self.size)
-
     def degrees_of_freedom(self, fit: Smooth, observed: Flags) -> int:
         """Estimate how far the fit follows a little added noise (Ramani, Blu and Unser, 2008)."""
         if fit.penalty == 0:
@@ -175,10 +172,11 @@ class IsotropicSmoother(Channels):
         size = _PROBE * np.abs(residuals).sum() / count
         if size == 0:
             return int(count)
-        y = fit.values + (residuals + size * self._probe) / roots
+        probe = np.random.default_rng(0).choice([-1.0, 1.0], self.size)
+        y = fit.values + (residuals + size * probe) / roots
         effort = Effort(0.0, _PROBE_GAP * size**2 * count / 2, _ROUNDS)
         moves = self.smooth(y, weights, alpha, effort, fit).values - fit.values
-        freedom = (np.sqrt(weights) * moves * self._probe).sum() / size
+        freedom = (np.sqrt(weights) * moves * probe).sum() / size
         return int(np.clip(round(freedom), self.count, count))
 
     def segments(self, fit: Smooth) -> None:

@@ -109,7 +109,7 @@ def _describe(
     request: Request, signal: Signal, solution: Solution, search: Search | None
 ) -> dict[str, Any]:
     """Return the other fields of a `SignalFit`."""
-    fit = solution.smooth
+    fit, observed = solution.smooth, signal.response.weights > 0
     segments = signal.smoother.segments(fit)
     knots: NDArray[Any] | None = signal.smoother.knots(fit)
     if knots is not None and request.x is not None:
@@ -120,7 +120,7 @@ def _describe(
         "gap": solution.gap * signal.unit if signal.response.family._has_gap else None,
         "converged": signal.outcome(solution) == status.CONVERGED,
         "n_iter": fit.n_iter,
-        "df": signal.smoother.degrees_of_freedom(fit, signal.response.weights > 0),
+        "df": signal.smoother.degrees_of_freedom(fit, observed) if signal.smoother.exact else None,
         "segments": None if segments is None else request.shaped(segments),
         "knots": knots,
     }

@@ -40,9 +40,9 @@ class SignalFit:
         Whether the gap is within the tolerance and a finite minimiser exists.
     n_iter : int
         Outer iterations: sweeps, working sets, rounds or Newton steps; 1 for a direct solve.
-    df : int
+    df : int or None
         Degrees of freedom: the segments that hold an observation, or knots + order + 1.
-        With `sparsity`, segments at zero do not count. An isotropic fit's are estimated.
+        With `sparsity`, segments at zero do not count. None for an isotropic fit.
     segments : ndarray of int or None
         At order 0, a label from 0 up for each entry; connected equal values share one.
         None for an isotropic fit, whose values are not exactly tied.
@@ -66,7 +66,7 @@ channel_axis
     gap: float | None
     converged: bool
     n_iter: int
-    df: int
+    df: int | None
     segments: NDArray[np.int64] | None
     knots: NDArray[Any] | None
     alphas: NDArray[np.float64] | None

@@ -10,6 +10,7 @@ from fastprox.jit import Flags, Indices, Vector
 from fastprox.kernels.prox.graph import GraphProx, graph_prox, solve_graph
 from fastprox.kernels.signals.duals import find_chain_dual, measure_edges, measure_grid
 from fastprox.kernels.signals.long_chain import denoise_chain
+from fastprox.kernels.signals.segments import label_grid
 from fastprox.kernels.signals.sweeps import sweep_grid
 from fastprox.linear.operators import Graph, Grid
 from fastprox.signals.smoother import FOLDS, Effort, Smooth, Smoother
@@ -77,15 +78,12 @@ class GraphSmoother(Smoother):
     def flattening_alpha(self, residual: Vector) -> float:
         return self._largest_ratio(residual, self.variation)
 
-    def _fused(self, values: Vector) -> Indices:
-        edges = self.edges
-        return edges[(values[edges[:, 0]] == values[edges[:, 1]]) & (self.strengths > 0)]
-
     def segments(self, fit: Smooth) -> Indices:
         from scipy.sparse.csgraph import connected_components
 
-        ends = tuple(self._fused(fit.values).T)
-        links = (np.ones(len(ends[0]), bool), ends)
+        first, second = self.edges.T
+        fused = (fit.values[first] == fit.values[second]) & (self.strengths > 0)
+        links = (np.ones(fused.sum(), bool), (first[fused], second[fused]))
         graph = scipy.sparse.coo_array(links, shape=(self.size, self.size))
         labels: Indices = connected_components(graph, directed=False)[1].astype(np.int64)
         return labels
@@ -134,6 +132,11 @@ class GridSmoother(GraphSmoother):
             sweeps = sweep_grid(y, weights, limit, self.shape, effort.max_iter, dual, out)
         super().solve(y, weights, alpha, dual, out, effort)
         return sweeps
+
+    def segments(self, fit: Smooth) -> Indices:
+        labels = np.empty(self.size, np.int64)
+        label_grid(self.shape, self.strengths, fit.values, labels)
+        return labels
 
     def folds(self) -> Indices:
         cells = np.indices(tuple(self.shape), sparse=True)

@@ -48,8 +48,11 @@ class _Observations:
     def loss(self, eta: Any) -> float:
         return float(self.weighted(self.family.loss, eta).sum())
 
-    def check(self, answer: Answer, reached: float, best: float, rounding: float = 0.0) -> None:
-        null = minimize_scalar(self.loss, (0, 1), tol=1e-3).fun
+    def check(
+        self, answer: Answer, reached: float, best: float, rounding: float = 0, sparsity: float = 0
+    ) -> None:
+        constant = minimize_scalar(self.loss, (0, 1), tol=1e-3)
+        null = constant.fun + sparsity * len(self.y) * abs(constant.x)
         require_honest_gap(reached - best - rounding, answer.gap, _TOL, null)
         stated = answer.fit.objective
         require(abs(stated - reached) <= _TOL * null + rounding, f"{reached} is stated as {stated}")
@@ -144,36 +147,48 @@ def line(orders: Any, lengths: tuple[int, int], rng: np.random.Generator) -> Cas
 
 
 def _on_edges(
-    rng: np.random.Generator, eta: np.ndarray, edges: np.ndarray, options: dict[str, Any]
+    rng: np.random.Generator, eta: np.ndarray, penalty: Any, options: dict[str, Any]
 ) -> Case:
+    """`penalty` gives the expression that alpha multiplies, from CVXPY's variable."""
     seen, alpha = _Observations.draw(rng, eta.ravel()), 10 ** rng.uniform(-1.5, 0.5)
-    limits = alpha * options.get("edge_weights", np.ones(len(edges)))
+    sparsity = 0.0 if options.get("isotropic") else pick(rng, (0, 0, 10 ** rng.uniform(-2, 0)))
 
     def solve() -> list[Answer]:
         given = seen.arguments(eta.shape) | options
-        return _answer(fp.denoise_tv(**given, alpha=alpha, full_output=True))
+        return _answer(fp.denoise_tv(**given, alpha=alpha, sparsity=sparsity, full_output=True))
 
     def check(answers: list[Answer]) -> None:
         values, used = cp.Variable(eta.size), np.flatnonzero(seen.weights)
         losses = seen.family.conic(seen.y[used], values[used] + seen.offset[used])
-        penalty = limits @ cp.abs(values[edges[:, 0]] - values[edges[:, 1]])
-        minimize(seen.weights[used] @ losses + penalty)
-        reached, best = (
-            seen.loss(point) + limits @ np.abs(np.diff(point[edges])[:, 0])
-            for point in (answers[0].values, values.value)
-        )
-        seen.check(answers[0], reached, best)
+        cost = alpha * penalty(values) + (sparsity * cp.norm1(values) if sparsity else 0)
+        minimize(seen.weights[used] @ losses + cost)
+        best = seen.loss(values.value) + cost.value
+        values.value = answers[0].values
+        seen.check(answers[0], seen.loss(values.value) + cost.value, best, sparsity=sparsity)
 
-    return Case(f"{seen.family} {eta.shape} alpha={alpha:.3g}", solve, check)
+    return Case(
+        f"{seen.family} {eta.shape} alpha={alpha:.3g} sparsity={sparsity:.3g}", solve, check
+    )
 
 
-def image(sides: tuple[int, int], rng: np.random.Generator) -> Case:
-    shape = (*rng.integers(*sides, 2), *[3] * (sides[1] < 20 and rng.random() < 0.2))
+def image(sides: tuple[int, int], rng: np.random.Generator, isotropic: bool = False) -> Case:
+    shape = (*rng.integers(*sides, 2), *[3] * (sides[1] < 20 and rng.random() < 0.4))
+    has_channels = len(shape) == 3 and rng.random() < 0.5
     cells = np.arange(np.prod(shape)).reshape(shape)
-    pairs = [(np.delete(cells, -1, axis), np.delete(cells, 0, axis)) for axis in range(len(shape))]
-    edges = np.vstack([np.column_stack([a.ravel(), b.ravel()]) for a, b in pairs])
+    nexts = [
+        cells.take(np.minimum(np.arange(length) + 1, length - 1), axis).ravel()
+        for axis, length in enumerate(shape[: len(shape) - has_channels])
+    ]
+
+    def penalty(values: Any) -> Any:
+        steps = [values[after] - values for after in nexts]
+        if has_channels:
+            steps = [step[channel::3] for step in steps for channel in range(3)]
+        return cp.sum(cp.norm(cp.vstack(steps), 2 if isotropic else 1, axis=0))
+
     patches = sum(3 * index // side for index, side in zip(np.indices(shape), shape, strict=True))
-    return _on_edges(rng, rng.normal(size=7)[patches], edges, {})
+    options = {"isotropic": isotropic, "channel_axis": -1 if has_channels else None}
+    return _on_edges(rng, rng.normal(size=7)[patches], penalty, options)
 
 
 def graph(rng: np.random.Generator) -> Case:
@@ -182,4 +197,8 @@ def graph(rng: np.random.Generator) -> Case:
     edges = np.vstack([tree, rng.integers(n, size=(rng.integers(2 * n), 2))])
     edges = edges[edges[:, 0] != edges[:, 1]]
     options = {"edges": edges, "edge_weights": rng.uniform(0.2, 2, len(edges))}
-    return _on_edges(rng, rng.normal(size=4)[4 * np.arange(n) // n], edges, options)
+
+    def penalty(values: Any) -> Any:
+        return options["edge_weights"] @ cp.abs(values[edges[:, 0]] - values[edges[:, 1]])
+
+    return _on_edges(rng, rng.normal(size=4)[4 * np.arange(n) // n], penalty, options)

@@ -31,7 +31,7 @@ def test_isotropic_fits_agree_with_clarabel(shape, axis, family):
     y, given = draw(np.random.default_rng(0), picture(shape), family, **awkward)
     fit = isotropic(y, 0.4, channel_axis=axis, **given)
     Reference(y, 0.4, forward_differences(shape, axis), **given).check(fit)
-    assert fit.segments is None
+    assert fit.segments is fit.df is None
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -69,11 +69,15 @@ def test_the_ends_of_alphas_range():
     none, flat = isotropic(y, [0, np.inf], channel_axis=-1)
     assert_array_equal(none.fitted, y)
     assert_allclose(flat.fitted, np.broadcast_to(y.mean(axis=(0, 1)), y.shape))
-    assert (none.df, flat.df) == (y.size, 2)
     below, above = isotropic(y, flat.alpha_max * np.array([0.98, 1.02]), channel_axis=-1)
     assert below.objective < flat.objective - 1e-5
     assert_allclose(above.fitted, flat.fitted, atol=1e-6)
     assert_array_equal(isotropic(np.full((3, 3), 0.1), 1.0).fitted, 0.1)
+
+
+def test_a_flat_fit_with_a_robust_loss_is_certified():
+    y, given = draw(np.random.default_rng(0), picture((30, 30)), "huber", missing=True)
+    assert np.ptp(isotropic(y, 30.0, **given).eta) == 0
 
 
 def test_a_short_solve_warns_with_an_honest_gap():
@@ -132,8 +136,8 @@ def test_refusals(keywords, complaint):
     ("shape", "keywords", "copies"),
     [
         ((200, 200), {}, 17),
-        ((35, 35, 35), {}, 22),
-        ((200, 200), {"isotropic": True}, 12),
+        ((35, 35, 35), {"full_output": True}, 22),
+        ((200, 200), {"isotropic": True, "full_output": True}, 12),
         ((35, 35, 35), {"isotropic": True}, 12),
         ((120, 120, 3), {"isotropic": True, "channel_axis": -1}, 12),
     ],

@@ -36,7 +36,7 @@ _RELAXATION = 1.9  # the method converges below 2
 LEAST_PACE = 3.5  # a smaller c damps wide regions too slowly
 # After each round c is multiplied by a power of the ratio of the gap's parts, within limits.
 _BALANCE, _BALANCE_POWER, _LEAST_CHANGE, _MOST_CHANGE = 3.0, 0.3, 0.7, 2.0
-_FLAT_RATIO = 1.3  # a flat fit waits only for its dual, which a rising c helps
+_FLAT_PACE = 20.0  # a flat fit waits only for its dual, which this c suits
 # A round has an eighth as many steps as came before it, within these limits.
 _GROWTH, _LEAST_STEPS, _MOST_STEPS = 8, 8, 1000
 _BLOCK = 512  # cells whose scratch space stays in the first cache
@@ -148,9 +148,16 @@ def _dual_step(
 @parallel
 @vectorized
 def _measure(
-    chunk: int, chunks: int, problem: Problem, dual: Vector, x: Vector, pull: Vector, sums: Matrix
+    chunk: int,
+    chunks: int,
+    problem: Problem,
+    dual: Vector,
+    x: Vector,
+    scale: float,
+    pull: Vector,
+    sums: Matrix,
 ) -> None:
-    """Write alpha D'dual to `pull`, and this chunk's share of the objective and the gap."""
+    """Write alpha D'dual to `pull`, and a chunk's share of the objective and gap at scale x."""
     y, weights, alpha, cells = problem.y, problem.weights, problem.alpha, problem.strengths.shape[1]
     steps, scratch = np.empty((len(dual) // cells, _BLOCK)), np.empty(_BLOCK)
     variation = alignment = loss = loss_gap = unheld = 0.0
@@ -170,13 +177,14 @@ def _measure(
             _forces(problem, dual, start, count, scratch)
             for i in range(count):
                 k = uint64(start + i)
-                weight, error = weights[k], x[k] - y[k]
+                weight, error = weights[k], scale * x[k] - y[k]
                 pull[k] = alpha * scratch[i]
                 slope, held = pull[k] + weight * error, weight >= problem.least_weight
                 loss += weight * error * error
                 loss_gap += slope * slope / weight if held else 0.0
                 unheld += 0.0 if held else abs(slope)
-    sums[_PENALTY, chunk], sums[_PENALTY_GAP, chunk] = variation, variation - alignment
+    sums[_PENALTY, chunk] = scale * alpha * variation
+    sums[_PENALTY_GAP, chunk] = scale * alpha * max(variation - alignment, 0.0)
     sums[_LOSS, chunk], sums[_LOSS_GAP, chunk], sums[_UNHELD, chunk] = loss, loss_gap, unheld
 
 
@@ -220,19 +228,20 @@ def denoise_isotropic(
             if interrupted():
                 break
         rounds, steps = rounds + 1, steps + count
-        _measure(chunks, problem, dual, x, pull, sums)
-        penalty, penalty_gap = alpha * total(sums[_PENALTY]), alpha * total(sums[_PENALTY_GAP])
-        loss_gap, unheld = total(sums[_LOSS_GAP]) / 2, total(sums[_UNHELD])
-        unheld *= _reach(x) if unheld > 0 else 0.0
+        _measure(chunks, problem, dual, x, 1.0, pull, sums)
+        reach = _reach(x) if total(sums[_UNHELD]) > 0 else 0.0
+        lag, penalty_gap = total(sums[_LOSS_GAP]) / 2, total(sums[_PENALTY_GAP])
+        lag += reach * total(sums[_UNHELD])
+        ratio = _BALANCE * lag / penalty_gap if penalty_gap > 0 else math.inf
         # The last ripples of a flat fit die slowly, and the dual can certify it long before.
-        saving = total(sums[_LOSS]) / 2 + penalty - flat_loss
-        is_flat, rest = saving > 0, max(penalty_gap, 0.0) + unheld
-        if rest + loss_gap - max(saving, 0.0) <= aim:
-            outcome = status.CONVERGED
+        is_flat = total(sums[_LOSS]) / 2 + total(sums[_PENALTY]) > flat_loss
         if is_flat:
-            penalty, rest = 0.0, unheld
-        ratio = _BALANCE * (loss_gap + unheld) / penalty_gap if penalty_gap > 0 else math.inf
-        ratio = max(ratio, _FLAT_RATIO) if is_flat else ratio
+            _measure(chunks, problem, dual, x, 0.0, pull, sums)
+            ratio = _FLAT_PACE / pace
+        penalty = total(sums[_PENALTY])
+        rest = total(sums[_PENALTY_GAP]) + reach * total(sums[_UNHELD])
+        if rest + total(sums[_LOSS_GAP]) / 2 <= aim:
+            outcome = status.CONVERGED
         pace *= min(max(ratio**_BALANCE_POWER, _LEAST_CHANGE), _MOST_CHANGE)
         pace = max(pace, LEAST_PACE)
     if is_flat:
