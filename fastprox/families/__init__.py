@@ -10,6 +10,7 @@ from fastprox.families.multinomial import Multinomial
 from fastprox.families.multitask import MultiTask
 from fastprox.families.negative_binomial import NegativeBinomial
 from fastprox.families.poisson import Poisson
+from fastprox.families.quantile import Quantile
 from fastprox.families.tweedie import Tweedie
 from fastprox.naming import publish
 
@@ -24,6 +25,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "Poisson",
+    "Quantile",
     "Tweedie",
 ]
 publish(globals())

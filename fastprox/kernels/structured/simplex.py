@@ -91,7 +91,7 @@ class Simplex(Compiled):
         """Return the coefficients of a constraint."""
         out, block = zeros(len(self.values)), self.block
         for j in range(len(out)):
-            out[j] = block[j, name] if name >= 0 else float(j == -1 - name)
+            out[j] = block[j, name] if name >= 0 else 1.0 * (j == -1 - name)
         return out
 
     def set_slope(self, row: int, slope: float) -> None:
