@@ -29,7 +29,7 @@ def _draw(rng: np.random.Generator, n: int, p: int, **options: Any) -> tuple[Dat
         {"family": families.Quantile(tau)},
         draw=lambda rng, eta: 3 + eta + rng.standard_t(2, eta.shape) / 2,
         loss=lambda y, eta: pinball(tau, y, eta),
-        slope=lambda y, eta: (y < np.quantile(y, tau)) - tau,
+        slope=lambda y, eta: (y.argsort(0).argsort(0) < tau * (len(y) - 1)) - tau,
         curvature=lambda y, eta: 0 * eta,
         conic=lambda y, eta: cp.maximum(tau * (y - eta), (1 - tau) * (eta - y)),
     )

@@ -55,12 +55,12 @@ class EliminatedLossRows(Compiled):
     springs: Vector
 
     def factorize(self, curvature: Vector, compliance: Vector, damping: float) -> None:
-        first = len(compliance) - len(self.springs)
+        first, damped = len(compliance) - len(self.springs), np.empty(len(self.springs))
         for i in range(len(self.springs)):
             own, usual = compliance[first + i], self.usual[i]
-            spring = min(1 / own, _STIFFEST * usual) if own > 0 else _HELD * usual
-            self.springs[i] = spring + max(_SHARED_DAMPING * damping, 1 / _STIFFEST) * usual
-        self.inner.factorize(self.springs, compliance[:first], damping)
+            self.springs[i] = min(1 / own, _STIFFEST * usual) if own > 0 else _HELD * usual
+            damped[i] = self.springs[i] + max(_SHARED_DAMPING * damping, 1 / _STIFFEST) * usual
+        self.inner.factorize(damped, compliance[:first], damping)
 
     def solve(self, force: Vector, slack: Vector, refinements: int) -> tuple[Vector, Vector]:
         first, dz, pull = len(slack) - len(self.springs), np.empty(len(slack)), np.empty(len(force))

@@ -7,7 +7,7 @@ prox's Jacobian, which is exact for a separable penalty.
 
 import math
 
-from fastprox.jit import Vector, interrupted
+from fastprox.jit import Vector, interrupted, routine
 from fastprox.kernels import status
 from fastprox.kernels.linalg.conjugate_gradients import conjugate_gradients
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, rescale, zeros
@@ -34,6 +34,20 @@ _SMALL_SHARE = 0.01
 _RAISE, _FAST = 5.0, 50.0
 # The shares of its bracket that a line search takes: at least, and when it takes no secant.
 _LEAST_CUT, _CUT = 1e-3, 0.3
+# The widest ratio of the two residuals at which both are worked on, and the highest product of
+# the level and the ease, which is about the condition of a Newton system without a smooth loss.
+_LOPSIDED, _HIGHEST_PRODUCT = 10.0, 1e9
+
+
+@routine
+def _rebalance(level: float, ease: float, primal: float, dual: float) -> tuple[float, float]:
+    """Raise the level against the primal residual, and ease the damping against the dual one."""
+    if _LOPSIDED * primal > dual:
+        level *= _RAISE
+    if _LOPSIDED * dual > primal:
+        ease *= _RAISE
+    excess = max(level * ease / _HIGHEST_PRODUCT, 1.0)
+    return (level / excess, ease) if dual > primal else (level, ease / excess)
 
 
 class MultiplierMethod(SecondOrder):
@@ -212,11 +226,11 @@ class MultiplierMethod(SecondOrder):
     def solve(self, start: Vector, tol: float, max_iter: int) -> tuple[float, int, int]:
         self.reset(start)
         x, self.z, level, ending = copied(start), zeros(len(self.low)), 1.0, status.ITERATION_LIMIT
-        previous, lowest, idle, iteration = math.inf, math.inf, 0, 0
+        previous, lowest, idle, iteration, ease = math.inf, math.inf, 0, 0, 1.0
         while iteration < max_iter and not interrupted():
             iteration, self.sigma = iteration + 1, copied(self.stiffness)
             rescale(self.sigma, level)
-            solved, t = self.minimize(x, _DAMPING / level), self.row_values(x)
+            solved, t = self.minimize(x, _DAMPING / ease), self.row_values(x)
             _, nearest, z = self.split(t)
             force = self.descent(self.differentiate(self.predict(x))[1], z)
             error, rounding = moved(t, -1.0, nearest), self.row_rounding(x)
@@ -238,10 +252,14 @@ class MultiplierMethod(SecondOrder):
                 if self.best_gap <= tol * self.scale or idle >= _PATIENCE:
                     ending = status.STALLED
                     break
-            if feasible and dual < _SETTLED**0.5:
+            if self.n_loss_rows:
+                slow = solved and residual > previous / _FAST
+                level, ease = _rebalance(level, ease, primal, dual) if slow else (level, ease)
+            elif feasible and dual < _SETTLED**0.5:
                 # A high level only magnifies the rounding of t in z, unless x is still creeping.
                 level *= 10.0 if dual > _LEAST_DAMPING * level else 0.1
             elif solved and residual > previous / _FAST:
                 level *= _RAISE
             self.z, level, previous = z, min(max(level, 1.0), _HIGHEST_LEVEL), residual
+            ease = ease if self.n_loss_rows else level
         return self.conclude(start, tol, iteration, ending)
