@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         MultiTaskLassoCV,
     )
     from fastprox.estimators.penalized_cv import PenalizedClassifierCV, PenalizedRegressorCV
+    from fastprox.estimators.quantile import QuantileRegressor
     from fastprox.estimators.regressors import (
         Bridge,
         ElasticNet,
@@ -63,6 +64,7 @@ _HOMES = {
     "MultiTaskElasticNet": "estimators.multitask",
     "MultiTaskLassoCV": "estimators.multitask",
     "MultiTaskElasticNetCV": "estimators.multitask",
+    "QuantileRegressor": "estimators.quantile",
     "LassoCV": "estimators.enet_cv",
     "ElasticNetCV": "estimators.enet_cv",
     "PenalizedRegressorCV": "estimators.penalized_cv",

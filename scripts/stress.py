@@ -20,7 +20,7 @@ import joblib
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from scripts.stress_cases import conic, elastic, nonconvex, several, signals, survival
+from scripts.stress_cases import conic, elastic, nonconvex, quantile, several, signals, survival
 from scripts.stress_cases.case import Case, UnjudgedError, WrongError
 
 # How many of 1000 problems are of each kind, and what draws one.
@@ -44,6 +44,9 @@ KINDS = {
     "smooth": (20, partial(conic.structured, "smooth")),
     "generalized": (20, partial(conic.structured, "generalized")),
     "cox": (20, survival.cox),
+    "quantile": (30, partial(quantile.lasso, (8, 200), (4, 80))),
+    "quantile-tall": (2, partial(quantile.lasso, (3000, 9000), (4, 12))),
+    "quantile-structured": (15, quantile.structured),
     "chain": (80, partial(signals.line, [0], (8, 3000))),
     "trend": (138, partial(signals.line, [1, 2, 3], (8, 1000))),
     "image": (20, partial(signals.image, (3, 14))),

@@ -66,7 +66,7 @@ def load_data(
     require_strata_allowed(family, strata)
     if is_dask(X):
         require_no_risk_sets(family, "on Dask input")
-        if family._joins_targets:
+        if family._joins_targets or family._hinge:
             raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
         from fastprox.distributed.entry import load
 

@@ -68,6 +68,7 @@ def _information(signal: Signal, criterion: str) -> Scorer:
         dispersion = _noise_variance(signal)
     else:  # the mean deviance out of sample
         dispersion = choose_alpha(signal, "cv").scores.min() * weights[weights > 0].mean()
+        dispersion /= 2 if family._hinge else 1  # an asymmetric Laplace's scale is its mean loss
     dispersion = max(dispersion, sys.float_info.min / ROUNDING)
     return lambda alpha, solution, df: (2 * solution.loss / dispersion + price * df, 0.0)
 

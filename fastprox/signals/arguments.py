@@ -128,4 +128,9 @@ class Request(NamedTuple):
             response = dataclasses.replace(response, weights=response.weights / unit)
         x, sparsity = None if self.x is None else as_numbers(self.x, self.x), self.sparsity / unit
         smoother = self._smoother(self.cells, x, sparsity)
-        return Signal(response, smoother, unit, tol, max_iter, sparsity)
+        signal = Signal(response, smoother, unit, tol, max_iter, sparsity)
+        if family._hinge:
+            from fastprox.signals.hinge_fit import hinge_signal  # the driver is slow to import
+
+            return hinge_signal(signal, self, x)
+        return signal

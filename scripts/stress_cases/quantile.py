@@ -104,7 +104,9 @@ def lasso(heights: tuple[int, int], widths: tuple[int, int], rng: np.random.Gene
             require(((lower <= coefs) & (coefs <= upper)).all(), "out of bounds")
             sizes = np.abs(coefs * data.spreads)[factors * own > 0]
             require(not ((sizes > 0) & (sizes < 1e-11)).any(), "a zero is not exact")
-            require_honest_gap(error(answer, own) - _intercept_rounding(answer), answer.gap, tol, null)
+            require_honest_gap(
+                error(answer, own) - _intercept_rounding(answer), answer.gap, tol, null
+            )
         if is_path and alphas[0] > alphas[-1]:
             require(not answers[0].values[factors > 0].any(), "the path starts too late")
             require(error(answers[0], 0.99 * alphas[0]) > 0, "the path starts too early")
@@ -138,7 +140,9 @@ def structured(rng: np.random.Generator) -> Case:
         coefs = answers[0].values[:, 0]
         require(((lower <= coefs) & (coefs <= upper)).all(), "out of bounds")
         best = conic.reference(data, lambda w: alpha * expression(w), lower, upper)
-        error = objective(data.point(answers[0])) - objective(best) - _intercept_rounding(answers[0])
+        error = (
+            objective(data.point(answers[0])) - objective(best) - _intercept_rounding(answers[0])
+        )
         error -= conic.zero_rows_allowance(options, B, alpha, coefs * data.scales)
         require_honest_gap(error, answers[0].gap, tol, _null_loss(data, tau))
 

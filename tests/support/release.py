@@ -57,6 +57,8 @@ def stored_objects():
         fp.PenalizedRegressor(alpha=0.1, B=linear.Grid((2, 3))),
         fp.Lasso(0.05, family=families.Tweedie(1.3)),
         fp.PoissonRegressor(),
+        fp.QuantileRegressor(alpha=0.05),
+        fp.Lasso(0.05, family=families.Quantile(0.7)),
         fp.TweedieRegressor(power=0.5),
         fp.LassoCV(alphas=4, cv=3),
         fp.ElasticNetCV(alphas=4, cv=3),
