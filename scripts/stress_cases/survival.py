@@ -88,7 +88,7 @@ def cox(rng: np.random.Generator) -> Case:
 
     def is_separated(answers: list[Answer]) -> bool:
         unseen = scipy.linalg.null_space(B) if len(B) else np.eye(p)
-        moves = Z @ (unseen / data.scales[:, None])
+        moves = (weights > 0)[:, None] * Z @ (unseen / data.scales[:, None])
         moves /= np.maximum(np.abs(moves).max(axis=0), 1e-300)
         gains = np.array([moves[i] - moves[j] for i, j in above if weights[j]])
         zeros = np.zeros(len(gains))
