@@ -46,11 +46,15 @@ def _is_plain_norm(problem: Problem) -> bool:
 
 
 def _with_sized_norm(problem: Problem) -> Problem:
-    given, n_outputs = problem.specification, problem.null.response.n_outputs
+    given, null = problem.specification, problem.null
     norm: Any = given.penalty
     if not norm._joins_outputs or given.B is not None:
         return problem
-    sized = dataclasses.replace(given, penalty=norm._for_coefficients(len(given.lower), n_outputs))
+    family = null.response.family
+    if family.has_classes or family._joins_targets:
+        norm = norm._for_outputs(len(null.kept_outputs), len(given.lower), null.response.n_outputs)
+    norm.check_size(len(given.lower) * null.response.n_outputs)
+    sized = dataclasses.replace(given, penalty=norm)
     return dataclasses.replace(problem, specification=sized)
 
 

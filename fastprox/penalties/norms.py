@@ -30,10 +30,12 @@ class Norm(Penalty):
     def conjugate(self, u: Vector) -> float:
         return 0.0
 
-    def _for_coefficients(self, n_features: int, n_outputs: int) -> Self:
-        """Return the norm of a fit's coefficients, in which those of a feature lie together."""
-        self.check_size(n_features * n_outputs)
-        return self
+    def _for_outputs(self, n_outputs: int, n_features: int, n_kept: int) -> Self:
+        """Return the norm of a solver's coefficients, in which those of a feature lie together.
+
+        The solver keeps only some outputs: a class without weight has coefficients of zero.
+        """
+        raise NotImplementedError
 
 
 class SortedL1(Norm):
@@ -90,6 +92,12 @@ class SortedL1(Norm):
                 f"weights has {len(self.weights)} entries, but the penalty is given {size} values: "
                 "in a fit, one for each column of X in each output"
             )
+
+    def _for_outputs(self, n_outputs: int, n_features: int, n_kept: int) -> Self:
+        self.check_size(n_outputs * n_features)
+        if self.weights is None:
+            return self
+        return self.with_params(weights=self.weights[: n_kept * n_features])
 
     def _sequence(self, size: int) -> Vector:
         if len(self.weights) != size:
@@ -155,15 +163,13 @@ class Nuclear(Norm):
         if math.prod(self.shape) != size:
             raise ValueError(f"shape {self.shape} does not hold the {size} values that it is given")
 
-    def _for_coefficients(self, n_features: int, n_outputs: int) -> Self:
-        if n_outputs == 1:
-            return Norm._for_coefficients(self, n_features, 1)
+    def _for_outputs(self, n_outputs: int, n_features: int, n_kept: int) -> Self:
         if self.shape not in (None, (n_outputs, n_features)):
             raise ValueError(
                 f"With several outputs, shape must be None or that of the coefficients, "
                 f"{(n_outputs, n_features)}, got {self.shape}"
             )
-        return self.with_params(shape=(n_features, n_outputs))
+        return self.with_params(shape=(n_features, n_kept))
 
     def _shaped_like(self, name: str, x: ArrayLike) -> Self:
         shape = as_array(name, x).shape

@@ -181,6 +181,17 @@ def test_the_toolbox_certifies_both(kind, method):
     assert -g @ result.x == pytest.approx(norm, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "penalty",
+    [penalties.SortedL1(sequence(48)), penalties.Nuclear(shape=(4, 12))],
+    ids=["sorted", "spectral"],
+)
+def test_a_class_without_weight_has_zero_coefficients(penalty):
+    X, y = draw("multinomial")
+    model = fp.PenalizedClassifier(penalty, alpha=0.01).fit(X, y, sample_weight=y != 1)
+    assert model.coef_.any(axis=1).tolist() == [True, False, True, True]
+
+
 def test_bad_parameters_and_pairings_are_refused():
     (X, y), Y = draw("gaussian"), draw("multitask")[1]
 
