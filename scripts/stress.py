@@ -50,6 +50,7 @@ KINDS = {
     "chain": (80, partial(signals.line, [0], (8, 3000))),
     "trend": (138, partial(signals.line, [1, 2, 3], (8, 1000))),
     "image": (20, partial(signals.image, (3, 14))),
+    "isotropic": (15, partial(signals.image, (3, 14), isotropic=True)),
     "graph": (20, signals.graph),
     "long-chain": (3, partial(signals.line, [0], (100_000, 200_000))),
     "long-trend": (4, partial(signals.line, [1, 2, 3], (10_000, 100_000))),
