@@ -25,9 +25,8 @@ SUITES = {
     "quantile": ("tests/test_quantile.py",),
 }
 SWAPPED = [name for name in fastprox.__all__ if hasattr(sklearn.linear_model, name)]
-PRIVATE = (
-    r"_logistic_regression_path|_log_reg_scoring_path|_GeneralizedLinearRegressor|\._base_loss"
-)
+PRIVATE = r"_logistic_regression_path|_log_reg_scoring_path|_GeneralizedLinearRegressor"
+PRIVATE += r"|\._(base_loss|get_scorer|predict_proba_lr)"
 LEAST_PASS_RATE = 0.9
 
 

@@ -56,11 +56,18 @@ class CrossValidated(LinearModel):
         return router.add(splitter=splitter, method_mapping=mapping)
 
     def _for_rows_in_memory(self, X: Any, params: dict[str, Any]) -> dict[str, Any]:
-        """Refuse a Dask X, and pair any Dask metadata, such as `groups`, with its rows."""
+        """Refuse a Dask X and stray metadata, and pair any Dask `groups` with X's rows."""
         if is_dask(X):
             raise TypeError(
                 f"{type(self).__name__} needs X in memory. With Dask input, fit "
                 "regularization_path on the training rows and score it on the others."
+            )
+        unknown = sorted(params.keys() - set(self._splitter_parameters))
+        if unknown and not routing_is_enabled():
+            refuse_glmnet_arguments(f"{type(self).__name__}.fit()", unknown)
+            raise ValueError(
+                f"Passing {', '.join(unknown)} to {type(self).__name__}.fit is only supported if "
+                "enable_metadata_routing=True, which sklearn.set_config sets."
             )
         return dict(zip(params, in_memory(X, **params), strict=True))
 
@@ -71,12 +78,6 @@ class CrossValidated(LinearModel):
             routed = process_routing(self, "fit", **metadata)
             scores = "scorer" in dict(self.get_metadata_routing())
             return routed["splitter"]["split"], routed["scorer"]["score"] if scores else {}
-        if unknown := sorted(params.keys() - set(self._splitter_parameters)):
-            refuse_glmnet_arguments(f"{type(self).__name__}.fit()", unknown)
-            raise ValueError(
-                f"Passing {', '.join(unknown)} to {type(self).__name__}.fit is only supported if "
-                "enable_metadata_routing=True, which sklearn.set_config sets."
-            )
         return params, {}
 
     def _split(self, data: LocalDataset, y: NDArray[Any], metadata: Any) -> list[Fold]:
@@ -141,10 +142,9 @@ class CrossValidatedRegression(Regression, CrossValidated):
         """Score every alpha on every fold, and keep the fit to all rows at the chosen one.
 
         The arguments are those of `PenalizedRegressor.fit`, in memory; only the multitask family
-        takes several targets. With
-        metadata routing on, `params` such as `groups` go wherever they are requested;
-        `PenalizedRegressorCV` also passes `groups` to the splitter without it. With `trials`,
-        a scorer sees proportions, weighted by their trials.
+        takes several targets. With metadata routing on, `params` such as `groups` go wherever
+        they are requested; `PenalizedRegressorCV` also passes `groups` to the splitter without
+        it. With `trials`, a scorer sees proportions, weighted by their trials.
         """
         with self._all_or_nothing():
             params = self._for_rows_in_memory(X, params)

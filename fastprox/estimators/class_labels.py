@@ -88,7 +88,10 @@ def load_labels(
     check_classification_targets(labels)
     classes, codes = np.unique(labels, return_inverse=True)
     if len(codes) != matrix.shape[0]:
-        raise ValueError(f"y must have {matrix.shape[0]} entries, got {len(codes)}")
+        raise ValueError(
+            "Found input variables with inconsistent numbers of samples: "
+            f"y must have {matrix.shape[0]} entries, got {len(codes)}"
+        )
     weights = as_weights("sample_weight", sample_weight, len(codes))
     if class_weight is not None:
         weights = (

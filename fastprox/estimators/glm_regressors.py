@@ -24,6 +24,15 @@ GLM_SOLVERS = ("auto", "lbfgs", "newton-cd", "newton-cd-gram", "newton-cg", "new
 GLM_TOL_POWER = 2.5  # to be as accurate as scikit-learn, whose `tol` bounds a gradient
 
 
+def _require_in_range(family: Family, y: Any) -> None:
+    """Check y, and lead with the words that scikit-learn's users know."""
+    try:
+        family.check_y(y)
+    except ValueError as error:
+        lead = "Some value(s) of y are out of the valid range of the loss"
+        raise ValueError(f"{lead}: {error}") from None
+
+
 @parameters
 class _GlmRegression(Regression):
     alpha: float = 1.0
@@ -46,8 +55,10 @@ class _GlmRegression(Regression):
     ) -> Self:
         """Fit one target, as `PenalizedRegressor.fit` does."""
         as_choice("solver", self.solver, GLM_SOLVERS)
-        if not is_dask(y) and y is not None and (values := as_real("y", y)).ndim == 2:
-            y = column_or_1d(values, warn=True)
+        if not is_dask(y) and y is not None:
+            values = as_real("y", y)
+            y = column_or_1d(values, warn=True) if values.ndim == 2 else y
+            _require_in_range(self._family, values)
         with self._all_or_nothing():
             rows: Any = {"sample_weight": sample_weight, "offset": offset}
             data = self._load(load_data, X, y, family=self._family, **rows)

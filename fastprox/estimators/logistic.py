@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from fastprox.checks import as_choice, as_count, as_flag, as_number, as_weights
+from fastprox.checks import as_choice, as_flag, as_number, as_weights
 from fastprox.estimators.base import parameters
 from fastprox.estimators.base_classifier import Classification
 from fastprox.estimators.constant_column import with_constant_column, with_constant_term
@@ -137,7 +137,11 @@ class LogisticRegression(Classification):
         if name == "elasticnet" and self.l1_ratio is None:
             raise ValueError("l1_ratio must be specified when penalty is elasticnet.")
         if ratio not in (0, NAMED_RATIOS.get(name, ratio)):
-            warn(f"l1_ratio={ratio} is ignored, because penalty is {name!r}")
+            warn(
+                f"Inconsistent values: penalty={name} with l1_ratio={ratio}, so l1_ratio is "
+                "ignored. The l1_ratio parameter is only used when penalty is 'elasticnet'. "
+                f"Got (penalty={name})"
+            )
         return alpha, NAMED_RATIOS.get(name, ratio)
 
     def _is_one_vs_rest(self) -> bool:
@@ -167,11 +171,14 @@ class LogisticRegression(Classification):
         return 2 if self.multi_class == "multinomial" and len(self.classes_) == 2 else 1
 
     def _stopping(self) -> Stopping:
-        # scikit-learn's default solver also takes one step at max_iter=0.
-        return Stopping(self.tol, max(as_count("max_iter", self.max_iter), 1), self._tol_power)
+        return Stopping(self.tol, self.max_iter, self._tol_power, least_max_iter=0)
 
     def _warm_start(self, outputs: tuple[int, ...]) -> tuple[Any, Any] | None:
         start = None if self._penalizes_intercept else super()._warm_start(outputs)
+        if start is None and self.max_iter == 0:  # the fit is then its start, as in scikit-learn
+            return np.zeros((*outputs, self._n_coefs + self._penalizes_intercept)), np.zeros(
+                outputs
+            )[()]
         return start and (self._log_odds_scale * start[0], self._log_odds_scale * start[1])
 
     @property
@@ -221,8 +228,10 @@ class LogisticRegression(Classification):
 
     def _fit_jointly(self, data: Dataset, alpha: float, l1_ratio: float) -> None:
         self._fit_alpha(data, self._specification(l1_ratio), alpha)
-        self.coef_, self.intercept_ = self._as_reported(self.coef_, self.intercept_)
-        self.n_iter_: Any = np.array([self.n_iter_], np.int32)
+        kind = np.float64 if self.solver == "liblinear" else self.coef_.dtype
+        fit = self.coef_.astype(kind), self.intercept_.astype(kind)
+        self.coef_, self.intercept_ = self._as_reported(*fit)
+        self.n_iter_: Any = np.array([min(self.n_iter_, self.max_iter)], np.int32)
 
     def _fit_each_class(self, X: Any, sample_weight: Any, data: LocalDataset) -> None:
         codes = data.responses[0].y

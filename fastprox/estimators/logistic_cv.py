@@ -22,7 +22,7 @@ from fastprox.estimators.scoring import negated_scores, weights_for
 from fastprox.families import Binomial, Multinomial
 from fastprox.families.response import Response
 from fastprox.fitting.choice import level_ties, summarize
-from fastprox.fitting.cross_validation import Measure, _training_part
+from fastprox.fitting.cross_validation import Measure, training_part
 from fastprox.fitting.datasets import LocalDataset, require_room_for_path
 from fastprox.fitting.folds import Fold
 from fastprox.fitting.jobs import run_jobs, usable_cores
@@ -205,7 +205,7 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         self, data: LocalDataset, measure: Measure, fold: Fold, l1_ratio: float
     ) -> tuple[Fits, Vector]:
         """Return the fits in the order of `alphas_`, and their errors."""
-        train, order = _training_part(data, fold.train), np.argsort(-self.alphas_, kind="stable")
+        train, order = training_part(data, fold.train), np.argsort(-self.alphas_, kind="stable")
         fitter = train.fitter(self._specification(l1_ratio))
         fits = self._stopping().solve(fitter, self.alphas_[order] / train.weights.sum())
         fits = Fits(*(values[np.argsort(order)] for values in vars(fits).values()))

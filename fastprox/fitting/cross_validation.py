@@ -62,7 +62,8 @@ def _judge(data: LocalDataset, measure: Measure, fold: Fold) -> Callable[[Fits],
     return lambda fits: measure(held_out, fits, fold.test)
 
 
-def _training_part(data: LocalDataset, rows: Indices) -> LocalDataset:
+def training_part(data: LocalDataset, rows: Indices) -> LocalDataset:
+    """Return some rows: a copy of them, or if X is large, all rows with the others unweighted."""
     if data.X.size * data.X.dtype.itemsize <= _MOST_BYTES_COPIED:
         return data.select(data.X[rows], rows)
     return data.select(data.X, slice(None), np.bincount(rows, minlength=len(data.weights)))
@@ -87,7 +88,7 @@ def evaluate_fold(
         )
     if fold.multipliers is not None:
         data = data.select(data.X, slice(None), fold.multipliers)
-    training = _training_part(data, fold.train)
+    training = training_part(data, fold.train)
     fits = stopping.solve(training.fitter(specification), alphas)
     if fits.statuses.ndim > 1:  # against the rest, an absent class rightly has no finite fit
         fits.statuses[:, list(fold.absent)] = CONVERGED

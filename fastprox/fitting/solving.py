@@ -24,7 +24,21 @@ _TIGHTEST_AIM = 1e-13  # a relative gap below this is rounding error
 _EPS, _EPS_WITHOUT_ZEROS = 1e-3, 1e-7
 # A penalty gives zeros if its prox shrinks values of the first size to below the second.
 _TINY, _VANISHED = 1e-12, 1e-18
+# A gap cannot show that a gradient is this small, so for such a `tol` a few more steps follow.
+_FINEST_GRADIENT, _POLISHING_ROUNDS = 1e-8, 2
 _EXTENSION = 100  # a grid that proves too short goes on to this much less
+
+
+def _polish(fitter: Fitter, fits: Fits, aim: float) -> None:
+    """Move a converged fit on by Newton steps, which gain digits that no gap can certify."""
+    if (fits.statuses == CONVERGED).all():
+        start = fits.coefs[0].copy(), fits.intercepts[0].copy()
+        finer = fitter.solve(fits.alphas, tol=0.0, max_iter=_POLISHING_ROUNDS, start=start)
+        if (finer.gaps <= aim * fitter.null_loss).all():
+            fits.put(
+                slice(None),
+                dataclasses.replace(finer, n_iters=fits.n_iters, statuses=fits.statuses),
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,10 +53,12 @@ class Stopping:
     max_iter: int
     power: float = 1.0
     has_gap: bool = True  # if not, solvers stop on an estimate, which is no bound to report
+    least_max_iter: int = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tol", as_number("tol", self.tol, at_least=0))
-        object.__setattr__(self, "max_iter", as_count("max_iter", self.max_iter, at_least=1))
+        count = as_count("max_iter", self.max_iter, at_least=self.least_max_iter)
+        object.__setattr__(self, "max_iter", count)
 
     def solve(self, fitter: Fitter, alphas: Vector, start: Any = None) -> Fits:
         """Fit the alphas in order."""
@@ -50,6 +66,8 @@ class Stopping:
         if self.power > 1 and _TIGHTEST_AIM < aim < 1:
             aim = max(aim**self.power, _TIGHTEST_AIM)
         fits = fitter.solve(alphas, tol=aim, max_iter=self.max_iter, start=start)
+        if self.power > 2 and self.tol <= _FINEST_GRADIENT and self.max_iter and len(alphas) == 1:
+            _polish(fitter, fits, aim)
         stopped_early = (fits.statuses == ITERATION_LIMIT) | (fits.statuses == STALLED)
         if aim < self.tol and stopped_early.any():
             fits.statuses[stopped_early & (fits.gaps <= self.tol * fitter.null_loss)] = CONVERGED
