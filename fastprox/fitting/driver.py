@@ -13,6 +13,7 @@ from fastprox.fitting.backends import acts_on_columns, choose_backend, is_plain_
 from fastprox.fitting.null_model import fit_null_model
 from fastprox.fitting.orthonormal import orthonormalize
 from fastprox.fitting.problem import Fits, GlmData, Point, Problem, Specification
+from fastprox.fitting.separation import repeat_last_finite
 from fastprox.jit import Vector
 from fastprox.kernels import status
 from fastprox.linear.design import Design
@@ -75,6 +76,7 @@ class PathDriver:
             start = self._basis.to_new(*start) if self._basis and start is not None else start
             point = None if start is None else self._scaled(*start)
             fits = self._backend.solve(alphas, point, tol, max_iter)
+            repeat_last_finite(fits, null)
         return self._unscaled(fits)
 
     def _scaled(self, coefs: Any, intercepts: Any) -> Point | None:

@@ -1,31 +1,35 @@
 """Where a path ends, because the data separate and a smaller alpha has no finite fit."""
 
+import math
+
 import numpy as np
 
 from fastprox.fitting.notices import warn
-from fastprox.fitting.problem import Fits, Fitter
+from fastprox.fitting.null_model import NullModel
+from fastprox.fitting.problem import Fits
 from fastprox.jit import Indices
 from fastprox.kernels.status import CONVERGED, HELD, SATURATED, UNBOUNDED
 
 _OPENING = "Objective did not converge: no finite minimiser exists"
 
 
-def hold_last_finite(fits: Fits, fitter: Fitter) -> None:
-    """From the first fit that separates all rows on, repeat the one before it.
+def repeat_last_finite(fits: Fits, null: NullModel) -> None:
+    """From a fit that separates all rows by chance, repeat the one before it.
 
-    Where only some rows separate, as those of a rare level, the rest of the fit still has a use.
+    Where a few features really do separate them, or only some rows separate, as those of a
+    rare level, the unbounded fit still predicts well, and is kept.
     """
-    unbounded = (fits.statuses == UNBOUNDED).reshape(len(fits.alphas), -1)
-    if len(fits.alphas) < 2 or not unbounded.any():
+    ends = (fits.statuses == UNBOUNDED) & (fits.losses < SATURATED * null.loss) & (fits.alphas > 0)
+    if not (first := int(ends.argmax())):
         return
-    saturated = (fits.losses < SATURATED * fitter.null_loss).reshape(unbounded.shape)
-    ends = unbounded & saturated & (fits.alphas > 0)[:, None]
-    for output, first in enumerate(ends.argmax(axis=0)):
-        own = (output,) if fits.statuses.ndim > 1 else ()
-        if first:
-            for values in fits.coefs, fits.intercepts, fits.losses:
-                values[first:, *own] = values[first - 1, *own]
-            fits.statuses[first:, *own], fits.gaps[first:, *own] = HELD, np.nan
+    rows, used = np.count_nonzero(null.response.weights), np.count_nonzero(fits.coefs[first]) or 1
+    # Chance can take off as much log-likelihood as the log of the number of ways in which some
+    # `used` of the columns can split the rows (Cover, 1965).
+    chance = used * (2 + math.log(rows * fits.coefs.shape[1] / used**2))
+    if rows * fits.losses[first - 1] < chance:
+        for values in fits.coefs, fits.intercepts, fits.losses:
+            values[first:] = values[first - 1]
+        fits.statuses[first:], fits.gaps[first:] = HELD, np.nan
 
 
 def fitted_count(fits: Fits) -> int:
@@ -58,3 +62,7 @@ def report_separation(whole: Fits, statuses: Indices) -> Indices:
 
     warn(_describe(whole), ConvergenceWarning)
     return np.where(separated, CONVERGED, statuses)
+
+
+def hold_last_finite(*_: object) -> None:
+    """The driver does this."""

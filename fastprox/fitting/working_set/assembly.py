@@ -211,6 +211,7 @@ class Assembly:
         else:
             hessian = self._hessian(self._curvature)
         own = {"hessian": hessian, "move": np.empty(self._rows), "shifts": self.intercepts.copy()}
+        own["terms"] = self._tangents.objective_terms if self._tangents else self._shared["terms"]
         if self._quadratic:
             return self._build(ExactPredictor, parts.Predictor, **own)
         own |= {"may_separate": response.may_separate, "least_loss": abs(response.least_loss)}

@@ -17,7 +17,7 @@ from fastprox.kernels.newton.local_search import LocalSearch
 from fastprox.kernels.newton.parts import FaceStep, InnerSolver, Optimality, SupportSearch, Terms
 from fastprox.kernels.newton.pool import LikelyColumns, Pool
 from fastprox.kernels.newton.tableau import Moves, Tableau
-from fastprox.kernels.newton.tangents import TangentSteps, Touchable, TouchedTerms
+from fastprox.kernels.newton.tangents import RescaledSteps, TangentSteps, Touchable, TouchedTerms
 
 # A move must gain this share of the null loss, which is more than rounding could.
 _LEAST_GAIN = 1e-11
@@ -38,7 +38,7 @@ class Tangents:
 
     def __init__(self, shared: dict[str, Any], layout: Layout) -> None:
         function, size = layout.function, len(layout.factors)
-        slopes, stretches = np.zeros(size), np.ones(size)
+        slopes, lagging = np.zeros((2, size))
         terms = build(
             TouchedTerms,
             Touchable,
@@ -47,7 +47,6 @@ class Tangents:
             convex=True,
             scales_threshold=bool(function.alpha_scales_threshold),
             least_at_zero=True,
-            stretches=stretches,
             slope_at_zero=float(function.slope_at_zero),
         )
         self._shared, shared["terms"] = shared, Terms(terms.address, terms)
@@ -55,10 +54,15 @@ class Tangents:
             "terms": terms,
             "lasso": layout.as_lasso(slopes).terms(shared["norms"]),
             "slopes": slopes,
-            "stretches": stretches,
+            "lagging": lagging,
+            "paces": np.ones(size),
             "column": np.empty(len(shared["eta"])),
-            "rescaled": bool(function._follows_curvature),
         }
+        self._steps = RescaledSteps if function._follows_curvature else TangentSteps
+        # What a line search must lower. Rescaled, each step has only its lasso to go by.
+        self.objective_terms = (
+            self._own["lasso"] if function._follows_curvature else shared["terms"]
+        )
 
     def steps(self, inner: Callable[[], Any], optimality: Callable[[], Any]) -> tuple[Any, Any]:
         """Return the `InnerSolver` and the `Optimality`, given what makes those of any `terms`."""
@@ -68,8 +72,8 @@ class Tangents:
         own = self._own | {"inner": inner(), "optimality": optimality(), "newton": newton}
         shared["terms"] = terms
         return (
-            build(TangentSteps, InnerSolver, shared, **own),
-            build(TangentSteps, Optimality, shared, **own),
+            build(self._steps, InnerSolver, shared, **own),
+            build(self._steps, Optimality, shared, **own),
         )
 
 

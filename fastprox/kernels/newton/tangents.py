@@ -17,44 +17,28 @@ from fastprox.kernels.newton.general_terms import GeneralTerms
 from fastprox.kernels.newton.parts import FaceStep, InnerSolver, Optimality, Terms
 
 _NEWTON_ACCURACY = 1e-3
+# A slope's pace grows by the first while it keeps its direction, and shrinks when it turns.
+_FASTER, _SLOWER, _LEAST_PACE = 1.2, 0.5, 1e-3
 
 
 class TouchedTerms(GeneralTerms):
-    """A term of size t costs ``height(v t) / v``, where v is its column's `stretch`.
-
-    With v the loss's curvature, that is the adaptive rescaling of Breheny and Huang (2011).
-    """
+    """A term leaves zero only where its tangent there would."""
 
     _: dataclasses.KW_ONLY
-    stretches: Vector
     slope_at_zero: float
 
-    plain_height = GeneralTerms.height
-    plain_derivatives = GeneralTerms.derivatives
-
-    def height(self, column: int, size: float) -> float:
-        return self.plain_height(column, size * self.stretches[column]) / self.stretches[column]
-
-    def derivatives(self, column: int, size: float) -> tuple[float, float]:
-        slope, curvature = self.plain_derivatives(column, size * self.stretches[column])
-        return slope, curvature * self.stretches[column]
-
     def shrink(self, column: int, size: float, step: float) -> float:
-        threshold = step * self.alpha * self.factors[column] * self.slope_at_zero
-        return math.copysign(max(abs(size) - threshold, 0.0), size)
+        return math.copysign(max(abs(size) - step * self.slope(column, 0.0), 0.0), size)
 
-    def find_slopes(self, columns: Indices, x: Vector, slopes: Vector) -> None:
-        for slot in range(len(columns)):
-            j, width = columns[slot], self.widths[columns[slot]]
-            size, slope = abs(self.size(x[slot : slot + width])), self.slope_at_zero
-            slope = self.derivatives(j, size)[0] if size else self.alpha * self.factors[j] * slope
-            for member in columns[slot : slot + width]:
-                slopes[member] = max(slope, 0.0)
+    def slope(self, column: int, size: float) -> float:
+        if size == 0:
+            return self.alpha * self.factors[column] * self.slope_at_zero
+        return max(self.derivatives(column, size)[0], 0.0)
 
 
 class Touchable(Terms):
-    def find_slopes(self, columns: Indices, x: Vector, slopes: Vector) -> None:
-        """Write the slope of each of these terms under its columns."""
+    def slope(self, column: int, size: float) -> float:
+        """Return the slope of a term to the right of this size."""
 
 
 class TangentSteps(Compiled):
@@ -63,27 +47,20 @@ class TangentSteps(Compiled):
     terms: Touchable
     lasso: Terms
     slopes: Vector
+    widths: Indices
     inner: InnerSolver
     optimality: Optimality
     newton: FaceStep  # on the penalty itself
-    design: Columns
-    curvature: Vector
-    column: Vector  # scratch
-    stretches: Vector
-    rescaled: bool
 
     def touch(self, columns: Indices, x: Vector) -> None:
-        unit, column = zeros(1), self.column
-        unit[0] = 1.0
-        for slot in range(len(columns) if self.rescaled else 0):
-            if x[slot] != 0:
-                self.design.combine(columns[slot : slot + 1], unit, column)
-                square = 0.0
-                for i in range(len(column)):
-                    square += self.curvature[i] * column[i] * column[i]
-                self.stretches[columns[slot]] = max(square, 1e-300)
-        self.terms.find_slopes(columns, x, self.slopes)
         self.lasso.set_alpha(1.0)
+        for slot in range(len(columns)):
+            stop, square = slot + self.widths[columns[slot]], 0.0
+            for value in x[slot:stop]:
+                square += value * value
+            slope = self.terms.slope(columns[slot], math.sqrt(square))
+            for member in columns[slot:stop]:
+                self.slopes[member] = slope
 
     def error(self, columns: Indices, x: Vector, gradient: Vector) -> float:
         self.touch(columns, x)
@@ -99,3 +76,41 @@ class TangentSteps(Compiled):
         if suited and same_face and bent:  # tangents alone converge only linearly
             self.newton.attempt(columns, x, math.inf, _NEWTON_ACCURACY)
         return suited
+
+
+class RescaledSteps(TangentSteps):
+    """The slope is that at v x, for the loss's curvature v (Breheny and Huang, 2011).
+
+    Such a fit is a fixed point, and no minimum. A larger x lowers v and so steepens the slopes,
+    which therefore swing unless they are damped.
+    """
+
+    design: Columns
+    curvature: Vector
+    column: Vector  # scratch
+    # By column:
+    lagging: Vector  # the slopes of the last step
+    paces: Vector  # the share of the way that each last moved, with its direction
+
+    def touch(self, columns: Indices, x: Vector) -> None:
+        unit, column = zeros(1), self.column
+        unit[0] = 1.0
+        self.lasso.set_alpha(1.0)
+        for slot in range(len(columns)):
+            curvature = 0.0
+            if x[slot] != 0:
+                self.design.combine(columns[slot : slot + 1], unit, column)
+                for i in range(len(column)):
+                    curvature += self.curvature[i] * column[i] * column[i]
+            self.slopes[columns[slot]] = self.terms.slope(columns[slot], curvature * abs(x[slot]))
+
+    def minimize(self, columns: Indices, x: Vector, forcing: float, inflation: float) -> bool:
+        self.touch(columns, x)
+        for slot in range(len(columns)):
+            j = columns[slot]
+            change = self.slopes[j] - self.lagging[j]
+            pace = abs(self.paces[j]) * (_FASTER if change * self.paces[j] >= 0 else _SLOWER)
+            pace = min(max(pace, _LEAST_PACE), 1.0) if x[slot] != 0 else 1.0
+            self.slopes[j] = self.lagging[j] = self.lagging[j] + pace * change
+            self.paces[j] = math.copysign(pace, change)
+        return self.inner.minimize(columns, x, forcing, 1.0)
