@@ -20,7 +20,16 @@ import joblib
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from scripts.stress_cases import conic, elastic, nonconvex, quantile, several, signals, survival
+from scripts.stress_cases import (
+    conic,
+    elastic,
+    nonconvex,
+    quantile,
+    relaxed,
+    several,
+    signals,
+    survival,
+)
 from scripts.stress_cases.case import Case, UnjudgedError, WrongError
 
 # How many of 1000 problems are of each kind, and what draws one.
@@ -32,6 +41,7 @@ KINDS = {
     "multitask": (30, several.multitask),
     "grouped-classes": (15, several.grouped_classes),
     "cv": (25, elastic.cross_validated),
+    "relaxed": (10, relaxed.relaxed),
     "dask": (20, elastic.on_dask),
     "wide": (8, elastic.wide),
     "square": (8, elastic.square),

@@ -118,3 +118,10 @@ def test_pipelines_and_the_options_of_classifiers():
     assert_allclose([[row[3], row[7]] for row in rows], classifier.predict_proba(X), atol=1e-5)
     scores = run(classifier, X, zipmap=False, logisticregression__raw_scores=True)[1]
     assert_allclose(scores[:, 1], classifier.decision_function(X), atol=1e-5)
+
+
+def test_a_model_with_factors_is_refused():
+    X, y = simulate()
+    model = fp.PenalizedRegressor(categorical=[0]).fit(X.round(), y)
+    with pytest.raises(ValueError, match="OneHotEncoder"):
+        run(model, X.round())
