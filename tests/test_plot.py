@@ -70,6 +70,12 @@ def test_an_mcp_path_breaks_where_it_does_jump(ax):
     assert breaks(plot.path(fp.regularization_path(X / 5, y, penalties.MCP()), ax)) >= 2
 
 
+def test_a_path_that_stopped_is_drawn_only_so_far(ax):
+    with pytest.warns(UserWarning, match="no finite"):
+        path = fp.regularization_path(X, X[:, 0] > X[:, 1], penalties.MCP(), family="binomial")
+    assert curves(plot.path(path, ax))["x0"].get_xdata()[-1] == path.alphas[path.converged][-1]
+
+
 def test_the_top_axis_counts_non_zeros(ax):
     path = fp.regularization_path(X, y, alphas=30)
     (top,) = plot.path(path, ax).child_axes

@@ -28,9 +28,12 @@ def new_panels(count: int) -> NDArray[Any]:
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
 
 
-def on_log_axis(alphas: NDArray[Any]) -> NDArray[np.bool_]:
-    """Say which alphas can be drawn."""
+def drawable(alphas: NDArray[Any], path: Any = None) -> NDArray[np.bool_]:
+    """Say which alphas fit on a logarithmic axis, and come before a path stopped, if it did."""
     shown = (alphas > 0) & np.isfinite(alphas)
+    if path is not None:
+        repeats = ~np.diff(path.coefs.reshape(len(alphas), -1), axis=0).any(axis=1)
+        shown[1:] &= ~np.logical_and.accumulate((repeats & ~path.converged[1:])[::-1])[::-1]
     if not shown.any():
         raise ValueError("There is no positive, finite alpha to draw on a logarithmic axis")
     return shown

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fastprox.checks import as_count, as_flag
 from fastprox.fitting.path import RegularizationPath
 from fastprox.linear.design import Design
-from fastprox.plot.axes import QUIET, label_alphas, new_panels, on_log_axis
+from fastprox.plot.axes import QUIET, drawable, label_alphas, new_panels
 
 # Names of coefficients stand this share of the Axes' height apart.
 _NAME_SPACING = 0.06
@@ -163,7 +163,7 @@ def path(
     path = getattr(path, "path_", path)
     if not isinstance(path, RegularizationPath):
         raise TypeError(f"path must be a RegularizationPath, got {type(path).__name__}")
-    shown, width = on_log_axis(path.alphas), path.coefs.shape[-1]
+    shown, width = drawable(path.alphas, path), path.coefs.shape[-1]
     alphas, coefs = path.alphas[shown], path.at(None, gamma)[0][shown]
     coefs = coefs.reshape(len(alphas), -1, width)
     names = path.feature_names if feature_names is None else feature_names
@@ -192,7 +192,7 @@ def path(
             name = str(names[feature]) + f", {labels[group[index]]}" * (len(group) > 1)
             styles[column] = {"color": f"C{palette.index(feature)}", "label": name}
             styles[column]["linestyle"] = _DASHES[index % len(_DASHES)]
-        panel.axhline(0, color=QUIET, linewidth=0.8)
+        panel.plot(alphas, np.zeros(len(alphas)), color=QUIET, linewidth=0.8)
         _draw_curves(panel, alphas, own, jumped, styles)
         label_alphas(panel, alphas, coefs[:, group].any(axis=1).sum(axis=1) if counts else None)
         panel.set_ylabel("standardised coefficient" if scaled else "coefficient")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fastprox.checks import as_flag
 from fastprox.families.base import as_family
 from fastprox.fitting.choice import summarize
-from fastprox.plot.axes import QUIET, label_alphas, new_axes, on_log_axis
+from fastprox.plot.axes import QUIET, drawable, label_alphas, new_axes
 
 
 class _Curve(NamedTuple):
@@ -108,8 +108,8 @@ def cross_validation(model: Any, ax: Axes | None = None, *, counts: bool = True)
     Axes
     """
     curve, counts = _curve(model), as_flag("counts", counts) and hasattr(model, "path_")
-    drawable = on_log_axis(curve.alphas)
-    shown = drawable & np.isfinite(curve.errors)
+    rows = drawable(curve.alphas, getattr(model, "path_", None))
+    shown = rows & np.isfinite(curve.errors)
     bars = None if curve.standard_errors is None else curve.standard_errors[shown]
     ax = new_axes(ax)
     label = f"gamma {model.gamma_:g}" if hasattr(model, "gammas_") else None
@@ -120,11 +120,11 @@ def cross_validation(model: Any, ax: Axes | None = None, *, counts: bool = True)
     for index, gamma in enumerate(getattr(model, "gammas_", [])):
         if gamma != model.gamma_:
             means = curve.sign * summarize(model.relaxed_errors_[index])[0]
-            ax.plot(curve.alphas[drawable], means[drawable], lw=1, label=f"gamma {gamma:g}")
+            ax.plot(curve.alphas[rows], means[rows], lw=1, label=f"gamma {gamma:g}")
     for label, alpha, style in _choices(model, curve):
         ax.axvline(alpha, color="0.2", linestyle=style, linewidth=1, label=label)
-    label_alphas(ax, curve.alphas[drawable], model.path_.n_nonzero[drawable] if counts else None)
+    label_alphas(ax, curve.alphas[rows], model.path_.n_nonzero[rows] if counts else None)
     ax.set_ylabel(curve.name)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+        ax.legend(fontsize="small")
     return ax
