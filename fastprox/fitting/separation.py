@@ -62,7 +62,3 @@ def report_separation(whole: Fits, statuses: Indices) -> Indices:
 
     warn(_describe(whole), ConvergenceWarning)
     return np.where(separated, CONVERGED, statuses)
-
-
-def hold_last_finite(*_: object) -> None:
-    """The driver does this."""

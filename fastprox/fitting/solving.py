@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastprox.checks import as_count, as_number, as_vector
 from fastprox.fitting.outcome import warn_if_unconverged
 from fastprox.fitting.problem import Fits, Fitter, Specification
-from fastprox.fitting.separation import hold_last_finite, report_separation
+from fastprox.fitting.separation import report_separation
 from fastprox.jit import Vector
 from fastprox.kernels.status import CONVERGED, ITERATION_LIMIT, STALLED
 
@@ -73,7 +73,6 @@ class Stopping:
             fits.statuses[stopped_early & (fits.gaps <= self.tol * fitter.null_loss)] = CONVERGED
         if not self.has_gap:
             fits.gaps[:] = np.nan
-        hold_last_finite(fits, fitter)
         return fits
 
 

@@ -21,6 +21,7 @@ from fastprox.losses.glm import GeneralizedLinearLoss
 from fastprox.losses.linear_maps import check_operator
 from fastprox.losses.profile import Profile
 from fastprox.penalties.base import Penalty
+from fastprox.penalties.concave import refuse_rescaling
 from fastprox.penalties.elastic import L1
 
 Item = TypeVar("Item")
@@ -166,6 +167,7 @@ def check_problem(
 ) -> Problem:
     """Check the parts of a problem, and that they fit together."""
     losses, penalty = _check_losses(loss), _check_penalty(penalty)
+    refuse_rescaling(penalty, "in minimize")
     matrix = None if B is None else check_operator(names[0], B)
     sizes = {part.size for part in losses if part.size is not None}
     if len(sizes) > 1:
