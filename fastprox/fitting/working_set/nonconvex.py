@@ -72,8 +72,8 @@ class Tangents:
         own = self._own | {"inner": inner(), "optimality": optimality(), "newton": newton}
         shared["terms"] = terms
         return (
-            build(self._steps, InnerSolver, shared, **own),
-            build(self._steps, Optimality, shared, **own),
+            build(self._steps, InnerSolver, shared | own),
+            build(self._steps, Optimality, shared | own),
         )
 
 
