@@ -35,6 +35,7 @@ TARGETS = {
     "multinomial": np.digitize(3 * ETA + RNG.logistic(size=120), [-1, 1]),
     "multitask": np.outer(ETA, [1, -2]) + RNG.normal(size=(120, 2)),
     "cox": np.column_stack([RNG.exponential(np.exp(-ETA)), RNG.random(120) < 0.7]),
+    "quantile": ETA + RNG.laplace(size=120),
 }
 PROGRAM = """
 if (!requireNamespace("glmnet", quietly = TRUE)) quit(status = 77)
