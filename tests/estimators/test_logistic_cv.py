@@ -6,6 +6,7 @@ import scipy.sparse
 import sklearn
 import sklearn.linear_model as reference
 from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, log_loss, make_scorer
 from sklearn.model_selection import GroupKFold, StratifiedKFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -144,3 +145,12 @@ def test_groups_and_weights_are_routed():
 def test_bad_parameters_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fp.LogisticRegressionCV(**options).fit(*labelled())
+
+
+@pytest.mark.parametrize("max_iter", [0, 1])
+def test_a_small_max_iter_limits_a_ridge(max_iter):
+    X, y, _ = labelled()
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        model = fp.LogisticRegression(max_iter=max_iter).fit(X, y)
+    assert model.n_iter_.tolist() == [max_iter]
+    assert model.coef_.any() == max_iter

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import sklearn.linear_model as reference
 from numpy.testing import assert_allclose
 from sklearn.metrics import d2_tweedie_score
@@ -64,3 +65,18 @@ def test_what_cannot_be_fitted_is_named(options, least, message):
     X, y, _ = amounts()
     with pytest.raises(ValueError, match=message):
         fp.TweedieRegressor(**options).fit(X, np.append(y[1:], least))
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_dependent_columns_without_a_penalty_give_the_ridges_limit(form):
+    X, y, weights = amounts()
+    X = np.c_[X, 3 * X[:, 0] - X[:, 1], np.eye(3)[np.arange(len(y)) % 3], np.ones(len(y))]
+    free, weak = (fp.GammaRegressor(alpha=a, tol=1e-9).fit(form(X), y, weights) for a in (0, 1e-7))
+    assert_allclose([*free.coef_, free.intercept_], [*weak.coef_, weak.intercept_], atol=1e-5)
+
+
+def test_a_tiny_tol_bounds_the_gradient():
+    X, y, _ = amounts()
+    model = fp.GammaRegressor(alpha=0.01, tol=1e-12).fit(X, y)
+    gradient = X.T @ (1 - y / model.predict(X)) / len(y) + 0.01 * model.coef_
+    assert np.abs(gradient).max() < 1e-12

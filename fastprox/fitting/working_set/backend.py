@@ -12,6 +12,7 @@ from fastprox.fitting.working_set.assembly import Assembly
 from fastprox.fitting.working_set.compression import compress, loss_errors, should_compress
 from fastprox.fitting.working_set.largest_alpha import largest_alpha, least_true
 from fastprox.fitting.working_set.layout import Layout, lay_out
+from fastprox.fitting.working_set.least_norm import MOST_COLUMNS, shorten
 from fastprox.fitting.working_set.norm_layouts import lay_out_norm
 from fastprox.fitting.working_set.plans import is_worth_sketching, plans_for
 from fastprox.fitting.working_set.runaways import mark_runaways
@@ -94,8 +95,9 @@ class WorkingSetBackend:
         threshold = tol * null.loss_scale if layout.has_gap else self._residual_threshold(tol)
         plans = plans_for(columns, layout, self._quadratic or len(alphas) > 1)
         if layout.is_ridge and not self._quadratic:
-            # One round would finish it, and so `max_iter` would limit nothing.
-            plans = [replace(plan, most_steps=min(plan.most_steps, max_iter)) for plan in plans]
+            # One full round would finish it. Short ones let a small `max_iter` count Newton steps.
+            steps = (max_iter + 1) // 2
+            plans = [replace(plan, most_steps=min(plan.most_steps, steps)) for plan in plans]
         for attempt, plan in enumerate(plans):
             solver.adopt(plan)
             worst = _WORST_START * max(null.loss, null.loss_scale)
@@ -222,6 +224,10 @@ class WorkingSetBackend:
                 fits.put(finite, self._solve_finite(alphas[finite], start, tol, max_iter))
         if self._null.response.family._has_risk_sets:
             mark_runaways(self._problem, layout, columns.chained, fits)
+        even_ridge = layout.elastic_weights and layout.is_ridge and not np.ptp(layout.factors)
+        if even_ridge and layout.unbounded.all() and columns.design.shape[1] <= MOST_COLUMNS:
+            for row in np.flatnonzero(alphas == 0):
+                shorten(self._problem, fits.coefs[row].reshape(-1, columns.n_outputs))
         if columns.chained:
             np.cumsum(fits.coefs, axis=1, out=fits.coefs)
         if self._null.response.family.has_classes:
