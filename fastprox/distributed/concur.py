@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from fastprox.checks import as_count, as_number, as_vector
 from fastprox.distributed.consensus import Consensus
 from fastprox.distributed.derivatives import Frame
-from fastprox.distributed.shards import Shards
 from fastprox.distributed.small_fit import ScaledPenalty
 from fastprox.distributed.subspace_gap import SubspaceGap
 from fastprox.distributed.survey import Block
+from fastprox.fitting.blocks.shards import Shards
 from fastprox.fitting.options import specify
 from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
 from fastprox.kernels import status

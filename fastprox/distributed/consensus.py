@@ -8,13 +8,14 @@ held is replayed.
 
 import math
 import operator
+from collections.abc import Callable
 
 import numpy as np
 
 from fastprox.distributed import local
-from fastprox.distributed.shards import Shards, add_fields
 from fastprox.distributed.small_fit import INNER_SHARE, ScaledPenalty, Solution
 from fastprox.distributed.subspace_gap import SubspaceGap
+from fastprox.fitting.blocks.shards import Shards, add_fields
 from fastprox.jit import Vector
 from fastprox.kernels import status
 
@@ -31,7 +32,7 @@ _ROUNDING, _SLOW_ROUNDING, _PATIENCE = 1e-28, 1e-14, 30
 
 
 class Consensus:
-    """The iteration. Index 0 of z is an intercept if z is longer than the penalty takes."""
+    """The iteration. z starts with intercepts if it is longer than the penalty takes."""
 
     def __init__(
         self, sources: Shards, penalty: ScaledPenalty, z: Vector, rho: float, keep_solvers: bool
@@ -63,6 +64,7 @@ class Consensus:
         max_iter: int,
         null_loss: float,
         find_gap: SubspaceGap | None,
+        separates: Callable[[Vector], bool] = lambda z: False,
     ) -> Solution:
         """Iterate to a gap of tol * null_loss, or with no gap until the residual falls by `tol`."""
         reference, target = 2 * null_loss, tol * null_loss
@@ -89,6 +91,10 @@ class Consensus:
                 find_gap = None if math.isnan(gap) else find_gap
                 next_check = n_iter + _ROUNDS_PER_CHECK
             met = residual <= tol**2 * reference if find_gap is None else gap <= target
+            # This test costs a round, so it is made each time that the count has doubled.
+            doubled = n_iter > _ROUNDS_PER_CHECK and n_iter.bit_count() == 1
+            if (met or stalled or doubled or n_iter == max_iter) and separates(self.z):
+                return Solution(self.z, math.inf, status.UNBOUNDED, n_iter)
             if met or stalled:
                 return Solution(self.z, gap, status.CONVERGED if met else status.STALLED, n_iter)
 

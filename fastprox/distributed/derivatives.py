@@ -1,6 +1,6 @@
 """The passes of a Newton solve: the loss and its derivatives, summed over the blocks.
 
-A point x is the predictor's level at the centre, then the coefficients.
+A point x is the predictor's level at the centre in each output, then the coefficients.
 """
 
 import dataclasses
@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastprox.distributed.shards import add_fields
 from fastprox.distributed.survey import Block
 from fastprox.distributed.tiles import Tile, tiles
 from fastprox.families.response import Response
-from fastprox.jit import Indices, Vector
+from fastprox.fitting.blocks.shards import add_fields
+from fastprox.fitting.null_model import spread_of_rows
+from fastprox.jit import Indices, Vector, kernel
 from fastprox.kernels import calls
+from fastprox.kernels.interfaces import Likelihood
 
 # A row whose curvature has all but vanished still has a slope, and the Gram matrix must show it.
 _LEAST_CURVATURE_PER_GRADIENT = 1e-4
@@ -22,17 +24,46 @@ _LEAST_CURVATURE_PER_GRADIENT = 1e-4
 _RECEDING_MOVE = 0.9
 
 
+@kernel
+def _hessian_product(likelihood: Likelihood, curvature: Vector, v: Vector, out: Vector) -> None:
+    likelihood.hessian_product(curvature, v, out)
+
+
 class RowTerms:
     """The loss of some rows at a predictor less the offset, and its first two derivatives."""
 
     def __init__(self, response: Response, predictor: Vector) -> None:
-        self._terms, self._eta = response.likelihood(), predictor + response.offset
-        self.gradient, self.curvature = np.empty((2, len(predictor)))
+        self._terms, self._eta = response.likelihood(), predictor + response.offset.T.ravel()
+        self._response, family, size = response, response.family, len(predictor)
+        self.gradient, self.curvature = np.empty(size), np.empty(size * (1 + family.has_classes))
         self.loss = calls.differentiate(self._terms, self._eta, self.gradient, self.curvature)
         # Any other family has a floor of its own, in the units of its predictor.
-        if response.family._well_curved and not response.family._has_identity_link:
+        if family._well_curved and not (family._has_identity_link or family.has_classes):
             floor = _LEAST_CURVATURE_PER_GRADIENT * np.abs(self.gradient)
             np.maximum(self.curvature, floor, out=self.curvature)
+
+    def times(self, move: Vector) -> Vector:
+        """Return the Hessian times a move of the predictor."""
+        if len(self.curvature) == len(move):
+            return self.curvature * move
+        product = np.empty(len(move))
+        _hessian_product(self._terms, self.curvature, move, product)
+        return product
+
+    def divisors(self) -> Vector:
+        """Return a diagonal whose inverse undoes `times`, up to a move that changes nothing."""
+        divisors, weights = self.curvature, self._response.weights
+        if len(divisors) > len(self.gradient):  # for the softmax, the weighted probabilities
+            divisors = (
+                divisors[len(self.gradient) :].reshape(-1, len(weights)) * weights**0.5
+            ).ravel()
+        return np.where(divisors > 0, divisors, np.inf)
+
+    def spread(self) -> Vector:
+        """Return these rows' share of what sets a robust loss's scale."""
+        squares, distance = spread_of_rows(self._response, self._eta, self.gradient)
+        weight = self._response.weights.sum() * (distance > 0)
+        return np.array([squares, weight * np.log(distance or 1.0), weight])
 
     def fenchel_young_gap(self, theta: Vector) -> float:
         """Return these rows' share of the duality gap with a dual point."""
@@ -76,6 +107,7 @@ class Request(NamedTuple):
     columns: Indices | None = None  # those whose Hessian is wanted
     step: Step | None = None  # given if the gap of the step's dual point is wanted
     wants_dual_gradient: bool = False
+    wants_spread: bool = False
 
 
 class Derivatives(NamedTuple):
@@ -87,6 +119,9 @@ class Derivatives(NamedTuple):
     gap: float = 0.0  # the loss's Fenchel-Young gap with the step's dual point
     dual_gradient: Any = 0.0
     receding_length: Any = 0.0  # the part of the step's squared length that is in long moves
+    spread: Any = (
+        0.0  # squared slopes; and the log of the median residual, weighted, and that weight
+    )
 
 
 def _differentiate_tile(tile: Tile, response: Response, request: Request) -> Derivatives:
@@ -98,17 +133,21 @@ def _differentiate_tile(tile: Tile, response: Response, request: Request) -> Der
         move = tile.multiply(request.x - step.origin)
         origin = RowTerms(response, predictor - move)
         if isinstance(step.anchor, float):
-            curvature = step.anchor * response.weights
-        elif np.array_equal(step.anchor, step.origin):
-            curvature = origin.curvature
+            diagonal = step.anchor * response.weights
+            change = diagonal * move
         else:
-            curvature = RowTerms(response, tile.multiply(step.anchor)).curvature
-        theta = origin.gradient + step.inflation * curvature * move
+            same = np.array_equal(step.anchor, step.origin)
+            anchor = origin if same else RowTerms(response, tile.multiply(step.anchor))
+            diagonal, change = anchor.curvature[: len(move)], anchor.times(move)
+        theta = origin.gradient + step.inflation * change
+        distances = np.abs(change) / np.where(diagonal > 0, diagonal, np.inf)
         found = found._replace(
             gap=here.fenchel_young_gap(theta),
             dual_gradient=tile.multiply_transposed(theta) if request.wants_dual_gradient else 0.0,
-            receding_length=curvature @ np.where(np.abs(move) < _RECEDING_MOVE, 0.0, move**2),
+            receding_length=np.abs(change) @ np.where(distances < _RECEDING_MOVE, 0.0, distances),
         )
+    if request.wants_spread:
+        found = found._replace(spread=here.spread())
     if request.columns is not None:
         found = found._replace(hessian=tile.gram(here.curvature, request.columns))
     return found

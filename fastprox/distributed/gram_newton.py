@@ -13,6 +13,7 @@ import numpy as np
 from fastprox.distributed import screening
 from fastprox.distributed.derivatives import Derivatives, Step
 from fastprox.distributed.pooled_problem import Point, PooledProblem
+from fastprox.distributed.separation import scales_to_no_loss
 from fastprox.distributed.small_fit import INNER_SHARE, Factor, Quadratic, Solution
 from fastprox.jit import Indices, Matrix, Vector
 from fastprox.kernels import status
@@ -29,14 +30,15 @@ _LAST_DIGIT = 1e-30
 _MOST_CURVATURE_RATIO = 1.9
 # After a refused step the Hessian grows by the ratio of curvatures, within these limits.
 _INFLATION_GROWTH = 2.0, 10.0
+# A loss that curves by less than this share of its family's second derivative shows that to be
+# too large, and the Hessian may then shrink to this share.
+_OVERSTATED, _LEAST_INFLATION = 0.2, 1e-12
 # The model is solved to this share of the last step's squared length, which keeps Newton's rate.
 _FORCING = 1e-4
 # Below this share of the null loss, a loss or a squared step shows that the end is near.
 _NEAR_END = 1e-3
 # Long moves with less than this share of a squared step are those of rows of next to no weight.
 _RECEDING_SHARE = 1e-6
-# Scaling a separating fit by this much leaves nothing of its loss.
-_FAR_SCALE = 1024
 
 
 class _Trial(NamedTuple):
@@ -55,13 +57,14 @@ class Newton:
         self._problem, self._limit, self._quadratic = problem, limit, problem.family.quadratic
         self._convex = problem.penalty.specification.penalty.convex
         self._point, self.x, null = problem.null, problem.null.x, problem.null
-        columns = np.arange(problem.rows.n_features * problem.complete)
-        self._set_hessian(columns, problem.null_hessian(), problem.curvature)
+        columns = np.arange(len(problem.squares) * problem.complete)
+        self._outputs = problem.penalty.outputs
+        self._set_hessian(columns, *problem.null_hessian())
         if start is not None and self._quadratic and problem.complete:
             self.x = start
         elif start is not None:
             if not problem.complete:
-                used = start[1:] != 0
+                used = start[self._outputs :] != 0
                 columns = screening.choose_columns(problem, start, used, null.gradient, limit)
             found = problem.evaluate(start, columns=columns)
             if found.loss <= 2 * null.loss:  # anything worse is no head start
@@ -71,11 +74,11 @@ class Newton:
     def _set_hessian(self, columns: Indices, hessian: Matrix, anchor: Vector | float) -> None:
         self._factor = Factor(columns, hessian, self._problem.penalty)
         self._factor_point, self._anchor = self._point, 1.0 if self._quadratic else anchor
-        self._complete = len(columns) == self._problem.rows.n_features
+        self._complete = len(columns) == len(self._problem.squares)
         self._cached: tuple[Point, float, Quadratic] | None = None
 
     def _screen(self, gradient: Vector, alpha: float) -> None:
-        self._screened, self._entering = gradient, np.zeros(len(gradient) - 1, bool)
+        self._screened, self._entering = gradient, np.zeros(len(gradient) - self._outputs, bool)
         if not self._complete:
             curvature = self._factor.curvature
             self._entering = screening.entering(self._problem, gradient, curvature, alpha)
@@ -135,20 +138,14 @@ class Newton:
         """Say whether the objective fell, which for a convex penalty the loss alone can tell."""
         if self._convex or not 1 < curvature_ratio < math.inf:
             return curvature_ratio < _MOST_CURVATURE_RATIO
-        before = self._point.loss + self._problem.penalty(alpha, self._point.x[1:])
-        return loss + self._problem.penalty(alpha, x[1:]) <= before + _LOSS_ROUNDING * abs(before)
+        before = self._point.loss + self._problem.penalty(alpha, self._point.x[self._outputs :])
+        return loss + self._problem.penalty(
+            alpha, x[self._outputs :]
+        ) <= before + _LOSS_ROUNDING * abs(before)
 
     def _separates(self, alpha: float) -> bool:
-        """Say whether scaling the point up takes the loss to zero at no cost in penalty."""
-        problem, (x, loss, _), penalty = self._problem, self._point, self._problem.penalty
-        if problem.moments.separable_share < 1 or not 0 < loss < _NEAR_END * problem.null.loss:
-            return False
-        far, given = _FAR_SCALE * x, penalty.specification
-        return (
-            np.array_equal(far[1:], np.clip(far[1:], given.lower, given.upper))
-            and penalty(alpha, far[1:]) <= penalty(alpha, x[1:]) * (1 + _ROUNDING)
-            and problem.evaluate(far).loss <= _ROUNDING * loss
-        )
+        problem, (x, loss, _) = self._problem, self._point
+        return 0 < loss < _NEAR_END * problem.null.loss and scales_to_no_loss(problem, alpha, x)
 
     def _try(
         self, found: Solution, alpha: float, inflation: float, last_length: float, near: float
@@ -170,6 +167,9 @@ class Newton:
             # The small fit's own dual point is within its gap of the step's.
             gap = (math.sqrt(sums.gap) + math.sqrt(max(found.gap, 0.0))) ** 2
             gap += inflation * factor.rounding(step)
+            if not problem.family._has_gap and 0 < inflation * ratio < _OVERSTATED:
+                # The estimate trusts the family's curvature, which the loss itself belies.
+                gap /= inflation * ratio
             far = sums.receding_length > _RECEDING_SHARE * length
             receding = problem.moments.separable_share > 0 and far
             trial = trial._replace(has_gap=True, gap=gap, receding=receding)
@@ -203,7 +203,8 @@ class Newton:
             negligible, loss = trial.length <= _ROUNDING * scale, self._point.loss
             if (trial.receding and negligible) or self._separates(alpha):
                 return Solution(self.x, math.inf, status.UNBOUNDED, n_iter, loss)
-            if trial.has_gap and not trial.receding:
+            # The step after a receding one may be short only for its outdated Hessian.
+            if trial.has_gap and not (trial.receding or last.receding):
                 settled = found.settled and inflation * trial.length <= 2 * tol**2 * scale
                 shrinking = trial.length < last.length * (1 - 0.5 / inflation)
                 gaining = shrinking or trial.gap < last.gap / 2
@@ -213,7 +214,10 @@ class Newton:
                     outcome = status.CONVERGED if met else status.STALLED
                     return Solution(self.x, trial.gap, outcome, n_iter, loss)
             last = trial
+            observed = inflation * trial.curvature_ratio
             inflation = max(least_inflation, inflation * min(trial.curvature_ratio, 1.0) / 2)
+            if self._convex and not self._problem.family._has_gap and 0 < observed < _OVERSTATED:
+                inflation = max(observed, _LEAST_INFLATION)
         self.x = self._point.x
         gap = math.nan if math.isnan(found.gap) else last.gap
         return Solution(self.x, gap, status.ITERATION_LIMIT, max_iter, self._point.loss)

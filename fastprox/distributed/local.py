@@ -12,7 +12,7 @@ from fastprox.distributed.derivatives import Frame
 from fastprox.distributed.survey import Block
 from fastprox.jit import Compiled, Vector, handle, kernel
 from fastprox.kernels.interfaces import Operator
-from fastprox.kernels.linalg.vectors import add_scaled, dot
+from fastprox.kernels.linalg.vectors import dot, total
 from fastprox.kernels.methods import smooth
 from fastprox.kernels.methods.base import Smooth, Subproblem
 from fastprox.linear.design import Design
@@ -26,25 +26,44 @@ _REDUCTION = 1e-3
 
 
 class _WithLevel(Compiled):
-    """[level, Z + shift] as an `Operator`; `level` is 1, or 0 for no intercept."""
+    """[level, Z + shift] in each output, as an `Operator`; `level` is 1, or 0 for no intercept."""
 
     design: Operator
     shift: Vector
     level: float
+    outputs: int
 
     def multiply(self, x: Vector, out: Vector) -> None:
-        self.design.multiply(x[1:], out)
-        constant = self.level * x[0] + dot(self.shift, x[1:])
-        for i in range(len(out)):
-            out[i] += constant
+        coefs, rows = np.empty(len(self.shift)), len(out) // self.outputs
+        for k in range(self.outputs):
+            for j in range(len(coefs)):
+                coefs[j] = x[(j + 1) * self.outputs + k]
+            part, constant = (
+                out[k * rows : (k + 1) * rows],
+                self.level * x[k] + dot(self.shift, coefs),
+            )
+            self.design.multiply(coefs, part)
+            for i in range(rows):
+                part[i] += constant
 
     def multiply_transposed(self, r: Vector, out: Vector) -> None:
-        self.design.multiply_transposed(r, out[1:])
-        total = 0.0
-        for i in range(len(r)):
-            total += r[i]
-        out[0] = self.level * total
-        add_scaled(out[1:], total, self.shift)
+        products, rows = np.empty(len(self.shift)), len(r) // self.outputs
+        for k in range(self.outputs):
+            part = r[k * rows : (k + 1) * rows]
+            self.design.multiply_transposed(part, products)
+            summed = total(part)
+            out[k] = self.level * summed
+            for j in range(len(products)):
+                out[(j + 1) * self.outputs + k] = products[j] + summed * self.shift[j]
+
+
+class _RowsLoss(smooth.GlmLoss):
+    """Its likelihood may couple the outputs of a row."""
+
+    def multiply_rows(self, slot: int, v: Vector) -> None:
+        move = np.empty(len(self.rows))
+        self.design.multiply(v, move)
+        self.likelihood.hessian_product(self.curvatures[slot], move, self.rows)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -63,15 +82,15 @@ class BlockLoss:
 
     def _smooth(self, size: int) -> Smooth:
         (design, shift), response = self._centered(), self.frame.response(self.block)
-        count = len(response.y)
-        loss = smooth.GlmLoss(
+        count, outputs = response.offset.size, response.n_outputs
+        loss = _RowsLoss(
             *smooth.empty_memory(size, count),
-            handle(_WithLevel(design.operator(), shift, self.level), Operator),
+            handle(_WithLevel(design.operator(), shift, self.level, outputs), Operator),
             response.likelihood(),
-            np.array(response.offset),
+            response.offset.T.flatten(),
             abs(response.least_loss),
             np.empty((smooth.SLOTS, count)),
-            np.empty((smooth.SLOTS, count)),
+            np.empty((smooth.SLOTS, count * min(outputs, 2))),
             np.empty(count),
         )
         return handle(loss, Smooth)
@@ -79,9 +98,10 @@ class BlockLoss:
     def _profile(self, x: Vector) -> Profile:
         (design, shift), response = self._centered(), self.frame.response(self.block)
         squares = np.concatenate([[self.level], design.norms**2 + shift**2])
-        diagonal = self.curvature * response.weights.sum() * squares
-        count, quadratic = len(response.y), response.family.quadratic
-        return Profile(diagonal, len(x) - 1, self.block.X.size + count, count, quadratic)
+        diagonal = self.curvature * response.weights.sum() * squares.repeat(response.n_outputs)
+        count, quadratic = response.offset.size, response.family.quadratic
+        entries = self.block.X.size * response.n_outputs + count
+        return Profile(diagonal, len(x) - 1, entries, count, quadratic)
 
 
 @kernel

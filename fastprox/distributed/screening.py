@@ -33,7 +33,7 @@ def entering(problem: PooledProblem, gradient: Vector, curvature: float, alpha: 
     layout = lay_out(given.penalty, given.factors, given.lower * scales, given.upper * scales, 1)
     if alpha == np.inf:
         layout, alpha = layout.at_infinite_alpha(), 0.0
-    slopes, scores = gradient[1:] / scales, np.empty(len(scales))
+    slopes, scores = gradient[-len(scales) :] / scales, np.empty(len(scales))
     slopes -= np.clip(slopes, -given.sparsity, given.sparsity)
     would_move(layout.terms(np.sqrt(problem.squares) / scales), alpha, slopes, curvature, scores)
     return np.asarray((scores > 0) | (layout.resting_point() != 0))
@@ -44,11 +44,11 @@ def choose_columns(
 ) -> Indices:
     """Return the terms in use at x, then those `wanted`, then the likeliest of the rest."""
     given, labels = problem.penalty.specification, problem.penalty.labels
-    slopes = gradient[1:] / problem.penalty.scales
+    slopes = gradient[-len(labels) :] / problem.penalty.scales
     slopes[np.where(slopes > 0, given.lower, given.upper) == 0] = 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         scores = np.nan_to_num(np.sqrt(np.bincount(labels, slopes**2)) / given.factors)
-    used, wanted = (np.bincount(labels, marks) > 0 for marks in (x[1:] != 0, wanted))
+    used, wanted = (np.bincount(labels, marks) > 0 for marks in (x[-len(labels) :] != 0, wanted))
     order = np.lexsort((-scores, ~wanted, ~used))
     sizes = np.cumsum(np.bincount(labels)[order])
     needed = sizes[min(int(used.sum()), len(sizes) - 1)]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import scipy.linalg
@@ -11,10 +11,11 @@ import scipy.sparse
 
 from fastprox.families import Gaussian
 from fastprox.families.response import Response
+from fastprox.fitting.backends import acts_on_columns
 from fastprox.fitting.driver import PathDriver
 from fastprox.fitting.problem import GlmData, Specification
 from fastprox.fitting.structured import penalty_value
-from fastprox.jit import Indices, Matrix, Vector
+from fastprox.jit import Flags, Indices, Matrix, Vector
 from fastprox.kernels import status
 
 # Each pass is dear and the small fit is cheap, so it is always solved well.
@@ -47,6 +48,35 @@ class ScaledPenalty:
 
     specification: Specification
     scales: Vector
+    outputs: int = 1  # a point has this many intercepts ahead of its coefficients
+
+    @property
+    def free_levels(self) -> int:
+        """How many intercepts can move. The softmax ignores their sum, so its last is held."""
+        return max(self.outputs - 1, 1) * self.specification.fit_intercept
+
+    def for_outputs(self, count: int) -> Self:
+        """Return the penalty on a coefficient for each column in each output."""
+        given, penalty = self.specification, cast(Any, self.specification.penalty)
+        plain = given.B is None and given.b is None and not given.sparsity
+        if not (acts_on_columns(given) or (penalty._joins_outputs and plain)):
+            raise ValueError(
+                f"The multinomial family cannot be fitted with {penalty!r} on Dask input: it "
+                "takes a separable or a group penalty, or a norm, with no B, b or sparsity. A "
+                "classifier can fit one class against the rest, with multiclass='one_vs_rest'."
+            )
+        if grouped := penalty.structure == "grouped":
+            penalty = penalty.with_params(groups=self.labels.repeat(count))
+        elif penalty._joins_outputs:
+            penalty = penalty._for_coefficients(len(self.scales), count)
+        repeated = dataclasses.replace(
+            given,
+            penalty=penalty,
+            factors=given.factors.repeat(1 if grouped else count),
+            lower=given.lower.repeat(count),
+            upper=given.upper.repeat(count),
+        )
+        return type(self)(repeated, self.scales.repeat(count), count)
 
     def __call__(self, alpha: float, coefs: Vector) -> float:
         return penalty_value(self.specification, alpha, coefs * self.scales)
@@ -61,6 +91,15 @@ class ScaledPenalty:
             labels[members] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         return labels
 
+    def unpenalized(self, alpha: float) -> Flags:
+        """Mark the coefficients that are known to cost nothing, however large."""
+        given, penalty = self.specification, cast(Any, self.specification.penalty)
+        free = np.full(len(self.scales), alpha == 0)
+        termwise = penalty.structure in ("separable", "grouped") or penalty._joins_outputs
+        if termwise and given.B is None and not (penalty.structure == "grouped" and penalty.l1):
+            free |= given.factors[self.labels] == 0
+        return free & (given.sparsity == 0)
+
     def restrict(self, columns: Indices) -> Self:
         """Return the penalty of some whole terms."""
         if len(columns) == len(self.scales):
@@ -74,7 +113,7 @@ class ScaledPenalty:
             lower=given.lower[columns],
             upper=given.upper[columns],
         )
-        return type(self)(restricted, self.scales[columns])
+        return type(self)(restricted, self.scales[columns], self.outputs)
 
     def diagonal(self, curvatures: Vector, point: Vector, gradient: Any = 0.0) -> "LeastSquares":
         """Add the quadratic with a diagonal Hessian and this gradient at a point."""
@@ -110,16 +149,16 @@ class LeastSquares:
 
 
 class Quadratic:
-    """|R x - target|^2 / 2 over the intercept and some columns, plus a penalty.
+    """|R x - target|^2 / 2 over the intercepts and some columns, plus a penalty.
 
-    Only the first row of R sees the intercept, which can therefore always make it zero.
+    Only the first rows of R see the intercepts, which can therefore always make them zero.
     """
 
     def __init__(self, R: Matrix, target: Vector, columns: Indices, penalty: ScaledPenalty) -> None:
-        self._columns, self._size = columns, len(penalty.scales) + 1
-        skipped = int(penalty.specification.fit_intercept)
-        self._first_row = (R[0], target[0]) if skipped else None
-        R, target = R[skipped:, 1:], target[skipped:]
+        self._outputs, skipped = penalty.outputs, penalty.free_levels
+        self._positions, self._size = self._outputs + columns, self._outputs + len(penalty.scales)
+        self._first_rows = R[:skipped], target[:skipped]
+        R, target = R[skipped:, self._outputs :], target[skipped:]
         if not len(target):
             R, target = np.zeros((1, len(columns))), np.zeros(1)
         self.rest = LeastSquares(R, target, penalty.restrict(columns)) if len(columns) else None
@@ -128,12 +167,12 @@ class Quadratic:
         """Return the minimiser over all coefficients, with zeros outside the columns."""
         x, found = np.zeros(self._size), Solution(np.empty(0), 0.0, status.CONVERGED)
         if self.rest is not None:
-            warm = None if start is None else start[1 + self._columns]
+            warm = None if start is None else start[self._positions]
             found = self.rest.minimize(alpha, accuracy, warm)
-        x[1 + self._columns] = found.x
-        if self._first_row is not None:
-            row, target = self._first_row
-            x[0] = (target - row[1:] @ found.x) / row[0]
+        x[self._positions], (rows, target) = found.x, self._first_rows
+        rest = target - rows[:, self._outputs :] @ found.x
+        for k in reversed(range(len(rows))):
+            x[k] = (rest[k] - rows[k, : len(rows)] @ x[: len(rows)]) / rows[k, k]
         return found._replace(x=x)
 
 
@@ -141,10 +180,11 @@ class Factor:
     """The Cholesky factor of a Hessian, less the rows of columns that do not vary."""
 
     def __init__(self, columns: Indices, hessian: Matrix, penalty: ScaledPenalty) -> None:
-        self.columns, self.curvature, self._penalty = columns, float(hessian[0, 0]), penalty
-        self._positions = np.append(0, 1 + columns)
+        self.columns, self._penalty, levels = columns, penalty, np.arange(penalty.outputs)
+        self._positions = np.append(levels, len(levels) + columns)
         diagonal = np.maximum(hessian.diagonal(), 0.0)
-        diagonal[0] = max(diagonal[0], np.finfo(float).tiny) * penalty.specification.fit_intercept
+        self.curvature, free = float(diagonal[levels].mean()), levels < penalty.free_levels
+        diagonal[levels] = np.maximum(diagonal[levels], np.finfo(float).tiny) * free
         self._live = live = np.flatnonzero(diagonal)
         roots = np.sqrt(diagonal[live])
         unit = hessian[np.ix_(live, live)] / roots / roots[:, None]

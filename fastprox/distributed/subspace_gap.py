@@ -13,9 +13,9 @@ import operator
 import numpy as np
 
 from fastprox.distributed.derivatives import Frame, RowTerms
-from fastprox.distributed.shards import Shards
 from fastprox.distributed.small_fit import Quadratic, ScaledPenalty
 from fastprox.distributed.survey import Block
+from fastprox.fitting.blocks.shards import Shards
 from fastprox.jit import Matrix, Vector
 
 # Each direction costs two products with X, and adds a vector to the message.
@@ -31,10 +31,8 @@ def _project(block: Block, frame: Frame, x: Vector, directions: Matrix) -> Matri
     sums = np.zeros((count, count + len(x)))
     for tile, response in frame.parts(block):
         terms = RowTerms(response, tile.multiply(x))
-        basis = np.array(
-            [terms.gradient, *(terms.curvature * tile.multiply(d) for d in directions)]
-        )
-        sums[:, :count] += basis / np.where(terms.curvature > 0, terms.curvature, np.inf) @ basis.T
+        basis = np.array([terms.gradient, *(terms.times(tile.multiply(d)) for d in directions)])
+        sums[:, :count] += basis / terms.divisors() @ basis.T
         sums[:, count:] += [tile.multiply_transposed(vector) for vector in basis]
     return sums
 
@@ -44,7 +42,7 @@ def _loss_gap(block: Block, frame: Frame, x: Vector, scale: float, move: Vector)
     total = 0.0
     for tile, response in frame.parts(block):
         terms = RowTerms(response, tile.multiply(x))
-        theta = scale * terms.gradient + terms.curvature * tile.multiply(move)
+        theta = scale * terms.gradient + terms.times(tile.multiply(move))
         total += terms.fenchel_young_gap(theta)
     return total
 
@@ -88,9 +86,10 @@ class SubspaceGap:
         if free is None:
             return math.nan
         # The toolbox's points have no intercept.
-        x, *moves = (np.pad(v, (size + 1 - len(v), 0)) for v in [x, *moves * (len(free) < size)])
-        level = np.eye(int(given.fit_intercept), len(x))
-        directions = np.vstack([level, np.pad(free, ((0, 0), (1, 0))), *moves])
+        k, moves = penalty.outputs, moves * (len(free) < size)
+        x, *moves = (np.pad(v, (size + k - len(v), 0)) for v in [x, *moves])
+        levels = np.eye(penalty.free_levels, len(x))
+        directions = np.vstack([levels, np.pad(free, ((0, 0), (k, 0))), *moves])
         sums = self.blocks.map(_project, self.frame, x, directions).reduce(operator.add)
         if not np.isfinite(sums).all():
             return math.inf
@@ -101,7 +100,7 @@ class SubspaceGap:
         kept = values > _DEPENDENT
         # Each row weighs the basis into one of an orthonormal set.
         mixing = (vectors[:, kept] / np.sqrt(values[kept])).T / lengths
-        mixing = np.linalg.qr(mixing @ products[:, :1], mode="complete")[0].T @ mixing
+        mixing = np.linalg.qr(mixing @ products[:, :k], mode="complete")[0].T @ mixing
         R, here = mixing @ products, mixing @ gram[:, 0]
         best = Quadratic(R, R @ x - here, np.arange(size), penalty).minimize(alpha, accuracy, None)
         if math.isnan(best.gap):
@@ -110,6 +109,6 @@ class SubspaceGap:
         dual = here + R @ (best.x - x)
         scale, move = dual @ mixing[:, 0], dual @ mixing[:, 1:] @ directions
         gap = self.blocks.map(_loss_gap, self.frame, x, scale, move).reduce(operator.add)
-        gap += penalty(alpha, x[1:]) - penalty(alpha, best.x[1:])
+        gap += penalty(alpha, x[k:]) - penalty(alpha, best.x[k:])
         gap += dual @ (R @ (x - best.x)) + 2 * best.gap
         return math.inf if math.isnan(gap) else max(float(gap), 0.0)

@@ -32,38 +32,48 @@ class Block:
     rows_given: int
 
     def __sizeof__(self) -> int:
-        parts = [self.X.data, self.X.indices] if scipy.sparse.issparse(self.X) else [self.X]
-        return int(sum(part.nbytes for part in parts) + 3 * self.response.y.nbytes)
+        return stored_bytes(self.X) + 2 * self.response.y.nbytes + self.response.offset.nbytes
 
 
-def check_block(X: Any, y: Any, weights: Any, offset: Any, trials: Any, family: Family) -> Block:
+def stored_bytes(X: Any) -> int:
+    """Return the size of a dense or a sparse matrix."""
+    return int(X.data.nbytes + X.indices.nbytes if scipy.sparse.issparse(X) else X.nbytes)
+
+
+def check_block(family: Family, X: Any, y: Any, weights: Any, offset: Any, trials: Any) -> Block:
     """Check one block as a fit in memory checks all its rows."""
     X = as_matrix("X", X, check_finite=False)
-    count, companions = X.shape[0], {"weights": weights, "offset": offset, "trials": trials}
-    response = check_response(family, y, count, **companions, weights_name="sample_weight")
+    companions = {"weights": weights, "offset": offset, "trials": trials}
+    response = check_response(family, y, X.shape[0], **companions, weights_name="sample_weight")
+    return weighted_block(X, response)
+
+
+def weighted_block(X: Any, response: Response) -> Block:
+    """Return the rows that have weight. A quadratic loss takes its offset off y."""
+    count = X.shape[0]
     if not response.weights.all():
         require_finite("X", _stored(X))
         kept = np.flatnonzero(response.weights)
         X, response = X[kept], response.subset(kept)
-    if family.quadratic and offset is not None:
+    if response.family.quadratic and response.offset.any():
         y, offset = response.y - response.offset, np.zeros(len(response.y))
         response = dataclasses.replace(response, y=y, offset=offset)
     return Block(with_heavy_columns_full(X, response.weights), response, count)
 
 
 class Moments(NamedTuple):
-    """Means over some rows."""
+    """Means over some rows. With classes, `y` is their shares and the null fit takes passes."""
 
-    y: float
-    null_loss: float  # with an intercept; exact only if the loss is linear in y, with no offset
-    intercept_shift: float  # how far the blocks' own intercepts are from the link of their mean y
-    least_loss: float  # the size of the constant that the likelihood takes off
-    offset_share: float  # of rows that have an offset
-    separable_share: float  # of rows whose loss falls for ever in one direction
-    side: float  # the mean of those directions, which is 1 or -1 if the intercept is infinite
     columns: Vector
     cross: Vector  # each column's covariance with y
     covariance: Any  # the matrix, or only its diagonal
+    offset_share: float  # of rows that have an offset
+    y: Any
+    separable_share: float = 1.0  # of rows whose loss falls for ever in one direction
+    side: float = 0.0  # the mean of those directions: 1 or -1 if the intercept is infinite
+    null_loss: float = 0.0  # with an intercept; exact for a loss linear in y, with no offset
+    intercept_shift: float = 0.0  # of the blocks' own intercepts from the link of their mean y
+    least_loss: float = 0.0  # the size of the constant that the likelihood takes off
 
 
 class Survey(NamedTuple):
@@ -74,6 +84,7 @@ class Survey(NamedTuple):
     nbytes: int
     weight: float
     moments: Any = None
+    least_offset: float = np.inf
 
 
 def _pilot(values: Any, weights: Vector) -> Any:
@@ -101,8 +112,7 @@ def survey(block: Block, complete: bool) -> Survey:
     totals = family, block.rows_given, block.__sizeof__(), float(response.weights.sum())
     if not len(response.y):
         return Survey(*totals)
-    null = fit_null_model(response, fit_intercept=True)
-    weights, width = null.response.weights, X.shape[1]
+    weights, width = response.normalized().weights, X.shape[1]
     pilot, pilot_y = _pilot(X, weights), _pilot(response.y, weights)
     mean_y = float(pilot_y + weights @ (response.y - pilot_y))
     weighted_y = weights * (response.y - mean_y)
@@ -118,21 +128,27 @@ def survey(block: Block, complete: bool) -> Survey:
             shift += tile.multiply_transposed(weights[tile.rows])[1:]
             second += tile.squares(weights[tile.rows])
     _require_usable(X, pilot, second.diagonal() if complete else second)
-    link = np.nan_to_num(family._link(np.array([mean_y]))[0], posinf=0.0, neginf=0.0)
-    best = response.best_predictors if response.may_separate else np.zeros(1)
     moments = Moments(
-        mean_y,
-        null_loss=0.0 if null.unbounded else null.loss,
-        intercept_shift=0.0 if null.unbounded else null.intercept + null.removed_mean - link,
-        least_loss=abs(null.response.least_loss),
-        offset_share=np.mean(response.offset != 0),
-        separable_share=np.isinf(best).mean(),
-        side=np.mean(np.sign(best) * np.isinf(best)),
         columns=pilot + shift,
         cross=cross - shift * weighted_y.sum(),
         covariance=second - (np.outer(shift, shift) if complete else shift**2),
+        offset_share=np.mean(response.offset != 0),
+        y=mean_y,
     )
-    return Survey(*totals, moments)
+    if family.has_classes:
+        shares = np.bincount(response.y.astype(np.int64), weights, response.n_outputs)
+        return Survey(*totals, moments._replace(y=shares))
+    null = fit_null_model(response, fit_intercept=True)
+    link = np.nan_to_num(family._link(np.array([mean_y]))[0], posinf=0.0, neginf=0.0)
+    best = response.best_predictors if response.may_separate else np.zeros(1)
+    moments = moments._replace(
+        null_loss=0.0 if null.unbounded else null.loss,
+        intercept_shift=0.0 if null.unbounded else null.intercept + null.removed_mean - link,
+        least_loss=abs(null.response.least_loss),
+        separable_share=np.isinf(best).mean(),
+        side=np.mean(np.sign(best) * np.isinf(best)),
+    )
+    return Survey(*totals, moments, float(response.offset.min()))
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -141,13 +157,15 @@ def _pool(family: Family, heavy: Any, light: Any, share: float) -> Moments:
     within = Moments(*(a + share * (b - a) for a, b in zip(heavy, light, strict=True)))
     apart, loss = light.columns - heavy.columns, within.null_loss
     between = share * (1 - share) * apart
-    if family._well_curved and heavy.y != light.y:
+    spread = np.outer(between, apart) if within.covariance.ndim == 2 else between * apart
+    within = within._replace(covariance=within.covariance + spread)
+    if family.has_classes or heavy.y == light.y:
+        return within
+    if family._well_curved:
         # Like a variance, a deviance is that within the parts plus that of their means.
         means, shares = np.array([[heavy.y, light.y], [1 - share, share]])
         loss += fit_null_model(Response(family, means, shares, np.zeros(2)), True).loss
-    spread = np.outer(between, apart) if within.covariance.ndim == 2 else between * apart
-    cross = within.cross + between * (light.y - heavy.y)
-    return within._replace(null_loss=loss, cross=cross, covariance=within.covariance + spread)
+    return within._replace(null_loss=loss, cross=within.cross + between * (light.y - heavy.y))
 
 
 def merge_surveys(first: Survey, second: Survey) -> Survey:
@@ -157,4 +175,5 @@ def merge_surveys(first: Survey, second: Survey) -> Survey:
     if light.weight > 0 and weight < np.inf:
         moments = _pool(heavy.family, moments, light.moments, light.weight / weight)
     rows, nbytes = first.rows + second.rows, first.nbytes + second.nbytes
-    return Survey(heavy.family, rows, nbytes, weight, moments)
+    least_offset = min(first.least_offset, second.least_offset)
+    return Survey(heavy.family, rows, nbytes, weight, moments, least_offset)

@@ -1,6 +1,7 @@
 """A block's rows, centred before anything multiplies them, a cache's worth at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,6 +25,8 @@ class Tile:
 
     Dense values are centred already. Sparse ones are so only in their full columns,
     which `with_heavy_columns_full` makes the only ones whose mean can dwarf their spread.
+    With K outputs, entry j K + k of a point is column j in output k, and a vector by row holds
+    the rows of each output in turn.
     """
 
     rows: Any  # a slice of the block
@@ -32,14 +35,18 @@ class Tile:
 
     def multiply(self, x: Vector) -> Vector:
         """Return the linear predictor, less the offset."""
-        product: Vector = self.values @ x[1:]
+        if len(x) > len(self.remainder) + 1:
+            x = x.reshape(len(self.remainder) + 1, -1)
+        product = self.values @ x[1:]
         product += x[0] - self.remainder @ x[1:]
-        return product
+        return np.asarray(product.T.ravel())
 
     def multiply_transposed(self, r: Vector) -> Vector:
         """Return the inner product of each column with `r`."""
-        total = r.sum()
-        return np.concatenate([[total], self.values.T @ r - total * self.remainder])
+        if len(r) > self.values.shape[0]:
+            r = r.reshape(-1, self.values.shape[0]).T
+        total = r.sum(axis=0)
+        return np.append(total, self.values.T @ r - np.multiply.outer(self.remainder, total))
 
     def squares(self, weights: Vector) -> Vector:
         """Return the weighted sum of squares of each column but the intercept's."""
@@ -51,6 +58,8 @@ class Tile:
 
     def gram(self, weights: Vector, columns: Indices) -> Matrix:
         """Return the weighted Gram matrix of the intercept and some columns. It spends the tile."""
+        if len(weights) > self.values.shape[0]:
+            return self._coupled_gram(*weights.reshape(2, -1, self.values.shape[0]), columns)
         values = self.values if len(columns) == len(self.remainder) else self.values[:, columns]
         remainder, total, sums = self.remainder[columns], weights.sum(), values.T @ weights
         gram = np.empty((len(columns) + 1,) * 2)
@@ -64,6 +73,31 @@ class Tile:
             values *= np.sqrt(weights)[:, None]
             gram[1:, 1:] = values.T @ values
         return gram
+
+    def _coupled_gram(self, diagonal: Matrix, coupling: Matrix, columns: Indices) -> Matrix:
+        """Return `gram` for the curvatures that `multiply_coupled` takes."""
+        count, ones = len(diagonal), np.ones((self.values.shape[0], 1))
+        features, outputs = np.divmod(np.append(np.arange(count), count + columns), count)
+        sparse = scipy.sparse.issparse(self.values)
+        join: Any = functools.partial(scipy.sparse.hstack, format="csc") if sparse else np.hstack
+        values = join([scipy.sparse.csc_array(ones) if sparse else ones, self.values])
+        slots = [np.flatnonzero(outputs == k) for k in range(count)]
+        parts = [values[:, features[own]] for own in slots]
+        coupled = join([part * u[:, None] for part, u in zip(parts, coupling, strict=True)])
+        places = np.argsort(np.concatenate(slots))
+        gram = -_own_products(coupled)[np.ix_(places, places)]
+        for own, part, weights in zip(slots, parts, diagonal, strict=True):
+            gram[np.ix_(own, own)] = _own_products(part * np.sqrt(weights)[:, None])
+        if self.remainder.any():
+            shifts = np.append(0.0, self.remainder)[features]
+            gram -= gram[:, outputs] * shifts
+            gram -= gram[outputs] * shifts[:, None]
+        return gram
+
+
+def _own_products(values: Any) -> Matrix:
+    products = values.T @ values
+    return np.asarray(products.toarray() if scipy.sparse.issparse(products) else products)
 
 
 def with_heavy_columns_full(X: AnyMatrix, weights: Vector) -> AnyMatrix:

@@ -237,7 +237,7 @@ class LinearModel(BaseEstimator):
 
     def _lazily(self, method: str, X: Any, **aligned: Any) -> Any:
         """Return a Dask array that calls a method on each block of X and its share of `aligned`."""
-        from fastprox.distributed.entry import map_blocks
+        from fastprox.fitting.blocks.beside import map_blocks
 
         return map_blocks(self._for_blocks(method, X), X, **aligned)
 
@@ -254,7 +254,7 @@ class LinearModel(BaseEstimator):
         self._expect_offset(offset)
         if not is_dask(X):
             return [getattr(self, method)(X, offset=offset), *in_memory(X, **companions)]
-        from fastprox.distributed.entry import predictions_beside
+        from fastprox.fitting.blocks.beside import predictions_beside
 
         return predictions_beside(self._for_blocks(method, X), X, offset, companions)
 

@@ -58,7 +58,7 @@ class Classification(ClassifierMixin, LinearModel):
         Parameters
         ----------
         X : array, sparse matrix, data frame or Dask collection of shape (n_samples, n_features)
-            It is never changed. Dask input takes two classes.
+            It is never changed.
         y : array of shape (n_samples,)
             Labels of any type.
         sample_weight : array of shape (n_samples,), optional

@@ -15,13 +15,13 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from fastprox.checks.arrays import require_some_weight
 from fastprox.estimators.base import LinearModel, parameters
 from fastprox.estimators.base_regressor import Regression
-from fastprox.estimators.loading import in_memory, load_data, require_target
+from fastprox.estimators.loading import gather, load_data, require_fit_on_dask, require_target
 from fastprox.estimators.translations import as_target, refuse_glmnet_arguments
 from fastprox.families.survival import as_survival_target
 from fastprox.fitting.cross_validation import Measure, evaluate_fold
 from fastprox.fitting.datasets import LocalDataset, require_room_for_path
 from fastprox.fitting.folds import Fold, as_rows, screen_events
-from fastprox.fitting.jobs import run_jobs, usable_cores
+from fastprox.fitting.jobs import usable_cores
 from fastprox.fitting.notices import warn
 from fastprox.fitting.problem import Fits, Specification
 from fastprox.fitting.progress import Progress
@@ -55,13 +55,8 @@ class CrossValidated(LinearModel):
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(splitter=splitter, method_mapping=mapping)
 
-    def _for_rows_in_memory(self, X: Any, params: dict[str, Any]) -> dict[str, Any]:
-        """Refuse a Dask X and stray metadata, and pair any Dask `groups` with X's rows."""
-        if is_dask(X):
-            raise TypeError(
-                f"{type(self).__name__} needs X in memory. With Dask input, fit "
-                "regularization_path on the training rows and score it on the others."
-            )
+    def _gather(self, X: Any, params: dict[str, Any], **rows: Any) -> tuple[Any, Any, list[Any]]:
+        """Refuse stray metadata. Return what `gather` does, with the metadata in the middle."""
         unknown = sorted(params.keys() - set(self._splitter_parameters))
         if unknown and not routing_is_enabled():
             refuse_glmnet_arguments(f"{type(self).__name__}.fit()", unknown)
@@ -69,7 +64,11 @@ class CrossValidated(LinearModel):
                 f"Passing {', '.join(unknown)} to {type(self).__name__}.fit is only supported if "
                 "enable_metadata_routing=True, which sklearn.set_config sets."
             )
-        return dict(zip(params, in_memory(X, **params), strict=True))
+        require_target(rows["y"])
+        if is_dask(X):
+            self._encode(X)  # it refuses factors
+        held, values = gather(X, **rows, **params)
+        return held, dict(zip(params, values[len(rows) :], strict=True)), values[: len(rows)]
 
     def _route(self, sample_weight: Any, params: dict[str, Any]) -> tuple[Any, Any]:
         """Return the metadata for the splitter, and those for the scorer."""
@@ -119,7 +118,7 @@ class CrossValidated(LinearModel):
         ]
         jobs: list[Callable[[], Any]] = [*alongside, *folds]
         bar = Progress("cross-validation", [len(candidates[0][1])] * len(jobs), progress)
-        outcomes = run_jobs(jobs, usable_cores(self.n_jobs), bar)
+        outcomes = data.run_jobs(jobs, usable_cores(self.n_jobs), bar)
         errors, fits = zip(*outcomes[len(alongside) :], strict=True)
         by_candidate = np.reshape(errors, (len(candidates), len(splits), -1))
         return by_candidate.transpose(0, 2, 1), [*outcomes[: len(alongside)], *fits]
@@ -141,20 +140,27 @@ class CrossValidatedRegression(Regression, CrossValidated):
     ) -> Self:
         """Score every alpha on every fold, and keep the fit to all rows at the chosen one.
 
-        The arguments are those of `PenalizedRegressor.fit`, in memory; only the multitask family
-        takes several targets. With metadata routing on, `params` such as `groups` go wherever
-        they are requested; `PenalizedRegressorCV` also passes `groups` to the splitter without
-        it. With `trials`, a scorer sees proportions, weighted by their trials.
+        The arguments are those of `PenalizedRegressor.fit`; only the multitask family takes
+        several targets. Of Dask input, all but X is brought into memory. With metadata routing
+        on, `params` such as `groups` go wherever they are requested; `PenalizedRegressorCV` also
+        passes `groups` to the splitter without it. With `trials`, a scorer sees proportions,
+        weighted by their trials.
         """
         with self._all_or_nothing():
-            params = self._for_rows_in_memory(X, params)
-            require_target(y)
-            (target,), timed = in_memory(X, y=y), self._family._has_risk_sets
+            if is_dask(X):
+                require_fit_on_dask(self._family)
+            held, params, (target, sample_weight, offset, trials) = self._gather(
+                X, params, y=y, sample_weight=sample_weight, offset=offset, trials=trials
+            )
+            timed, table = self._family._has_risk_sets, held.numbers if held else X
             target = (
                 as_survival_target(target) if timed else as_target(self._family, target, trials)
             )
             rows: Any = {"sample_weight": sample_weight, "offset": offset, "trials": trials}
-            data: Any = self._load(load_data, X, target, family=self._family, strata=strata, **rows)
+            data: Any = self._load(
+                load_data, table, target, family=self._family, strata=strata, **rows
+            )
+            data = held.attach(data) if held else data
             if target.ndim == 2 and not (self._family._joins_targets or timed):
                 target = target.ravel()
                 message = "A column-vector y was passed when a 1d array was expected."

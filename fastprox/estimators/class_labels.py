@@ -1,6 +1,7 @@
 """From labels of any type to classes, and to the data of a binomial or a multinomial fit."""
 
 import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,19 +51,17 @@ def as_labels(y: Any, *, warn: bool) -> NDArray[Any]:
     return labels
 
 
-def _load_remote_labels(X: Any, y: Any, **rows: Any) -> tuple[NDArray[Any], Dataset]:
-    from fastprox.distributed.entry import unique_labels
+def _load_remote_labels(
+    X: Any, class_weight: Any, joint: bool, binomial: bool, **rows: Any
+) -> tuple[NDArray[Any], Dataset]:
+    from fastprox.distributed.classes import load_classes, unique_labels
 
-    classes = unique_labels(y)
-    check_classification_targets(classes)
+    classes = as_labels(unique_labels(rows["y"]), warn=False)
+    check_classification_targets(classes.repeat(2))  # all-distinct labels would draw a warning
     _require_two_classes(classes)
-    if len(classes) > 2:
-        raise ValueError(
-            f"With Dask input y must have 2 classes, got {len(classes)}: "
-            "a multinomial or a one-vs-rest fit needs X in memory"
-        )
-    labels = y if is_dask(y) or hasattr(y, "iloc") else np.asarray(y)
-    return classes, load_data(X, labels == classes[1], family=Binomial(), **rows)
+    weigh = None if class_weight is None else partial(_class_weights, class_weight, classes)
+    binomial = len(classes) == 2 and (binomial or not joint)
+    return classes, load_classes(X, rows, classes, weigh, joint=joint, binomial=binomial)
 
 
 def load_labels(
@@ -79,9 +78,8 @@ def load_labels(
     """Return the classes and the data. Two may be `binomial`; else `joint`, or one-vs-rest."""
     require_target(y)
     if is_dask(X):
-        if class_weight is not None:
-            raise ValueError("With Dask input, give sample_weight in place of class_weight")
-        return _load_remote_labels(X, y, sample_weight=sample_weight, offset=offset)
+        given = {"y": y, "sample_weight": sample_weight, "offset": offset}
+        return _load_remote_labels(X, class_weight, joint, binomial, **given)
     matrix = as_training_design(X if design is None else design)
     y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
     labels = as_labels(y, warn=True)

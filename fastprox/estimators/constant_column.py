@@ -26,7 +26,7 @@ def with_constant_column(X: Any, value: float) -> Any:
     """Return a copy of X with a last column of `value`; a lazy one if X is lazy."""
     if not is_dask(X):
         return _append_to_block(as_training_design(X), value)
-    from fastprox.distributed.alignment import as_collection
+    from fastprox.fitting.blocks.alignment import as_collection
 
     X = as_collection(X)
     if hasattr(X, "columns"):

@@ -15,6 +15,7 @@ from fastprox.families.response import (
     require_trials_allowed,
 )
 from fastprox.families.survival import check_survival, require_some_event, require_strata_allowed
+from fastprox.fitting.companions import in_memory as in_memory
 from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.prediction import check_offset
 from fastprox.fitting.tables import as_training_design, is_dask
@@ -26,13 +27,24 @@ def require_target(y: Any) -> None:
         raise ValueError("This fit requires y to be passed, but the target y is None.")
 
 
-def in_memory(X: Any, **companions: Any) -> list[Any]:
-    """Return the companions of an X in memory, with any Dask ones computed and paired with it."""
-    if lazy := {name: value for name, value in companions.items() if is_dask(value)}:
-        from fastprox.distributed.entry import fetch
+def gather(X: Any, **companions: Any) -> tuple[Any, list[Any]]:
+    """Return the companions in memory, after the `HeldRows` of a Dask X, or else None."""
+    if not is_dask(X):
+        return None, in_memory(X, **companions)
+    from fastprox.distributed.split_rows import HeldRows
 
-        companions |= zip(lazy, fetch(X, lazy), strict=True)
-    return list(companions.values())
+    held = HeldRows(X, companions)
+    return held, list(held.companions.values())
+
+
+def require_fit_on_dask(family: Family) -> None:
+    """Refuse a family whose fit cannot be made from the blocks' gradients and Gram matrices."""
+    require_no_risk_sets(family, "on Dask input")
+    if family._joins_targets or family._hinge:
+        cause = ", as its loss has no curvature" if family._hinge else ""
+        raise ValueError(
+            f"The {family.name} family cannot be fitted on Dask input{cause}: compute X"
+        )
 
 
 def _joint_response(family: Family, y: Any, size: int, weights: Any, offset: Any) -> Response:
@@ -65,10 +77,8 @@ def load_data(
     require_target(y)
     require_strata_allowed(family, strata)
     if is_dask(X):
-        require_no_risk_sets(family, "on Dask input")
-        if family._joins_targets or family._hinge:
-            raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
-        from fastprox.distributed.entry import load
+        require_fit_on_dask(family)
+        from fastprox.distributed.datasets import load
 
         remote: Dataset = load(
             X, y, family=family, sample_weight=sample_weight, offset=offset, trials=trials

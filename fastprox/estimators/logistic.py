@@ -16,7 +16,7 @@ from fastprox.estimators.base_classifier import Classification
 from fastprox.estimators.constant_column import with_constant_column, with_constant_term
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.glm_regressors import GLM_SOLVERS, GLM_TOL_POWER
-from fastprox.estimators.loading import in_memory
+from fastprox.estimators.loading import gather, in_memory
 from fastprox.fitting.datasets import Dataset, LocalDataset
 from fastprox.fitting.notices import warn
 from fastprox.fitting.problem import Specification
@@ -185,13 +185,20 @@ class LogisticRegression(Classification):
     def _scaling(self) -> float:
         return as_number("intercept_scaling", given(self.intercept_scaling, 1.0), above=0)
 
-    def _load_classes(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Any:
-        """Return the data, with a constant column if the intercept is penalised."""
+    def _with_constant(self, X: Any) -> Any:
+        """Return X, with a constant column if the intercept is penalised."""
+        scaling = self._scaling
+        return with_constant_column(X, scaling) if self._penalizes_intercept else X
+
+    def _load_classes(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, held: Any = None
+    ) -> Any:
+        """Return the data of `_with_constant`, whose `HeldRows` may be given."""
         self._is_one_vs_rest()
         as_flag("dual", given(self.dual, False))
-        scaling = self._scaling
-        design = with_constant_column(X, scaling) if self._penalizes_intercept else X
+        design = held.numbers if held else self._with_constant(X)
         data: Any = self._load_labels(design, y, True, sample_weight=sample_weight, offset=offset)
+        data = held.attach(data) if held else data
         if offset is not None and self._log_odds_scale != 1:
             raise ValueError("With two classes, offset needs multi_class='auto' or 'ovr'")
         self._record_features(X, data)
@@ -206,10 +213,16 @@ class LogisticRegression(Classification):
         data = self._load_classes(X, y, sample_weight, offset)
         if hasattr(self, "coef_"):
             self.densify()
-        weight = _remote_total_weight(y, sample_weight) if is_dask(X) else data.weights.sum()
         if self._is_one_vs_rest() and len(self.classes_) > 2:
+            if is_dask(X):  # each class weighs the rows in its own way
+                held, (y, sample_weight, offset) = gather(
+                    self._with_constant(X), y=y, sample_weight=sample_weight, offset=offset
+                )
+                data = self._load_classes(X, y, sample_weight, offset, held)
             self._fit_each_class(X, sample_weight, data)
         else:
+            remote = is_dask(X) and (data.total_weight or _remote_total_weight(y, sample_weight))
+            weight = remote if is_dask(X) else data.weights.sum()
             self._fit_jointly(data, alpha / float(weight), l1_ratio)
 
     def _specification(self, l1_ratio: float) -> Specification:

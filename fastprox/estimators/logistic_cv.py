@@ -16,7 +16,6 @@ from fastprox.checks import as_choice, as_count, as_flag, as_vector, as_weights
 from fastprox.estimators.base import parameters
 from fastprox.estimators.base_cv import CrossValidated, routing_is_enabled
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.loading import in_memory
 from fastprox.estimators.logistic import NAMED_RATIOS, UNSET, LogisticRegression, given
 from fastprox.estimators.scoring import negated_scores, weights_for
 from fastprox.families import Binomial, Multinomial
@@ -25,11 +24,12 @@ from fastprox.fitting.choice import level_ties, summarize
 from fastprox.fitting.cross_validation import Measure, training_part
 from fastprox.fitting.datasets import LocalDataset, require_room_for_path
 from fastprox.fitting.folds import Fold
-from fastprox.fitting.jobs import run_jobs, usable_cores
+from fastprox.fitting.jobs import usable_cores
 from fastprox.fitting.notices import warn
-from fastprox.fitting.prediction import check_offset, linear_predictor
+from fastprox.fitting.prediction import check_offset
 from fastprox.fitting.problem import Fits
 from fastprox.fitting.progress import Progress
+from fastprox.fitting.tables import is_dask
 from fastprox.jit import Indices, Vector
 from fastprox.naming import public
 
@@ -48,7 +48,7 @@ def _direct_errors(model: LogisticRegression, accuracy: bool, weights: Vector) -
     """Return a `Measure` that scores all fits at once, as a scorer would one at a time."""
 
     def measure(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
-        scores = linear_predictor(held_out.X, fits.coefs, fits.intercepts, held_out.offset)
+        scores = held_out.linear_predictor(fits.coefs, fits.intercepts)
         if scores.ndim == 2:
             scores = np.multiply.outer(scores, [0, model._log_odds_scale])
         codes = held_out.responses[0].y.astype(int)
@@ -213,7 +213,8 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         fits = dataclasses.replace(fits, alphas=self.alphas_, coefs=coefs, intercepts=intercepts)
         if not data.weights[fold.test].any():
             return fits, np.full(len(order), np.nan)
-        X = data.X[fold.test][:, :-1] if self._penalizes_intercept else data.X[fold.test]
+        X = data.X[fold.test]
+        X = X[:, :-1] if self._penalizes_intercept and data.in_memory else X
         return fits, measure(data.select(X, fold.test), fits, fold.test)
 
     def _search(self, data: LocalDataset, measure: Measure, folds: list[Fold], ratios: Any) -> None:
@@ -223,7 +224,7 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         jobs = [functools.partial(run, fold, ratio) for fold in folds for ratio in ratios]
         lengths = [len(self.alphas_)] * len(jobs)
         bar = Progress("cross-validation", lengths, True if self.verbose else None)
-        paths, errors = zip(*run_jobs(jobs, usable_cores(self.n_jobs), bar), strict=True)
+        paths, errors = zip(*data.run_jobs(jobs, usable_cores(self.n_jobs), bar), strict=True)
         fits = Fits(*map(np.concatenate, zip(*(vars(p).values() for p in paths), strict=True)))
         self._report(fits)
         shape = len(folds), len(ratios), len(self.alphas_)
@@ -290,7 +291,7 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         for code, model in enumerate(models):
             y = (joint.y == code).astype(float)
             response = Response(Binomial(), y, joint.weights, joint.offset[:, code].copy())
-            own, model.classes_ = LocalDataset(data.X, [response]), np.arange(2)
+            own, model.classes_ = dataclasses.replace(data, responses=[response]), np.arange(2)
             model._search(own, model._measure(own, y, sample_weight, routed), folds, ratios)
         self._take_legacy_shapes(models)
         for name in ("coef_", "intercept_"):
@@ -309,17 +310,20 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
     ) -> Self:
         """Score every candidate on every fold, and keep the best.
 
-        The arguments are those of `LogisticRegression.fit`, in memory. With metadata routing on,
+        The arguments are those of `LogisticRegression.fit`. With metadata routing on,
         `params` such as `groups` go wherever they are requested.
         """
         with self._all_or_nothing():
-            params, ratios = self._for_rows_in_memory(X, params), self._set_ratios()
+            ratios = self._set_ratios()
             self._set_grid()
             as_flag("refit", self.refit)
             legacy = given(self.use_legacy_attributes, _RELEASE < (1, 10))
             legacy = as_flag("use_legacy_attributes", legacy)
-            y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
-            data = self._load_classes(X, y, sample_weight, offset)
+            table = self._with_constant(X) if is_dask(X) else X
+            held, params, (y, sample_weight, offset) = self._gather(
+                table, params, y=y, sample_weight=sample_weight, offset=offset
+            )
+            data = self._load_classes(X, y, sample_weight, offset, held)
             labels = np.asarray(y, self.classes_.dtype).ravel()
             for_splitter, routed = self._route(sample_weight, params)
             folds = self._split(data, labels, for_splitter)

@@ -282,13 +282,17 @@ class PenalizedClassifierCV(PenalizedClassification, _PenalizedCV):
     ) -> Self:
         """Score every alpha on every fold, and keep the fit to all rows at the chosen one.
 
-        The arguments are those of `PenalizedClassifier.fit`, in memory, and `groups` for the
+        The arguments are those of `PenalizedClassifier.fit`, and `groups` for the
         splitter. With metadata routing on, `params` go wherever they are requested.
         """
         with self._all_or_nothing():
-            params = self._for_rows_in_memory(X, params)
+            held, params, (y, sample_weight, offset) = self._gather(
+                X, params, y=y, sample_weight=sample_weight, offset=offset
+            )
+            table = held.numbers if held else X
             joint = self._is_joint(self.sparsity)
-            data = self._load_labels(X, y, joint, sample_weight=sample_weight, offset=offset)
+            data = self._load_labels(table, y, joint, sample_weight=sample_weight, offset=offset)
+            data = held.attach(data) if held else data
             self._record_features(X, data)
             labels = np.asarray(y, self.classes_.dtype).ravel()
             self._select(cast(LocalDataset, data), labels, params, sample_weight, None)

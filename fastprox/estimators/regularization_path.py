@@ -33,8 +33,6 @@ def _load(
 
     require_trials_allowed(family, trials)
     require_strata_allowed(family, strata)
-    if is_dask(X):
-        raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
     classes, data = load_labels(X, y, binomial=two, **rows)
     if two and len(classes) > 2:
         raise ValueError(f"y has {len(classes)} classes: use family='multinomial'")

@@ -17,6 +17,8 @@ from fastprox.fitting.notices import warn
 from fastprox.fitting.problem import Fits
 from fastprox.jit import Indices, Vector
 
+# A round on Dask brings back at most this many predictions for a fold, or else one alpha's.
+_MOST_PREDICTIONS_FETCHED = 2**24
 # On rows of one class these have no meaning, though some return a number.
 _NEED_TWO_CLASSES = (
     "roc_auc_score",
@@ -83,10 +85,17 @@ def negated_scores(
 
     def errors_of(held_out: LocalDataset, fits: Fits, truth: Any, shares: Any) -> Vector:
         model, scores, offset = copy.copy(template), np.empty(len(fits.alphas)), held_out.offset
+        batch = max(_MOST_PREDICTIONS_FETCHED // offset.size, 1)
         for index, alpha in enumerate(fits.alphas):
             model._store(held_out, fits, index)
             model.alpha_ = float(alpha)
-            if offset.any():
+            if not held_out.in_memory:
+                if index % batch == 0:
+                    near = slice(index, index + batch)
+                    etas = held_out.linear_predictor(fits.coefs[near], fits.intercepts[near])
+                eta = etas[:, index % batch].reshape(len(truth), *np.shape(model.intercept_))
+                vars(model)["_linear_predictor"] = lambda X, offset=None, eta=eta: eta
+            elif offset.any():
                 # A scorer passes no offset to `predict`, so each row gets its own intercept.
                 shape = (len(truth), *np.shape(model.intercept_))
                 model.intercept_ = model.intercept_ + offset.reshape(shape)

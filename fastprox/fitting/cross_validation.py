@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _MOST_PREDICTIONS_AT_ONCE = 2**22
 
 def held_out_deviances(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
     """The default `Measure`: the weighted mean deviance."""
+    if not held_out.in_memory:
+        return np.asarray(cast(Any, held_out).mean_of(held_out_deviances, fits))
     used = np.flatnonzero(fits.coefs.reshape(-1, held_out.n_features).any(axis=0))
     X, coefs, offset = held_out.X, fits.coefs, held_out.offset
     if X.size * X.dtype.itemsize * len(used) <= _MOST_BYTES_COPIED * held_out.n_features:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, Protocol, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,10 @@ from fastprox.checks import AnyMatrix
 from fastprox.checks.memory import require_memory
 from fastprox.families.response import Response
 from fastprox.fitting.driver import PathDriver
+from fastprox.fitting.jobs import run_jobs
+from fastprox.fitting.prediction import linear_predictor
 from fastprox.fitting.problem import Fits, Fitter, GlmData, Specification
+from fastprox.fitting.progress import Progress
 from fastprox.fitting.rounding import curvature_along
 from fastprox.jit import Vector
 
@@ -57,6 +60,8 @@ class LocalDataset:
     X: AnyMatrix
     responses: Sequence[Response]
 
+    in_memory: ClassVar[bool] = True  # if not, X only numbers rows that stay with Dask
+
     @property
     def n_features(self) -> int:
         return int(self.X.shape[1])
@@ -99,7 +104,16 @@ class LocalDataset:
 
     def select(self, X: AnyMatrix, rows: Any, multiplicity: Any = 1.0) -> Self:
         """Return some rows, with `X` as their design and their weights multiplied."""
-        return type(self)(X, [response.subset(rows, multiplicity) for response in self.responses])
+        responses = [response.subset(rows, multiplicity) for response in self.responses]
+        return dataclasses.replace(self, X=X, responses=responses)
+
+    def linear_predictor(self, coefs: NDArray[Any], intercepts: Any) -> NDArray[Any]:
+        """Return the predictors of some fits, the second axis, with the offset added."""
+        return linear_predictor(self.X, coefs, intercepts, self.offset)
+
+    def run_jobs(self, jobs: Sequence[Callable[[], Any]], cores: int, bar: Progress) -> list[Any]:
+        """Run fits of these rows side by side, and return what each returns."""
+        return run_jobs(jobs, cores, bar)
 
     def deviances(self, eta: NDArray[Any]) -> Vector:
         """Return the mean deviance for each alpha, the second axis of `eta`."""
@@ -129,6 +143,11 @@ class _SeparateFitters:
             )
             for part, own in zip(self.parts, starts, strict=True)
         ]
-        names = [field.name for field in dataclasses.fields(Fits) if field.name != "alphas"]
-        stacked = {name: np.stack([getattr(fits, name) for fits in each], 1) for name in names}
-        return Fits(alphas, **stacked)
+        return side_by_side(each)
+
+
+def side_by_side(each: Sequence[Fits]) -> Fits:
+    """Join the fits of several responses along a second axis."""
+    names = [field.name for field in dataclasses.fields(Fits) if field.name != "alphas"]
+    stacked = {name: np.stack([getattr(fits, name) for fits in each], 1) for name in names}
+    return Fits(each[0].alphas, **stacked)

@@ -1,6 +1,7 @@
 """A model at many alphas."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from fastprox.checks import as_number, as_vector
 from fastprox.families.base import Family
 from fastprox.families.one_vs_rest import stored_family
+from fastprox.fitting.companions import in_memory
 from fastprox.fitting.encoding import Encoding, as_names
 from fastprox.fitting.notices import warn
 from fastprox.fitting.prediction import check_offset, linear_predictor, predict_mean
@@ -232,12 +234,13 @@ class RegularizationPath:
         gamma: float = 1.0,
         offset: ArrayLike | None = None,
         trials: ArrayLike | None = None,
-    ) -> NDArray[np.float64]:
+    ) -> Any:
         """Return the mean response, as an estimator's `predict` does.
 
         Parameters
         ----------
         X : array, sparse matrix or data frame of shape (n_samples, n_features)
+            A Dask collection gives a lazy result.
         alpha : float or list of float, optional
             Predict at these alphas alone; see `at`.
         gamma : float, default 1.0
@@ -249,6 +252,9 @@ class RegularizationPath:
         ndarray of shape (n_samples, n_alphas), or (n_samples,) at one alpha
             With several classes, a last axis holds their probabilities.
         """
+        if is_dask(X):
+            return self._lazily(self.predict, X, alpha, gamma, offset=offset, trials=trials)
+        offset, trials = in_memory(X, offset=offset, trials=trials)
         eta = self.decision_function(X, alpha=alpha, gamma=gamma, offset=offset)
         return predict_mean(stored_family(self.family), eta, trials)
 
@@ -259,16 +265,28 @@ class RegularizationPath:
         alpha: ArrayLike | None = None,
         gamma: float = 1.0,
         offset: ArrayLike | None = None,
-    ) -> NDArray[np.float64]:
+    ) -> Any:
         """Return ``offset + intercept + X w``, with the arguments and the shape of `predict`."""
-        matrix = self._check_design(X)
+        if is_dask(X):
+            return self._lazily(self.decision_function, X, alpha, gamma, offset=offset)
+        matrix, (offset,) = self._check_design(X), in_memory(X, offset=offset)
         coefs, intercepts = self.at(alpha, gamma)
         shifts = check_offset(offset, matrix.shape[0], self.intercepts[0].size)
         return linear_predictor(matrix, coefs, intercepts, shifts)
 
+    def _lazily(self, method: Any, X: Any, alpha: Any, gamma: float, **aligned: Any) -> Any:
+        """Return a Dask array that calls a method on each block of X and its share of `aligned`."""
+        from fastprox.fitting.blocks.beside import map_blocks
+
+        if self.categories:
+            raise TypeError(
+                "A path with factors predicts in memory: compute X, or call it on each partition"
+            )
+        if hasattr(X, "columns"):
+            self._check_design(X._meta)
+        return map_blocks(functools.partial(method, alpha=alpha, gamma=gamma), X, **aligned)
+
     def _check_design(self, X: Any) -> Any:
-        if is_dask(X):
-            raise TypeError("A path predicts in memory: compute X, or call this on each block")
         names: Any = column_names(X)
         expected: Any = self.columns or self.feature_names
         named = names is not None and expected is not None and isinstance(expected[0], str)

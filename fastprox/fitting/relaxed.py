@@ -67,7 +67,7 @@ def as_gammas(relax: Any) -> Vector | None:
 def require_relaxable(data: Dataset, specification: Specification) -> None:
     """Refuse a model whose zeros do not say which features it uses, or that is a constraint."""
     penalty = specification.penalty
-    if not isinstance(data, LocalDataset):
+    if not (isinstance(data, LocalDataset) and data.in_memory):
         raise TypeError("relax needs X in memory, and not in Dask: compute X")
     if specification.B is not None or specification.b is not None:
         raise ValueError("relax refits the features in use, so it cannot be given with B or b")

@@ -165,6 +165,46 @@ def test_labels_whose_mean_says_nothing(ordered):
             model.set_params(alpha=0.0).fit(lazy(X[rows]), separable[rows])
 
 
+class Miscurved(PseudoHuber):
+    factor: float = 1.0
+
+    def derivatives_at(self, y, eta):
+        share = self.scale / math.hypot(self.scale, eta - y)
+        return (eta - y) * share, self.factor * share**3
+
+
+@pytest.mark.parametrize("factor", [0.0, 1e-3, 30.0, 1e4, 1e9])
+def test_a_wrong_second_derivative_does_not_end_the_fit_early(factor):
+    expected = fp.Lasso(0.03, family=PseudoHuber(), tol=1e-12).fit(X, SIGNAL)
+    found = fp.PenalizedRegressor(alpha=0.03, family=Miscurved(1.0, factor)).fit(lazy(X), SIGNAL)
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=3e-4)
+
+
+@pytest.mark.parametrize("method", SIZES)
+def test_gross_outliers_do_not_loosen_the_tolerance(method, gram_columns):
+    gram_columns(*SIZES[method])
+    wild = np.where(np.arange(300) % 50 == 0, 1e9, SIGNAL)
+    assert_fits_as_in_memory(fp.PenalizedRegressor(alpha=0.03, family="huber"), X, wild, atol=3e-4)
+
+
+class IdentityGamma(families.Family):
+    """Defined only for eta > 0."""
+
+    def value_at(self, y, eta):
+        return y / eta + math.log(eta) if eta > 0 else math.inf
+
+    def derivatives_at(self, y, eta):
+        return (eta - y) / eta**2, 1 / eta**2
+
+
+def test_a_positive_predictor_with_an_offset():
+    model, y = fp.Lasso(0.02, family=IdentityGamma(), tol=1e-11), 3 + np.tanh(SIGNAL)
+    offset = np.where(np.arange(300) < 70, -4.0, 0.0)
+    assert_fits_as_in_memory(model, X, y, offset=offset, atol=3e-4)
+    with pytest.raises(ValueError, match="has no finite loss with all coefficients at zero"):
+        model.set_params(fit_intercept=False).fit(lazy(X), y, offset=offset)
+
+
 def test_a_wrong_derivative_is_refused():
     class Wrong(PseudoHuber):
         def derivatives_at(self, y, eta):

@@ -3,7 +3,6 @@
 import pickle
 
 import cvxpy as cp
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -131,11 +130,7 @@ def test_pairings_that_cannot_work_are_refused(model, cause):
         model.fit(X, INDICATORS.argmax(axis=1))
 
 
-def test_dask_and_trials_are_refused():
-    with pytest.raises(ValueError, match=r"multinomial.*Dask"):
-        fp.regularization_path(da.from_array(X), LABELS, family="multinomial")
-    with pytest.raises(ValueError, match=r"Dask.*multinomial"):
-        fp.PenalizedClassifier(multiclass="multinomial").fit(da.from_array(X), LABELS)
+def test_trials_are_refused():
     with pytest.raises(ValueError, match=r"trials.*multinomial"):
         fp.regularization_path(X, LABELS, family="multinomial", trials=2)
 

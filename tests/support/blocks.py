@@ -21,6 +21,13 @@ def simulate(family, rows=300, columns=12, seed=0):
     return X + rng.uniform(-2, 2, columns), draws[family]().astype(float)
 
 
+def simulate_classes():
+    """Return off-centre columns, and three classes that depend on half of them."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 6)) + 0.5 * rng.normal(size=(300, 1))
+    return X + rng.uniform(-1, 1, 6), (X[:, :3] + rng.gumbel(size=(300, 3))).argmax(axis=1)
+
+
 def lazy(array, rows=70):
     return da.from_array(array, chunks=(rows, *array.shape[1:]), asarray=False)
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 from dask.task_spec import TaskRef
 
-from fastprox.distributed.pairing import Origin, only_counts, paired, row_labels, shuffles
-from fastprox.distributed.shards import Shards
+from fastprox.fitting.blocks.pairing import Origin, only_counts, paired, row_labels, shuffles
+from fastprox.fitting.blocks.shards import Shards
 
 _REORDERING = re.compile("shuffle|join")
 
@@ -142,6 +142,12 @@ def as_collection(X: Any) -> Any:
 def column_count(X: Any) -> int:
     """Return the width of what `as_collection` gave."""
     return int(X.shape[1]) if isinstance(X, dask.array.Array) else len(X.columns)
+
+
+def precision(X: Any) -> type:
+    """Return float32 if all columns of a Dask array or frame have it, and else float64."""
+    dtypes = [X.dtype] if isinstance(X, dask.array.Array) else X.dtypes
+    return np.float32 if all(kind == np.float32 for kind in dtypes) else np.float64
 
 
 def align(

@@ -7,32 +7,22 @@ import uuid
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import dask.base
-import dask.threaded
 import numpy as np
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
-from distributed import Client, Future
+from distributed import Future
 from distributed.system import MEMORY_LIMIT
 
+from fastprox.fitting.blocks.lockstep import Round, compute, current_client
 from fastprox.jit import thread_limit
 
 # A merge waits for this many messages: more would make the tree shallower, but need more memory.
 _FAN_IN = 8
 
 
-def _scheduler() -> Any:
-    return dask.base.get_scheduler() or dask.threaded.get
-
-
-def _client() -> Any:
-    owner = getattr(_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
-
-
 def worker_memories() -> list[int]:
     """Return the memory limit of each worker, or of this machine if there is no cluster."""
-    client = _client()
+    client = current_client()
     # `scheduler_info` lists only a few workers, in some versions.
     workers = client.sync(client.scheduler.identity)["workers"] if client else {}
     return [worker["memory_limit"] or MEMORY_LIMIT for worker in workers.values()] or [MEMORY_LIMIT]
@@ -123,13 +113,13 @@ class Shards:
 
     def gather(self) -> list[Any]:
         """Bring back every value."""
-        return list(_scheduler()(self.graph, self.keys))
+        return compute(Round(self.graph, self.keys, [False] * len(self.keys)))
 
     def keep(self) -> "Shards":
         """Compute the values and leave them where they are, for as long as the result lives."""
-        client = _client()
-        if client is None:
-            values = map(DataNode, self.keys, self.gather())
-        else:
-            values = client.get(self.graph, self.keys, sync=False)
-        return Shards(dict(zip(self.keys, values, strict=True)), self.keys)
+        values = compute(Round(self.graph, self.keys, [True] * len(self.keys)))
+        graph = {
+            key: value if isinstance(value, Future) else DataNode(key, value)
+            for key, value in zip(self.keys, values, strict=True)
+        }
+        return Shards(graph, self.keys)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.optimization import cull
 
-from fastprox.distributed.shards import Shards
+from fastprox.fitting.blocks.shards import Shards
 
 # The tasks of those shuffles that leave rows in the order in which they happen to arrive.
 # The last is what a persisted frame keeps of `set_index`.
