@@ -71,8 +71,9 @@ def test_an_mcp_path_breaks_where_it_does_jump(ax):
 
 
 def test_a_path_that_stopped_is_drawn_only_so_far(ax):
+    labels = X[:, 0] + 0.5 * X[:, 1] > 0
     with pytest.warns(UserWarning, match="no finite"):
-        path = fp.regularization_path(X, X[:, 0] > X[:, 1], penalties.MCP(), family="binomial")
+        path = fp.regularization_path(X, labels, penalties.MCP(), family="binomial")
     assert curves(plot.path(path, ax))["x0"].get_xdata()[-1] == path.alphas[path.converged][-1]
 
 

@@ -14,7 +14,7 @@ _PANEL = 5.2, 4.0  # inches
 
 def new_axes(ax: Axes | None) -> Axes:
     """Return `ax`, or else new Axes."""
-    return new_panels(1)[0] if ax is None else ax  # type: ignore[no-any-return]
+    return new_panels(1)[0] if ax is None else ax
 
 
 def new_panels(count: int) -> NDArray[Any]:
@@ -31,9 +31,10 @@ def new_panels(count: int) -> NDArray[Any]:
 def drawable(alphas: NDArray[Any], path: Any = None) -> NDArray[np.bool_]:
     """Say which alphas fit on a logarithmic axis, and come before a path stopped, if it did."""
     shown = (alphas > 0) & np.isfinite(alphas)
-    if path is not None:
-        repeats = ~np.diff(path.coefs.reshape(len(alphas), -1), axis=0).any(axis=1)
-        shown[1:] &= ~np.logical_and.accumulate((repeats & ~path.converged[1:])[::-1])[::-1]
+    if path is not None and path.converged[shown].any():
+        is_last = (path.coefs == path.coefs[-1]).reshape(len(alphas), -1).all(axis=1)
+        if is_last.sum() > 1:  # a stopped path repeats its last fit
+            shown &= ~is_last | path.converged
     if not shown.any():
         raise ValueError("There is no positive, finite alpha to draw on a logarithmic axis")
     return shown

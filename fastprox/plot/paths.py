@@ -70,7 +70,7 @@ def _draw_curves(
     styles: dict[int, dict[str, Any]],
 ) -> None:
     """Draw the columns that have a style, over the others in grey."""
-    for column in np.flatnonzero(coefs.any(axis=0)):
+    for column in np.flatnonzero(coefs.any(axis=0)).tolist():
         style = styles.get(column, {"color": QUIET, "linewidth": 0.7, "zorder": 1.5})
         x, y, jumps = _split_at_jumps(alphas, coefs[:, column], jumped)
         ax.plot(x, y, marker="o" if len(alphas) == 1 else "", **style)
@@ -166,7 +166,7 @@ def path(
     shown, width = drawable(path.alphas, path), path.coefs.shape[-1]
     alphas, coefs = path.alphas[shown], path.at(None, gamma)[0][shown]
     coefs = coefs.reshape(len(alphas), -1, width)
-    names = path.feature_names if feature_names is None else feature_names
+    names: Any = path.feature_names if feature_names is None else feature_names
     if names is not None and len(names) != width:
         raise ValueError(f"feature_names must have {width} entries, got {len(names)}")
     names = np.char.add("x", np.arange(width).astype(str)) if names is None else np.asarray(names)
@@ -186,7 +186,7 @@ def path(
     for panel, group, own, columns in zip(panels, groups, curves, named, strict=True):
         # A feature keeps its colour in all panels, if there are enough to go round.
         palette = features if len(features) <= _COLOURS else sorted({c % width for c in columns})
-        styles = {}
+        styles: dict[int, dict[str, Any]] = {}
         for column in columns:
             index, feature = divmod(column, width)
             name = str(names[feature]) + f", {labels[group[index]]}" * (len(group) > 1)

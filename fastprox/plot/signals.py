@@ -44,7 +44,7 @@ def _draw_lines(ax: Axes, x: NDArray[Any], observed: Any, fitted: Any, labels: l
         color = f"C{index}" if apart else None
         ax.plot(x, line, color=color, drawstyle=drawstyle, linewidth=2, label=label)
     if x.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.legend()
 
 
@@ -80,7 +80,9 @@ def signal(
     """
     observed = as_array("y", y, allow_nan=True)
     fits = fit if isinstance(fit, list) and fit and hasattr(fit[0], "fitted") else [fit]
-    fitted = as_array("fit", [getattr(one, "fitted", one) for one in fits], allow_inf=True)
+    fitted = np.stack(
+        [as_array("fit", getattr(one, "fitted", one), allow_inf=True) for one in fits]
+    )
     labels = [f"alpha {one.alpha:.3g}" for one in fits] if len(fits) > 1 else ["fitted"]
     if fitted.shape[2:] == observed.shape and observed.ndim == 1:  # stacked by alpha
         fitted, labels = fitted[0], [f"fit {index}" for index in range(fitted.shape[1])]

@@ -16,6 +16,7 @@ _RESUMED = 4  # a warm start takes up the schedule of steps at this fraction of 
 _PROBE = 0.1  # the noise that finds the degrees of freedom, as a share of the residuals
 _PROBE_GAP = 1e-3  # of that noise's own loss
 _FLATTENING_GAP = 1e-6  # of the flat fit's loss, which finds alpha_max to about 1%
+_UNDERFLOWED_GAP = 1e-8  # of that loss too, for data so small that their tolerance is 0
 _ROUNDS = 200
 
 
@@ -124,6 +125,7 @@ class IsotropicSmoother(Channels):
             return Smooth(np.repeat(means, self.inner.size), unit * weights * rest, 0.0, 0.0)
         scaled = weights if mass == 1 else weights / mass
         flat_loss, aim = (scaled * rest * rest).sum() / 2, effort.floor / unit / unit / mass
+        aim = aim or _UNDERFLOWED_GAP * flat_loss
         if start is None or start.state is None:
             x, dual, steps, pace = (
                 rest.copy(),

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.checks import as_vector
+from fastprox.checks.arrays import require_unmasked
 from fastprox.jit import Vector
 
 _DAY = np.timedelta64(1, "D")
@@ -25,6 +26,7 @@ def _as_time(entry: Any) -> Any:
 
 def as_positions(x: Any, size: int | None = None) -> NDArray[Any]:
     """Return a vector of numbers, or of NumPy's dates or durations. Time zones become UTC."""
+    require_unmasked("x", x)
     unit = getattr(getattr(x, "dtype", None), "unit", None)  # of pandas' dates with a time zone
     values = np.asarray(x, f"datetime64[{unit}]" if unit else None) if np.iterable(x) else None
     if values is not None and values.dtype.kind == "O":

@@ -30,7 +30,7 @@ def direction(link: int) -> float:
 @inlined
 def limit_of(limits: Vector, edge: int) -> float:
     """Return an edge's limit. A single one serves all edges."""
-    return limits[np.uint32(edge * (len(limits) > 1))]  # type: ignore[no-any-return]
+    return limits[np.uint32(edge * (len(limits) > 1))]
 
 
 @kernel
