@@ -1,6 +1,7 @@
 """Divide and Concur for a list of losses that share one coefficient vector."""
 
 import dataclasses
+import itertools
 import math
 import operator
 from collections.abc import Iterable
@@ -19,12 +20,12 @@ from fastprox.distributed.subspace_gap import SubspaceGap
 from fastprox.distributed.survey import Block
 from fastprox.fitting.blocks.shards import Shards
 from fastprox.fitting.options import specify
-from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
-from fastprox.kernels import status
 from fastprox.losses.base import Loss
 from fastprox.losses.glm import GeneralizedLinearLoss
+from fastprox.losses.gradient_check import gradient_complaint
 from fastprox.penalties.base import Penalty
 from fastprox.toolbox.result import Result
+from fastprox.toolbox.runner import conclude
 
 
 @sizeof.register(Loss)
@@ -126,16 +127,11 @@ def divide_and_concur(
     find_gap = SubspaceGap(sources.map(_block), Frame(np.zeros(size), 1.0), scaled)
     consensus = Consensus(sources, scaled, start, rho, keep_solvers=True)
     outcome = consensus.run(alpha, tol, max_iter, null_loss, find_gap if null_loss > 0 else None)
-    warn_if_unconverged([outcome.status])
+    faults = (sources.map(gradient_complaint, x).gather() for x in (start, outcome.x))
+    own = not null_loss > 0  # only then can a loss be the user's
+    fault = next(filter(None, itertools.chain.from_iterable(faults)), "") if own else ""
     ends = start, outcome.x
     history = [sources.map(operator.call, x).reduce(operator.add) + scaled(alpha, x) for x in ends]
-    return Result(
-        x=outcome.x,
-        objective=float(history[-1]),
-        converged=outcome.status == status.CONVERGED,
-        gap=None if math.isnan(outcome.gap) else outcome.gap,
-        n_iter=outcome.n_iter,
-        message=MESSAGES[outcome.status],
-        history=np.array(history),
-        method="divide_and_concur",
-    )
+    gap = None if math.isnan(outcome.gap) else outcome.gap
+    fields = {"x": outcome.x, "gap": gap, "n_iter": outcome.n_iter, "method": "divide_and_concur"}
+    return conclude(outcome.status, np.array(history), fault=fault, **fields)

@@ -143,7 +143,7 @@ class DistributedFitter:
             fits.coefs[:], fits.statuses[:] = problem.null.x, status.UNBOUNDED
             fits.losses[:] = fits.gaps[:] = self.null_loss
             return self._unpacked(fits)
-        for index, (found, _) in enumerate(self._path(fits.alphas, tol, max_iter, x)):
+        for index, (found, _) in enumerate(self._path(fits.alphas, tol, max(max_iter, 1), x)):
             x, gap, fits.statuses[index], fits.n_iters[index], fits.losses[index] = found
             if gap == math.inf:  # Newton's own gap is finite only near the minimum
                 find_gap = SubspaceGap(problem.rows.blocks, problem.frame, problem.penalty)

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -66,8 +66,9 @@ def bregman_geometry(problem: Problem) -> tuple[int, float] | None:
     """Return the kernel in which the step has a closed form, and the penalty's slope."""
     if isinstance(problem.penalty, Simplex):
         return SIMPLEX, 0.0
-    if isinstance(problem.penalty, Exponential):
-        return BURG if problem.nonnegative else ORTHANT, float(problem.penalty.omega)
+    penalty = problem.unweighted
+    if isinstance(penalty, Exponential) and (problem.nonnegative or problem.factors.all()):
+        return BURG if problem.nonnegative else ORTHANT, float(penalty.omega)
     weight = problem.l1_weight
     return (BURG, weight) if problem.nonnegative and weight is not None else None
 
@@ -82,7 +83,7 @@ def bregman(space: Workspace) -> Compiled:
     return space.build(
         BregmanGradient,
         geometry=geometry,
-        slope=slope,
+        slopes=slope * space.problem.factors,
         floor=_INTERIOR_FLOOR * typical,
         weights=np.ones(len(x)),
         step=space.settings.step or 1.0,
@@ -236,14 +237,15 @@ def quadratic_envelope(space: Workspace) -> Compiled:
 
 
 def half_quadratic(space: Workspace) -> Compiled:
-    penalty: Any = space.function
+    penalty, factors = cast(Any, space.problem.unweighted), space.problem.factors
     additive = space.settings.form == "additive"
-    weights = np.full(len(space.w), additive_curvature(penalty, None) if additive else 1.0)
+    weights = factors * (additive_curvature(penalty, None) if additive else 1.0)
     return space.build(
         surrogate.HalfQuadraticIteration,
         function=handle(penalty, HalfQuadraticFunction),
         subproblem=newton_solver(space.loss, space.profile, space.B, weights),
         weights=weights,
+        factors=factors,
         additive=additive,
         heaviest=space.rho * (_HEAVIEST_COORDINATE if space.B is None else _HEAVIEST_ROW),
     )

@@ -23,6 +23,7 @@ from fastprox.losses.profile import Profile
 from fastprox.penalties.base import Penalty
 from fastprox.penalties.concave import refuse_rescaling
 from fastprox.penalties.elastic import L1
+from fastprox.toolbox.weighted import Weighted, WeightedSeparable, weigh
 
 Item = TypeVar("Item")
 
@@ -64,9 +65,21 @@ class Problem:
         return loss if suits else None  # type: ignore[return-value]
 
     @property
+    def unweighted(self) -> Penalty:
+        """The penalty without its `factors`."""
+        return self.penalty.penalty if isinstance(self.penalty, Weighted) else self.penalty
+
+    @property
+    def factors(self) -> Vector:
+        """The factor of each of the penalty's terms."""
+        if isinstance(self.penalty, Weighted):
+            return np.array(self.penalty.factors)
+        return np.ones_like(self.penalty.default_factors(len(self.b)))
+
+    @property
     def l1_weight(self) -> float | None:
-        """The penalty's weight, if it is the L1 norm."""
-        weights = self.penalty.elastic_weights
+        """The weight of the penalty, if it is the L1 norm but for its `factors`."""
+        weights = self.unweighted.elastic_weights
         return weights[0] if weights and not weights[1] else None
 
     @functools.cached_property
@@ -83,7 +96,7 @@ class Problem:
         heights = B.diagonal(1).astype(np.float64)
         filled = B.count_nonzero() if scipy.sparse.issparse(B) else np.count_nonzero(B)
         if filled == 2 * pairs and heights.all() and np.array_equal(B.diagonal(), -heights):
-            return weight * np.abs(heights)
+            return weight * np.abs(heights) * self.factors
         return None
 
     def smooth(self) -> Smooth:
@@ -164,6 +177,7 @@ def check_problem(
     b: ArrayLike | None = None,
     x0: ArrayLike | None = None,
     names: tuple[str, str] = ("B", "b"),
+    penalty_factor: ArrayLike | None = None,
 ) -> Problem:
     """Check the parts of a problem, and that they fit together."""
     losses, penalty = _check_losses(loss), _check_penalty(penalty)
@@ -186,13 +200,15 @@ def check_problem(
     rows = size if matrix is None else matrix.shape[0]
     shift = np.zeros(rows) if b is None else as_vector(names[1], b, rows, broadcast=True)
     penalty.check_size(rows)
-    weights = penalty.weight if penalty.structure == "differences" else penalty.elastic_weights
-    if rows == 0 or (weights is not None and not np.any(weights)):
+    weighted = penalty if penalty_factor is None else weigh(penalty, penalty_factor, rows)
+    weights = weighted.weight if penalty.structure == "differences" else penalty.elastic_weights
+    unused = isinstance(weighted, WeightedSeparable) and not weighted.factors.any()
+    if rows == 0 or unused or (weights is not None and not np.any(weights)):
         return Problem(losses, L1(0.0), None, np.zeros(size), size, start)
     problem = Problem(losses, penalty, matrix, shift, size, start, B)
     if problem.nonnegative:
         _check_nonnegative(problem)
-    return problem
+    return dataclasses.replace(problem, penalty=weighted)
 
 
 def _check_nonnegative(problem: Problem) -> None:

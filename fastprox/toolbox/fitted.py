@@ -37,12 +37,12 @@ _ROUNDING = 1e-9  # an entry of Bx - b this far below its terms is a zero
 
 def _specify(problem: Problem, total_weight: float) -> tuple[fitting.Specification, float]:
     """Return the model and the alpha at which its objective is ours over the total weight."""
-    penalty, B, alpha = problem.penalty, problem.B, 1 / total_weight
+    penalty, B, alpha = problem.unweighted, problem.B, 1 / total_weight
     if problem.chain is not None:
         penalty, B, factors = L1(), Difference(problem.size), problem.chain
     else:
         B = problem.given_B if hasattr(problem.given_B, "to_sparse") else B
-        factors = np.ones_like(penalty.default_factors(len(problem.b)))
+        factors = problem.factors
     if penalty.alpha_scales_threshold:  # here it is the height that must shrink
         if isinstance(penalty, Group):
             penalty = penalty.with_params(penalty=Scaled(penalty.penalty, alpha))

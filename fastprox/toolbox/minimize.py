@@ -30,6 +30,7 @@ def minimize(
     backtrack: bool = True,
     form: str | None = None,
     blocks: int | None = None,
+    penalty_factor: ArrayLike | None = None,
 ) -> Result:
     """Minimise ``loss(x) + penalty(Bx - b)``.
 
@@ -68,19 +69,25 @@ def minimize(
     blocks : int, optional
         The number of groups of rows into which "divide_and_concur" splits one loss;
         four by default.
+    penalty_factor : array, optional
+        Multiplies each term of the penalty: an entry of ``Bx - b``, a group, or a pair of
+        neighbours in total variation. Finite and not negative; 0 leaves a term unpenalised.
 
     Returns
     -------
     Result
-        A run that stops short of `tol` also gives a ``ConvergenceWarning``.
+        A run that stops short of `tol` also gives a ``ConvergenceWarning``, as does a
+        loss of your own whose gradient disagrees with its value.
 
     Examples
     --------
     >>> from fastprox import losses, minimize, penalties
     >>> minimize(losses.Gaussian(None, [3.0, -0.5]), penalties.L1(1.0)).x
     array([2., 0.])
+    >>> minimize(losses.Gaussian(None, [3.0, -0.5]), penalties.L1(1.0), penalty_factor=[0, 1]).x
+    array([3., 0.])
     """
-    problem = check_problem(loss, penalty, B, b, x0)
+    problem = check_problem(loss, penalty, B, b, x0, penalty_factor=penalty_factor)
     settings = Settings(tol, max_iter, step, rho, restart, backtrack, form, blocks)
     name = choose_method(method, problem, settings)
     if METHODS[name].build is not None:

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from fastprox.fitting.notices import warn
 from fastprox.fitting.outcome import MESSAGES, warn_if_unconverged
 from fastprox.jit import Compiled, Vector, handle
 from fastprox.kernels import calls, status
 from fastprox.kernels.methods import monitor, smooth
 from fastprox.kernels.methods.base import Method, Solve
 from fastprox.kernels.methods.views import ChainView
+from fastprox.losses.gradient_check import gradient_complaint
 from fastprox.losses.linear_maps import stored_entries
 from fastprox.losses.profile import newton_solver
 from fastprox.penalties.priors import Exponential
@@ -26,6 +28,7 @@ _FIRST_HISTORY = 1024  # iterations; the room doubles whenever it is full
 # By default a run may make this many multiplications in passes over the data, within these caps.
 _DEFAULT_WORK, _LEAST_LIMIT, _GREATEST_LIMIT = 10**10, 20_000, 2_000_000
 _INNER_COST, _LEAST_NESTED_LIMIT = 200, 1000  # an inner solve counts as so many iterations
+_LIMIT_AFTER_FAULT = 10  # the default for a run whose gradient is known to be wrong
 _LEAST_RESIDUAL = 1e-5  # relative to x, lest a start at the minimiser ask for less than rounding
 # The gap's correction wants a small rho, but without a factor that makes its system too hard.
 _RHO_WITH_FACTOR, _RHO_IF_TALL, _CORRECTION_RIDGE = 1e-6, 1e-2, 1e-14
@@ -41,7 +44,7 @@ def _default_limit(problem: Problem, entry: Entry) -> int:
 
 def _least_penalty(space: Workspace) -> float:
     """Return a lower bound on the penalty."""
-    penalty = space.problem.penalty
+    penalty = space.problem.unweighted
     if space.problem.l1_weight == 0 or penalty._box or isinstance(penalty, Exponential):
         return 0.0
     if space.function.has_conjugate:
@@ -102,7 +105,8 @@ def _prepare(problem: Problem, entry: Entry, settings: Settings) -> tuple[Worksp
     exact_zeros = entry.splits or not (entry.rescales or problem.penalty.convex)
     answer = space.w if space.B is None and exact_zeros else space.x
     if chain is not None and exact_chain:
-        subgradient, pairs = space.z, np.flatnonzero(chain)
+        # A given B keeps the rows whose factor is zero.
+        subgradient, pairs = space.z, np.flatnonzero((chain > 0) | (problem.B is not None))
         space = Workspace(problem.as_differences(), settings, precondition, space)
         assert space.B is not None
         # Entry (row, pair + 1) of the rescaled B says what each running sum is divided by.
@@ -141,11 +145,22 @@ def check_separation(problem: Problem, x: Vector, outcome: int) -> int:
     return status.UNBOUNDED if max(values) <= values[0] < math.inf else outcome
 
 
-def conclude(outcome: int, history: Vector, hint: str = "", **fields: Any) -> Result:
-    """Warn if a run fell short, with the hint, and return its result."""
-    warn_if_unconverged([outcome], hint)
-    converged = outcome == status.CONVERGED
+def _fault(problem: Problem, x: Vector) -> str:
+    return next(filter(None, (gradient_complaint(loss, x) for loss in problem.losses)), "")
+
+
+def conclude(
+    outcome: int, history: Vector, hint: str = "", fault: str = "", **fields: Any
+) -> Result:
+    """Warn if a run fell short, with the hint, and return its result. A `fault` is all it says."""
+    converged = outcome == status.CONVERGED and not fault
     message = MESSAGES[outcome] if converged else f"{MESSAGES[outcome]} {hint}".rstrip()
+    if fault:
+        from sklearn.exceptions import ConvergenceWarning  # it is slow to import
+
+        warn(message := f"Objective did not converge. {fault}", ConvergenceWarning)
+    else:
+        warn_if_unconverged([outcome], hint)
     fields = {"objective": float(history[-1]), "n_iter": len(history) - 1} | fields
     return Result(converged=converged, message=message, history=history, **fields)
 
@@ -153,7 +168,9 @@ def conclude(outcome: int, history: Vector, hint: str = "", **fields: Any) -> Re
 def run(problem: Problem, name: str, entry: Entry, settings: Settings, hint: str = "") -> Result:
     """Solve a problem by a method that suits it; `hint` joins the warning if it falls short."""
     space, solve = _prepare(problem, entry, settings)
-    history, outcome = iterate(solve, settings.max_iter or _default_limit(problem, entry))
+    fault = _fault(problem, space.origin + space.scales * space.x)
+    limit = _LIMIT_AFTER_FAULT if fault else _default_limit(problem, entry)
+    history, outcome = iterate(solve, settings.max_iter or limit)
     history, answer = history + space.profile.constant, solve.x
     with np.errstate(all="ignore"):
         split, dual = space.row_scales * space.w, space.z / space.row_scales
@@ -166,4 +183,7 @@ def run(problem: Problem, name: str, entry: Entry, settings: Settings, hint: str
     outcome = check_separation(problem, x, outcome)
     has_gap = solve.null_loss > 0 and (gap < math.inf or outcome != status.CONVERGED)
     figures = {"objective": objective, "gap": gap if has_gap else None, "residual": residual}
-    return conclude(outcome, history, hint, x=x, method=name, split=split, dual=dual, **figures)
+    fault = fault or _fault(problem, x)
+    return conclude(
+        outcome, history, hint, fault, x=x, method=name, split=split, dual=dual, **figures
+    )

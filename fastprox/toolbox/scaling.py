@@ -14,6 +14,7 @@ from fastprox.losses.linear_maps import check_operator
 from fastprox.penalties.base import Penalty, SeparablePenalty
 from fastprox.penalties.box import Box
 from fastprox.penalties.sets import L1Ball, L2Ball, Simplex
+from fastprox.toolbox.weighted import Weighted, WeightedSeparable
 
 
 class NonNegative(SeparablePenalty):
@@ -63,14 +64,27 @@ def rescale_matrix(B: AnyMatrix, rows: Vector, columns: Vector) -> AnyMatrix:
 
 def rescaling(penalty: Any, size: int) -> tuple[Any, ...] | None:
     """Return the class of a penalty's rescaled form, and its further fields, if it has one."""
+    factors, floor = None, penalty.floor if isinstance(penalty, WeightedSeparable) else -math.inf
+    if isinstance(penalty, Weighted):
+        penalty, factors = penalty.penalty, np.array(penalty.factors)
     if penalty.structure == "separable":
-        return rescaled.RescaledSeparable, handle(penalty, ScalarFunction)
+        factors = np.ones(size) if factors is None else factors
+        return rescaled.RescaledSeparable, handle(penalty, ScalarFunction), factors, floor
     if penalty.structure == "grouped" and penalty.convex:
         radial = handle(penalty.radial, ScalarFunction)
-        return rescaled.RescaledGroups, radial, penalty.l1, *penalty.partition(size)
+        members, starts = penalty.partition(size)
+        factors = np.ones(len(starts) - 1) if factors is None else factors
+        return rescaled.RescaledGroups, radial, penalty.l1, members, starts, factors
     if type(penalty) is L2Ball:
         radial = handle(Box(-penalty.radius, penalty.radius), ScalarFunction)
-        return rescaled.RescaledGroups, radial, 0.0, np.arange(size), np.array([0, size])
+        return (
+            rescaled.RescaledGroups,
+            radial,
+            0.0,
+            np.arange(size),
+            np.array([0, size]),
+            np.ones(1),
+        )
     if penalty.structure == "differences":
         return rescaled.RescaledChain, np.full(size - 1, penalty.weight, dtype=np.float64)
     if type(penalty) is L1Ball:

@@ -32,7 +32,7 @@ GLM = Need(
     lambda p: p.glm is not None and not isinstance(p.penalty, RowLosses),
 )
 SEPARABLE = Need(
-    "a separable or group penalty", lambda p: p.penalty.structure in ("separable", "grouped")
+    "a separable or group penalty", lambda p: p.unweighted.structure in ("separable", "grouped")
 )
 COORDINATEWISE = Need(
     "a separable or group penalty without B or b, or total variation",
@@ -42,7 +42,7 @@ DEFINITE = Need(
     "a positive definite quadratic loss", lambda p: p.profile.quadratic and p.strictly_convex
 )
 BINOMIAL = Need("one binomial loss", lambda p: bool(p.glm and p.glm._majorizer))
-HALF_QUADRATIC = Need("a half-quadratic penalty", lambda p: isinstance(p.penalty, HalfQuadratic))
+HALF_QUADRATIC = Need("a half-quadratic penalty", lambda p: isinstance(p.unweighted, HalfQuadratic))
 UNCONSTRAINED = Need("no identity link", lambda p: not p.nonnegative)
 BREGMAN = Need(
     "`Simplex` or `Exponential`, or the identity link with `L1` or no penalty",
@@ -135,7 +135,10 @@ def choose_method(method: str, problem: Problem, settings: Settings) -> str:
     else:
         return method
     losses = " + ".join(type(loss).__name__ for loss in problem.losses)
-    kind = "a loss as penalty" if isinstance(problem.penalty, RowLosses) else repr(problem.penalty)
+    kind = (
+        "a loss as penalty" if isinstance(problem.penalty, RowLosses) else repr(problem.unweighted)
+    )
+    kind += "" if problem.unweighted is problem.penalty else " and a penalty_factor"
     others = ", ".join(map(repr, suitable_methods(problem)))
     advice = f"these methods work: {others}" if others else "use a convex penalty, or drop B"
     raise ValueError(

@@ -17,6 +17,7 @@ from fastprox.losses.profile import Profile, newton_solver
 from fastprox.toolbox import scaling
 from fastprox.toolbox.composite_problem import Problem
 from fastprox.toolbox.settings import Settings
+from fastprox.toolbox.weighted import WeightedSeparable
 
 
 def _typical(values: Vector) -> float:
@@ -36,10 +37,12 @@ class Workspace:
         self, problem: Problem, settings: Settings, precondition: bool, twin: Any = None
     ) -> None:
         self.problem, self.settings, size, B = problem, settings, problem.size, problem.B
-        self.function = cast(Any, problem.penalty)
-        separable, self.convex = self.function.structure == "separable", self.function.convex
-        if problem.nonnegative and separable and self.function.domain[0] < 0:
-            self.function = scaling.NonNegative(self.function)
+        self.function, plain = cast(Any, problem.penalty), cast(Any, problem.unweighted)
+        self.convex = plain.convex
+        if problem.nonnegative and plain.structure == "separable":
+            self.function = scaling.NonNegative(plain) if plain.domain[0] < 0 else plain
+            if plain is not problem.penalty:
+                self.function = WeightedSeparable(self.function, problem.factors, 0.0)
         rows = len(problem.b)
         flexible = precondition and scaling.rescaling(self.function, rows) is not None
         self.scales, self.row_scales = np.ones(size), np.ones(rows)

@@ -23,7 +23,7 @@ def _kernel_divergence(geometry: int, x: float, new: float) -> float:
 
 
 class BregmanGradient(Iteration):
-    """The penalty is the simplex's indicator, or `slope` * sum(x) on x >= 0.
+    """The penalty is the simplex's indicator, or sum(`slopes` * x) on x >= 0.
 
     If `adaptive`, the kernel's weights are chosen at each point so that its curvature
     is the loss's diagonal, plus what brings a coordinate to zero at a linear rate
@@ -31,7 +31,7 @@ class BregmanGradient(Iteration):
     """
 
     geometry: int
-    slope: float
+    slopes: Vector
     diagonal: Vector
     floor: Vector  # keeps the iterates inside the orthant
     gradient: LikeX
@@ -86,7 +86,7 @@ class BregmanGradient(Iteration):
     def advance(self) -> None:
         x, gradient = self.x, self.gradient
         self.loss.gradient_into(x, gradient)
-        level = -self.slope
+        level = 0.0
         if self.geometry == SIMPLEX:
             # The mean that weights each coordinate by how freely it moves.
             weighted = total = 0.0
@@ -95,7 +95,7 @@ class BregmanGradient(Iteration):
                 total += x[j] / self.weights[j]
             level = weighted / total
         for j in range(len(x)):
-            gradient[j] -= level
+            gradient[j] += self.slopes[j] - level
             if self.adaptive:
                 weight = x[j] * self.diagonal[j] + abs(gradient[j])
                 self.weights[j] = weight * x[j] if self.geometry == BURG else weight

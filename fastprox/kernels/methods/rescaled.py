@@ -46,10 +46,13 @@ class Rescaled(Compiled):
 
 class RescaledSeparable(Rescaled):
     function: ScalarFunction
+    factors: Vector
+    floor: float  # of a coordinate whose factor is zero
 
     def prox_original(self, x: Vector, step: float) -> None:
         for j in range(len(x)):
-            x[j] = self.function.prox_at(x[j], step * self.scales[j] ** 2)
+            own = step * self.factors[j] * self.scales[j] ** 2
+            x[j] = self.function.prox_at(x[j], own) if own > 0 else max(x[j], self.floor)
 
 
 class RescaledChain(Rescaled):
@@ -102,6 +105,7 @@ class RescaledGroups(Rescaled):
     l1: float
     members: Indices
     starts: Indices
+    factors: Vector
 
     def shrink(self, v: Vector, ratios: Vector, kept: float, out: Vector) -> float:
         """Set out = v / (1 + steps * multiplier) / kept; the longest step leaves `kept` of v."""
@@ -143,7 +147,8 @@ class RescaledGroups(Rescaled):
                 values[k] = soft_threshold(x[self.members[k]], self.l1 * ratios[k])
                 longest = max(longest, ratios[k])
             for k in range(start, stop):
-                ratios[k] /= longest
-            self.prox_group(values[start:stop], ratios[start:stop], longest, out[start:stop])
+                ratios[k], out[k] = ratios[k] / longest, values[k]
+            if (own := longest * self.factors[group]) > 0:
+                self.prox_group(values[start:stop], ratios[start:stop], own, out[start:stop])
         for k in range(len(x)):
             x[self.members[k]] = out[k]

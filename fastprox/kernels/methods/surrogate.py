@@ -155,6 +155,7 @@ class HalfQuadraticIteration(Iteration):
     """Minimise the loss plus the quadratic that touches the penalty at Bx - b."""
 
     function: HalfQuadraticFunction
+    factors: Vector
     subproblem: Subproblem
     weights: Vector
     additive: bool  # then the weights never change
@@ -169,10 +170,13 @@ class HalfQuadraticIteration(Iteration):
         image, target = np.empty(count), zeros(count)
         self.image_into(self.x, image)
         for i in range(count):
+            if self.factors[i] == 0:
+                continue  # its weight is zero throughout
             if self.additive:
-                target[i] = image[i] - self.function.slope_at(image[i]) / self.weights[i]
+                slope = self.factors[i] * self.function.slope_at(image[i])
+                target[i] = image[i] - slope / self.weights[i]
             else:
-                weight = self.function.multiplicative_weight_at(image[i])
+                weight = self.factors[i] * self.function.multiplicative_weight_at(image[i])
                 if weight == math.inf and not self.started:
                     weight = _FIRST_WEIGHT * self.rho
                 self.weights[i] = min(weight, self.heaviest)
