@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from fastprox.fitting.problem import Problem
+from fastprox.fitting.structured.column_subsets import choose_terms, pressures, restrict
 from fastprox.fitting.structured.factorizations import DENSE, can_be_dense, choose_route
-from fastprox.fitting.structured.method_choice import Solver
+from fastprox.fitting.structured.method_choice import Solution, Solver
 from fastprox.fitting.structured.row_form import Penalization, RowForm
 from fastprox.jit import Vector, handle
 from fastprox.jit.building import build
+from fastprox.kernels import calls, status
 from fastprox.kernels.interfaces import Operator
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.structured.composite import ROUNDING, Method
 from fastprox.kernels.structured.loss_rows import EliminatedLossRows, LossRows, NoRows
+from fastprox.kernels.structured.reweighting import INNER_ITERATIONS, INNER_TOL
 from fastprox.kernels.structured.saddle_point import NewtonSystem
 from fastprox.kernels.structured.screened_simplex import ScreenedSimplex
 
@@ -26,6 +29,9 @@ _TIED = 1e-11
 # times faster than a pivot it multiplies.
 _ITERATIONS, _PASSES, _ROW_PASSES, _BLOCKED = 30, 16, 400, 4
 _SMALL_WORK = 1e9  # multiplications that are not worth compiling another method for
+# A term pulled by this share of what it can resist stays in a working set; after so many
+# iterations, all do.
+_NEAR, _CYCLING = 0.9, 100
 _SAMPLE = 1000  # residuals that show their typical size
 
 
@@ -41,6 +47,7 @@ class HingeSolver(Solver):
         self._target = (response.y - response.offset - problem.null.intercept) * (self._weights > 0)
         sizes = np.abs(self._target[self._target != 0])
         self._typical = float(np.median(sizes[:: len(sizes) // _SAMPLE + 1])) if len(sizes) else 1.0
+        self._theta = problem.null.gradient  # the loss's multipliers in the last working set
 
     def _sides(self, x: Vector) -> Vector:
         """Return the sign of each row's predictor less its y, which is 0 at a tie."""
@@ -73,6 +80,7 @@ class HingeSolver(Solver):
 
     def _method_fields(self, shared: dict[str, Any]) -> dict[str, Any]:
         count, null, nothing = len(self._target), self.problem.null, np.empty(0)
+        usual = null.curvature  # a row without weight needs some, but must not count
         return shared | {
             "design": handle(NoRows(), Operator),
             "likelihood": null.response.subset(slice(0)).likelihood(),
@@ -88,8 +96,7 @@ class HingeSolver(Solver):
             "shift": np.append(shared["shift"], self._target),
             "ties": np.pad(shared["ties"], (0, count)),
             "stiffness": np.append(
-                shared["stiffness"],
-                np.maximum(null.curvature, _TIED * null.curvature[null.curvature > 0].min()),
+                shared["stiffness"], np.where(usual > 0, usual, _TIED * usual.max())
             ),
         }
 
@@ -110,13 +117,17 @@ class HingeSolver(Solver):
         return _ITERATIONS * ((gram + side**3) / _BLOCKED + _PASSES * cells + _ROW_PASSES * height)
 
     @functools.cached_property
-    def _simplex(self) -> dict[str, Any] | None:
-        """The fields of `ScreenedSimplex`, if each row of the penalty is one column."""
-        form, design, specification = self.form, self.problem.design, self.problem.specification
+    def _on_columns(self) -> bool:
+        """Whether each row of the penalty is one coefficient."""
+        form, specification = self.form, self.problem.specification
         plain = specification.B is None and form.count == self.width and form.splits
-        if not plain or form.shift[: form.count].any() or specification.sparsity:
-            return None
-        if form.l1 or specification.penalty._box:
+        return plain and not (form.shift[: form.count].any() or specification.penalty._box)
+
+    @functools.cached_property
+    def _simplex(self) -> dict[str, Any] | None:
+        """The fields of `ScreenedSimplex`, if it can take the hinges."""
+        design, specification = self.problem.design, self.problem.specification
+        if not self._on_columns or specification.sparsity or self.form.l1:
             return None
         return {
             "design": design.columns(Columns),
@@ -148,3 +159,45 @@ class HingeSolver(Solver):
                 ScreenedSimplex, Method, self._simplex, high=penalization.high, multipliers=z
             )
         yield from super()._methods(penalization, has_gap, z)
+
+    def solve(
+        self,
+        penalization: Penalization,
+        start: Vector,
+        tol: float = INNER_TOL,
+        max_iter: int = INNER_ITERATIONS,
+        has_gap: bool = True,
+    ) -> Solution:
+        form, given, x, spent = self.form, self.problem.specification, start, 0
+        screens = penalization.corner and given.lower.max() <= 0 <= given.upper.min()
+        chosen, found = np.zeros(len(form.factors), bool), None
+        while screens and self._on_columns and spent < max_iter:
+            gradient = np.empty(self.width)
+            calls.multiply_transposed(self._fields["design"], self._theta, gradient)
+            scores = pressures(form, penalization, gradient)
+            if found and not (scores[~chosen] > 1).any():
+                return found._replace(n_iter=spent)
+            # Terms that have gone back to zero make room, until the rounds seem to cycle.
+            chosen = choose_terms(form, scores, x, chosen & ((scores > _NEAR) | (spent > _CYCLING)))
+            if 2 * np.count_nonzero(chosen[form.labels]) > self.width:
+                break
+            problem, part, hinges, unknowns, rows = restrict(
+                self.problem, form, penalization, chosen
+            )
+            found = HingeSolver(problem, part).solve(hinges, x[unknowns], tol, max_iter - spent)
+            x, z = np.zeros(self.size), np.zeros(len(rows) + len(self._theta))
+            x[unknowns], z[np.pad(rows, (0, len(self._theta)), constant_values=True)] = (
+                found.x,
+                found.multipliers,
+            )
+            found, spent, self._theta = (
+                found._replace(x=x, multipliers=z),
+                spent + found.n_iter,
+                z[len(rows) :],
+            )
+            if found.status != status.CONVERGED:
+                break
+        found = super().solve(
+            penalization, x, tol, max(max_iter - spent, min(max_iter, 1)), has_gap
+        )
+        return found._replace(n_iter=found.n_iter + spent)

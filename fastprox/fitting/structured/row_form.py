@@ -44,6 +44,7 @@ class Penalization(NamedTuple):
     high: Vector
     terms: Compiled
     n_term_rows: int
+    corner: float = 0.0  # the slope at zero of a convex term at level 1, if that is known
 
     def value(self, t: Vector) -> float:
         hinges = _times(np.where(t > 0, self.high, self.low), t).sum()
@@ -139,9 +140,8 @@ class RowForm:
     def lasso(self, levels: Vector) -> Penalization:
         """Replace each term by its size times its level."""
         if self.grouped:
-            return self._penalize(
-                0.0, _times(np.isinf(levels), np.inf), self.termwise(L1(), levels)
-            )
+            held = _times(np.isinf(levels), np.inf)
+            return self._penalize(0.0, held, self.termwise(L1(), levels))._replace(corner=1.0)
         return self._penalize(0.0, levels, None)
 
     def at(self, alpha: float) -> Penalization:
@@ -152,7 +152,8 @@ class RowForm:
         if weight is not None and not self.grouped:
             return self._penalize(alpha, levels * weight, None)
         if self.splits:
-            return self._penalize(alpha, held, self.termwise(function, levels))
+            terms, corner = self.termwise(function, levels), (function.elastic_weights or (0.0,))[0]
+            return self._penalize(alpha, held, terms)._replace(corner=corner)
         width = alpha if function.alpha_scales_threshold else 1.0
         whole = Whole(handle(function, Proximable), alpha * width, width, np.zeros(self.count))
         return self._penalize(alpha, held, whole)

@@ -98,25 +98,29 @@ class InteriorPoint(SecondOrder):
             d_part[k] = (products[k] - self.part[k] * d_slack[k]) / self.slack[k] - self.part[k]
         return dx, dz, d_slack, d_part
 
-    def longest_step(self, direction: Direction, share: float) -> float:
-        rate = share
+    def longest_steps(self, direction: Direction, share: float) -> tuple[float, float]:
+        """Return the steps in x and in z. A smooth loss ties them to each other."""
+        primal = dual = share
         for k in range(len(self.sides)):
-            rate = max(rate, -direction[2][k] / self.slack[k], -direction[3][k] / self.part[k])
-        return share / rate
+            primal = max(primal, -direction[3][k] / self.part[k])
+            dual = max(dual, -direction[2][k] / self.slack[k])
+        if not self.n_loss_rows:
+            primal = dual = max(primal, dual)
+        return share / primal, share / dual
 
     def advance(self, eta: Vector, force: Vector, predictor: Direction) -> bool:
         """Take the corrected step, and say whether that could be done."""
-        (dx, _, d_slack, d_part), step = predictor, self.longest_step(predictor, 1.0)
+        (dx, _, d_slack, d_part), (step, dual) = predictor, self.longest_steps(predictor, 1.0)
         total, products = dot(self.slack, self.part), zeros(len(d_part))
-        shrink = dot(moved(self.slack, step, d_slack), moved(self.part, step, d_part)) / total
+        shrink = dot(moved(self.slack, dual, d_slack), moved(self.part, step, d_part)) / total
         # Running ahead of the loss's own convergence would jam the iterate at the sides, so the
         # products wait for the last model's error and for the gain that Newton still expects.
         lag = max(min(total / 2, self.model_error / 10), min(2 * total, abs(dot(force, dx)) / 4))
         target = total * shrink**3 if self.quadratic else max(total * shrink**3, lag)
         for k in range(len(products)):
-            products[k] = target / len(products) - step * d_slack[k] * d_part[k]
+            products[k] = target / len(products) - max(step, dual) * d_slack[k] * d_part[k]
         dx, dz, d_slack, d_part = corrector = self.direction(force, products, REFINEMENTS)
-        step, self.model_error = self.longest_step(corrector, _TO_THE_BOUNDARY), 0.0
+        (step, dual), self.model_error = self.longest_steps(corrector, _TO_THE_BOUNDARY), 0.0
         if not self.quadratic:  # the model's error may be half its curvature term
             (loss, theta, curvature), change = self.differentiate(eta), self.multiply_design(dx)
             slope, second = (
@@ -124,16 +128,16 @@ class InteriorPoint(SecondOrder):
                 dot(change, self.multiply_hessian(curvature, change)) / 2,
             )
             allowed = loss + total / 10 + _LOSS_ROUNDING * self.scale
-            step = self.line_search.find(eta, change, step, allowed, slope, 1.5 * second)
+            step = dual = self.line_search.find(eta, change, step, allowed, slope, 1.5 * second)
             reached = self.likelihood.evaluate(moved(eta, step, change))
             self.model_error = abs(reached - loss - step * (slope + step * second))
         if not (step > 0 and math.isfinite(dot(dx, force) + dot(d_part, self.slack))):
             return False
         add_scaled(self.x, step, dx)
-        add_scaled(self.z, step, dz)
-        add_scaled(self.slack, step, d_slack)
+        add_scaled(self.z, dual, dz)
+        add_scaled(self.slack, dual, d_slack)
         add_scaled(self.part, step, d_part)
-        self.infeasibility *= 1 - step
+        self.infeasibility *= 1 - min(step, dual)
         return True
 
     def zero_rows(self, predictor: Direction) -> Flags:
