@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 
 from fastprox.fitting.by_output import ByOutput
-from fastprox.fitting.problem import Backend, Problem, Specification
+from fastprox.fitting.problem import Backend, Fits, Point, Problem, Specification
 from fastprox.fitting.stacked import Stacked
 from fastprox.fitting.working_set.backend import WorkingSetBackend
+from fastprox.jit import Vector
+from fastprox.kernels.status import STALLED
 from fastprox.linear.operators import Difference
 from fastprox.penalties.concave import refuse_rescaling
 
 # A chain is solved on running sums of columns, whose Gram matrix loses the smaller columns.
 _WIDEST_CHAINED_SPREAD = 1e4
+# Below this tolerance a stall is rounding error, which another solver would meet too.
+_CERTIFIABLE = 1e-12
 
 
 def _has_one_penalty_at_zero(specification: Specification) -> bool:
@@ -92,11 +96,27 @@ def _structured(problem: Problem) -> Backend:
     return StructuredBackend(problem)
 
 
+class _Chain(WorkingSetBackend):
+    """The lasso on the jumps. Where its tail sums are too alike, the structured solver finishes."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, chained=True)
+
+    def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
+        fits = super().solve(alphas, start, tol, max_iter)
+        for k in np.flatnonzero((fits.statuses == STALLED) & (tol >= _CERTIFIABLE)):
+            point = Point(fits.coefs[k], fits.intercepts[k])
+            found = _structured(self._problem).solve(alphas[k : k + 1], point, tol, max_iter)
+            if found.gaps[0] < fits.gaps[k]:
+                fits.put([k], found)
+        return fits
+
+
 _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] = [
     (lambda problem: problem.null.response.family._hinge is not None, _structured),
     (lambda problem: acts_on_columns(problem.specification), WorkingSetBackend),
     (_is_plain_norm, WorkingSetBackend),
-    (_is_chain_of_like_columns, lambda problem: WorkingSetBackend(problem, chained=True)),
+    (_is_chain_of_like_columns, _Chain),
     (lambda problem: True, _structured),
 ]
 

@@ -13,7 +13,7 @@ from fastprox.fitting.backends import acts_on_columns, choose_backend, is_plain_
 from fastprox.fitting.null_model import fit_null_model
 from fastprox.fitting.orthonormal import orthonormalize
 from fastprox.fitting.problem import Fits, GlmData, Point, Problem, Specification
-from fastprox.fitting.separation import repeat_last_finite
+from fastprox.fitting.separation import mark_hidden_separation, repeat_last_finite
 from fastprox.jit import Vector
 from fastprox.kernels import status
 from fastprox.linear.design import Design
@@ -26,6 +26,7 @@ class PathDriver:
     """A model bound to rows in memory; a `Fitter`."""
 
     def __init__(self, data: GlmData, specification: Specification) -> None:
+        self._data, self._model = data, specification
         center, X = specification.fit_intercept, data.X
         if levelless := data.response.family._has_risk_sets:  # centring is free, with no intercept
             center, specification = True, dataclasses.replace(specification, fit_intercept=False)
@@ -77,7 +78,9 @@ class PathDriver:
             point = None if start is None else self._scaled(*start)
             fits = self._backend.solve(alphas, point, tol, max_iter)
             repeat_last_finite(fits, null)
-        return self._unscaled(fits)
+        fits = self._unscaled(fits)
+        mark_hidden_separation(fits, self._data, self._model)
+        return fits
 
     def _scaled(self, coefs: Any, intercepts: Any) -> Point | None:
         design, kept = self._design, self._null.kept_outputs

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from fastprox.checks import AnyMatrix, as_flag, as_vector
 from fastprox.families.response import Response
 from fastprox.fitting.datasets import Dataset, LocalDataset
-from fastprox.fitting.prediction import linear_predictor
 from fastprox.fitting.problem import Fits, Specification
 from fastprox.fitting.solving import Stopping
 from fastprox.fitting.tables import as_design
@@ -27,10 +26,6 @@ _GAMMAS = (1.0, 0.75, 0.5, 0.25, 0.0)  # glmnet's
 # A QR factorisation of k columns costs about as much as this many of their Gram matrices.
 _COST_OF_QR = 4
 _ENTRIES_AT_ONCE = 2**20
-# A row with less than this share of the largest curvature has faded from the loss.
-_FADED = 1e-8
-# A singular value below this share of the largest is rounding error.
-_DEPENDENT = 1e-9
 
 
 class Refits(NamedTuple):
@@ -79,29 +74,6 @@ def require_relaxable(data: Dataset, specification: Specification) -> None:
         )
 
 
-def _rests_on_faded_rows(data: LocalDataset, fits: Fits, intercept: bool) -> bool:
-    """Say whether some direction moves only rows that are far down their tails.
-
-    The solver can take that for convergence, if there are many such directions.
-    """
-    response, width = data.responses[0], data.n_features + 1
-    if not response.may_separate or response.n_outputs > 1 or response.family._has_risk_sets:
-        return False
-    eta = linear_predictor(data.X, fits.coefs, fits.intercepts, response.offset)
-    (_, curvatures), counted = next(response.losses_and_curvatures(eta)), response.weights > 0
-    curvatures = curvatures / np.where(counted, response.weights, np.inf)
-    faded = np.isinf(response.best_predictors) & (curvatures < _FADED * curvatures.max())
-    live, faded = np.flatnonzero(counted & ~faded), np.flatnonzero(counted & faded)
-    if not len(faded) or len(live) > 2 * width:
-        return False
-    rows = data.X[np.concatenate([live, faded[: 2 * width]])]
-    rows = rows.toarray() if scipy.sparse.issparse(rows) else rows.astype(np.float64)
-    rows = rows - rows[0] * intercept
-    rows /= np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
-    few, more = (np.linalg.matrix_rank(part, rtol=_DEPENDENT) for part in (rows[: len(live)], rows))
-    return bool(few < more)
-
-
 class _Columns(NamedTuple):
     """The columns that some support uses, or a problem with few rows that has the same refits."""
 
@@ -128,12 +100,7 @@ class _Columns(NamedTuple):
         """Fit some of the columns."""
         data = LocalDataset(as_design(self.X[:, kept]), [self.response])
         if self.means is None:
-            fits = stopping.solve(data.fitter(model), np.zeros(1), start)
-            if fits.statuses[0] != UNBOUNDED and _rests_on_faded_rows(
-                data, fits, model.fit_intercept
-            ):
-                fits.statuses[0] = UNBOUNDED
-            return fits
+            return stopping.solve(data.fitter(model), np.zeros(1), start)
         centred = dataclasses.replace(model, fit_intercept=False, standardize=False)
         fits = stopping.solve(data.fitter(centred), np.zeros(1), (start[0], 0.0))
         fits.intercepts[:] = self.means[-1] - fits.coefs @ self.means[:-1][kept]

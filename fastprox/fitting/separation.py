@@ -1,16 +1,56 @@
-"""Where a path ends, because the data separate and a smaller alpha has no finite fit."""
+"""Fits that have no finite minimiser because the data separate, and where a path then ends."""
 
 import math
 
 import numpy as np
+import scipy.sparse
 
 from fastprox.fitting.notices import warn
 from fastprox.fitting.null_model import NullModel
-from fastprox.fitting.problem import Fits
-from fastprox.jit import Indices
+from fastprox.fitting.prediction import linear_predictor
+from fastprox.fitting.problem import Fits, GlmData, Specification
+from fastprox.jit import Flags, Indices, Vector
 from fastprox.kernels.status import CONVERGED, HELD, SATURATED, UNBOUNDED
 
 _OPENING = "Objective did not converge: no finite minimiser exists"
+# A row with less than this share of the largest curvature has faded from the loss.
+_FADED = 1e-8
+# A singular value below this share of the largest is rounding error.
+_DEPENDENT = 1e-9
+# Beyond this many columns the singular values would cost more than the fit.
+_WIDEST_RANK_TEST = 1000
+
+
+def _rests_on_faded_rows(
+    data: GlmData, coef: Vector, level: float, free: Flags, centred: bool
+) -> bool:
+    """Say whether some direction in the `free` columns moves only rows far down their tails."""
+    response, width = data.response, np.count_nonzero(free) + 1
+    eta = linear_predictor(data.X, coef[None], np.array([level]), response.offset)
+    (_, curvatures), counted = next(response.losses_and_curvatures(eta)), response.weights > 0
+    curvatures = curvatures / np.where(counted, response.weights, np.inf)
+    faded = np.isinf(response.best_predictors) & (curvatures < _FADED * curvatures.max())
+    live, faded = np.flatnonzero(counted & ~faded), np.flatnonzero(counted & faded)
+    if not len(faded) or len(live) > 2 * width or width > _WIDEST_RANK_TEST:
+        return False
+    rows = data.X[np.concatenate([live, faded[: 2 * width]])][:, free]
+    rows = rows.toarray() if scipy.sparse.issparse(rows) else rows.astype(np.float64)
+    rows = rows - rows[0] * centred
+    rows /= np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
+    few, more = (np.linalg.matrix_rank(part, rtol=_DEPENDENT) for part in (rows[: len(live)], rows))
+    return bool(few < more)
+
+
+def mark_hidden_separation(fits: Fits, data: GlmData, model: Specification) -> None:
+    """Test the unpenalised fits: with many separating directions, a solver can miss them all."""
+    response, unheld = data.response, model.B is None or np.isfinite(model.factors).all()
+    by_rows = response.offset.ndim == 1 and not response.family._has_risk_sets
+    for k in np.flatnonzero((fits.alphas == 0) & (fits.statuses == CONVERGED)):
+        if by_rows and unheld and not model.sparsity and response.may_separate:
+            coef, level = fits.coefs[k], fits.intercepts[k]
+            free = (coef != 0) & (model.lower < coef) & (coef < model.upper)
+            if free.any() and _rests_on_faded_rows(data, coef, level, free, model.fit_intercept):
+                fits.statuses[k] = UNBOUNDED
 
 
 def repeat_last_finite(fits: Fits, null: NullModel) -> None:

@@ -18,7 +18,8 @@ import fastprox as fp
 from fastprox import penalties
 from fastprox.estimators.loading import load_data
 from fastprox.fitting import relaxed
-from fastprox.fitting.problem import Fits
+from fastprox.fitting.problem import Fits, GlmData
+from fastprox.fitting.separation import _rests_on_faded_rows
 from fastprox.linear import Difference
 
 RNG = np.random.default_rng(0)
@@ -172,7 +173,8 @@ def test_a_refit_that_rests_on_rows_far_down_their_tails_is_none():
 
     def rests(y):
         data = load_data(levels, y, family=fp.families.Poisson())
-        return relaxed._rests_on_faded_rows(data, stopped, True)
+        rows, free = GlmData(data.X, data.responses[0]), np.ones(data.n_features, bool)
+        return _rests_on_faded_rows(rows, stopped.coefs[0], stopped.intercepts[0], free, True)
 
     assert rests(y)
     assert not rests(y + np.eye(5)[3])

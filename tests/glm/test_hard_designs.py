@@ -1,8 +1,11 @@
 """Dependent columns, weak penalties and knots in the penalty, judged by optimality conditions."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import linprog
 from sklearn.datasets import load_diabetes
 from sklearn.model_selection import KFold
 
@@ -123,3 +126,27 @@ def test_one_vast_outlier_does_not_loosen_a_robust_fit():
         for outlier in (1e2, 1e9)
     ]
     np.testing.assert_allclose(*fits, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The best alpha")
+def test_a_weak_fused_lasso_on_nearly_equal_wavelengths_is_certified():
+    samples = pytest.importorskip("faraway.datasets.meatspec").load()[:172]
+    fat, B = samples.pop("fat"), fp.linear.Difference(100)
+    for count in (30, 31):  # a ConvergenceWarning is an error
+        model = fp.PenalizedRegressorCV(B=B, alphas=count, eps=1e-5).fit(samples, fat)
+        assert model.score(samples, fat) > 0.95
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_an_unpenalised_fit_warns_just_when_a_linear_programme_finds_separation(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(50, 22 + seed % 8)) + 2 * rng.normal(size=(50, 1))
+    y = rng.poisson(np.exp(X[:, 0] / 3 - 0.7))
+    A = np.c_[np.ones(50), X]
+    zero, counted = A[y == 0], A[y > 0]
+    limits = np.r_[zero, -zero], np.repeat([0, 1], len(zero))
+    fall = linprog(zero.sum(axis=0), *limits, counted, np.zeros(len(counted)), (None, None)).fun
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fp.Lasso(0, family="poisson").fit(X, y)
+    assert any("no finite minimiser" in str(entry.message) for entry in caught) == (fall < -1e-3)

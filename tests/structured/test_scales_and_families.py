@@ -36,7 +36,7 @@ def scaled_columns(seed, n=30, p=50):
 
 @pytest.mark.parametrize("alpha", [10.0, 1e-3])
 @pytest.mark.parametrize("order", [2, 3])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 11, 12, 15, 24])
 def test_scales_that_span_seven_decades(seed, order, alpha):
     X, y = scaled_columns(seed)
     model = fp.FusedLasso(alpha, order=order, tol=1e-8).fit(X, y)

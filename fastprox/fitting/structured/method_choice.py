@@ -32,7 +32,7 @@ from fastprox.kernels.structured.row_penalties import ConcaveTerms, RowPenalty, 
 from fastprox.kernels.structured.saddle_point import NewtonSystem
 
 # A tiny column that rows tie to others moves on their scale, down to this share of it.
-_LEAST_TIED_CURVATURE = 1e-6
+_LEAST_TIED_CURVATURE = 1e-3
 # The cost of an edge in each prox, and of a row or column, in multiplications by an entry of X.
 _CHAIN_EDGE, _GRAPH_EDGE, _LINE = 40, 600, 50
 # After this many rounds on clusters an interior point is likely to be faster, if it can factorise.
