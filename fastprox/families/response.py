@@ -74,6 +74,12 @@ class Response:
         return self.family._link(self.y)
 
     @property
+    def kinks(self) -> Vector:
+        """Where each row's loss turns, if it may have straight sides; or else nothing."""
+        straight = self.family._has_identity_link and not self.family._well_curved
+        return np.array(self.best_predictors if straight else [])
+
+    @property
     def may_separate(self) -> bool:
         """Whether some row's loss falls for ever, so that a fit may have no finite minimiser."""
         if self.family.quadratic or self.family.has_classes:

@@ -17,6 +17,7 @@ from fastprox.fitting.null_model import NullModel, fit_null_model
 from fastprox.jit import Vector, handle
 from fastprox.kernels import status
 from fastprox.kernels.calls import differentiate, evaluate, fenchel_young_gap
+from fastprox.kernels.kinks import curve_towards_kinks
 from fastprox.kernels.line_search import SUFFICIENT_DECREASE
 from fastprox.kernels.signals.knot_search import TIED
 from fastprox.kernels.signals.loss_calls import shorten_step
@@ -155,9 +156,12 @@ class Signal:
         likelihood, offset = self.response.likelihood(), self.response.offset
         eta, penalty = np.full(len(offset), 0.0 if self.sparsity else self._null.intercept), 0.0
         best, idle, outcome, n_iter = None, 0, status.ITERATION_LIMIT, 0
+        kinks, expected = self.response.kinks, np.zeros(len(eta))
         while n_iter < effort.max_iter and outcome == status.ITERATION_LIMIT:
             n_iter += 1
             loss, slope, curvature = self._derivatives(eta)
+            if len(kinks):
+                curve_towards_kinks(kinks, eta + offset, slope, expected, curvature)
             noise = _LOSS_ROUNDING * (loss + penalty) + effort.floor
             aim = effort.share * (loss + penalty) + noise
             if not self.response.family._has_identity_link:
@@ -175,7 +179,7 @@ class Signal:
                 best = found
             # The penalty along the step is bounded by its chord.
             step, rise = start.values - eta, start.penalty - penalty
-            promised = (slope * step).sum() + rise
+            promised, expected = (slope * step).sum() + rise, slope + curvature * step
             # After a long step the gap can be small while the knots are still wrong.
             if max(found.gap, -promised) <= aim:
                 outcome = status.CONVERGED

@@ -67,6 +67,7 @@ class Solver:
             "offset": null.response.offset + null.intercept,
             "weights": null.response.weights,
             "null_gradient": null.gradient,
+            "kinks": null.response.kinks,
             "null_curvature": total,
             "n_curvatures": len(null.curvature),
             "scale": self.scale,

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastprox.jit import Compiled, Indices, Vector
 from fastprox.kernels.interfaces import Likelihood
+from fastprox.kernels.kinks import anticipate_kinks
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
 from fastprox.kernels.line_search import SUFFICIENT_DECREASE, Backtracking
@@ -153,18 +154,6 @@ class DampedPredictor(ExactPredictor, Backtracking):
         far = third > _RECEDING_MOVE * second > 0
         return far and self.terms.change(self.columns, goal, beyond)[0] <= _FLAT * self.null_loss
 
-    def anticipate_kinks(self) -> None:
-        """Curve each row towards its kink, by as much as the last model missed its slope.
-
-        This is the primal-dual Newton method of Chan, Golub and Mulet (1999). Without it, each
-        step on a loss that is nearly all straight would end at the first kink.
-        """
-        for i in range(len(self.kinks)):
-            slope, distance = self.theta[i], abs(self.eta[i] - self.kinks[i])
-            expected = min(max(self.model_theta[i], -abs(slope)), abs(slope))
-            secant = min(abs(slope - expected), abs(slope)) / distance if distance > 0 else 0.0
-            self.curvature[i] = max(self.curvature[i], secant)
-
     def advance(self, columns: Indices, x: Vector, goal: Vector) -> tuple[float, float]:
         slope, loss = self.aim(columns, x, goal)[0], self.loss
         self.model_hessian.multiply(self.move, self.model_theta, np.empty(len(self.shifts)))
@@ -192,6 +181,6 @@ class DampedPredictor(ExactPredictor, Backtracking):
         else:
             assign(self.eta, self.start_eta)
             self.differentiate()
-        self.anticipate_kinks()
+        anticipate_kinks(self.kinks, self.eta, self.theta, self.model_theta, self.curvature)
         self.profile_intercepts()
         return length, decrease

@@ -12,6 +12,7 @@ import numpy as np
 
 from fastprox.jit import Flags, Indices, Vector, interrupted
 from fastprox.kernels import status
+from fastprox.kernels.kinks import anticipate_kinks
 from fastprox.kernels.linalg.vectors import add_scaled, counting, dot, zeros
 from fastprox.kernels.structured.composite import copied, moved
 from fastprox.kernels.structured.duality_gap import NEGLIGIBLE, PROGRESS, Dual
@@ -42,10 +43,12 @@ class InteriorPoint(SecondOrder):
     slack: Vector
     part: Vector
     model_error: float  # how far the last step's quadratic model was from the loss
+    kinks: Vector  # see `anticipate_kinks`
+    expected: Vector  # the last model's slopes at the end of its step
     infeasibility: float  # the share of the first that remains
     mutable_fields = (
         *SecondOrder.mutable_fields,
-        *("x", "z", "sides", "slack", "part", "model_error", "infeasibility"),
+        *("x", "z", "sides", "slack", "part", "model_error", "expected", "infeasibility"),
     )
 
     def side(self, k: int) -> tuple[int, float]:
@@ -64,6 +67,7 @@ class InteriorPoint(SecondOrder):
         self.sides, self.slack, self.part = sides[:count], ends[:count], zeros(count)
         self.x, self.z = zeros(len(self.units)), zeros(len(self.low))
         self.model_error, self.infeasibility = size + self.scale, 1.0
+        self.expected = zeros(len(self.kinks))
         product = self.model_error / count
         for k in range(count):
             row, sign = self.side(k)
@@ -108,7 +112,7 @@ class InteriorPoint(SecondOrder):
             primal = dual = max(primal, dual)
         return share / primal, share / dual
 
-    def advance(self, eta: Vector, force: Vector, predictor: Direction) -> bool:
+    def advance(self, eta: Vector, curvature: Vector, force: Vector, predictor: Direction) -> bool:
         """Take the corrected step, and say whether that could be done."""
         (dx, _, d_slack, d_part), (step, dual) = predictor, self.longest_steps(predictor, 1.0)
         total, products = dot(self.slack, self.part), zeros(len(d_part))
@@ -122,11 +126,10 @@ class InteriorPoint(SecondOrder):
         dx, dz, d_slack, d_part = corrector = self.direction(force, products, REFINEMENTS)
         (step, dual), self.model_error = self.longest_steps(corrector, _TO_THE_BOUNDARY), 0.0
         if not self.quadratic:  # the model's error may be half its curvature term
-            (loss, theta, curvature), change = self.differentiate(eta), self.multiply_design(dx)
-            slope, second = (
-                dot(theta, change),
-                dot(change, self.multiply_hessian(curvature, change)) / 2,
-            )
+            (loss, theta, _), change = self.differentiate(eta), self.multiply_design(dx)
+            bend = self.multiply_hessian(curvature, change)
+            slope, second = dot(theta, change), dot(change, bend) / 2
+            self.expected = moved(theta, step, bend)
             allowed = loss + total / 10 + _LOSS_ROUNDING * self.scale
             step = dual = self.line_search.find(eta, change, step, allowed, slope, 1.5 * second)
             reached = self.likelihood.evaluate(moved(eta, step, change))
@@ -193,6 +196,7 @@ class InteriorPoint(SecondOrder):
         while True:
             eta = self.predict(self.x)
             _, theta, curvature = self.differentiate(eta)
+            anticipate_kinks(self.kinks, eta, theta, self.expected, curvature)
             self.linearize(curvature)
             force = self.descent(theta, self.z)
             distance = (dot(self.slack, self.part) + self.model_error) / self.scale
@@ -219,7 +223,7 @@ class InteriorPoint(SecondOrder):
                     if not self.best_gap <= goal:
                         self.certify(snap(self, self.x, are_zero(self.residuals(self.x))), dual)
                     break
-            if self.advance(eta, force, predictor):
+            if self.advance(eta, curvature, force, predictor):
                 iteration += 1
             else:
                 idle, closest = _PATIENCE, 0.0
