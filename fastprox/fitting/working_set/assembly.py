@@ -156,7 +156,7 @@ class Assembly:
             self._tangents.steps(*makers) if self._tangents else (make() for make in makers)
         )
         exact = self._quadratic and bool(plan.precision and layout.widths.all())
-        exact = exact and not self._tangents
+        exact = exact and layout.splits and not self._tangents
         newton = self._build(
             ProximalNewton,
             parts.Subproblem,
@@ -235,7 +235,9 @@ class Assembly:
         own = {
             "budget_per_sweep": plan.budget_per_sweep,
             "rows_per_sweep": _WORK_PER_ROW * rows if plan.precision else 0.0,
-            "gram_cost": gram_cost(self._columns) if plan.on_trial else np.full(3, np.inf),
+            "gram_cost": gram_cost(self._columns, plan.patience)
+            if plan.on_trial
+            else np.full(3, np.inf),
             "smooth": bool(layout.is_ridge and not plan.precision and layout.unbounded.all()),
         }
         if isinstance(layout, NormLayout):
@@ -254,7 +256,7 @@ class Assembly:
         widest = WIDEST_BLOCK * int(layout.widths.max() > self._columns.copies)
         sizes = np.where(layout.widths <= widest, layout.widths**2, 0)
         own |= {"starts": sizes.cumsum() - sizes, "blocks": np.empty(sizes.sum()), "widest": widest}
-        own |= {"versions": np.zeros_like(sizes), "kept_budget": 1.0 if plan.precision else 0.5}
+        own |= {"versions": np.zeros_like(sizes), "kept_budget": plan.kept_budget}
         own["convex"] = bool(layout.function.convex or self._tangents)
         plain = weights and not (weights[1] or layout.l1) and layout.unbounded.all()
         if not (plain and widest and (self._quadratic or sizes.max() <= _NARROW_BLOCK**2)):

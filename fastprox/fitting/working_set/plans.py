@@ -17,6 +17,8 @@ _LEAST_GRAM_BYTES, _GRAM_SHARE = 2**26, 1 / 20
 # With more columns for each row than this, a sweep over the columns themselves is the cheaper
 # one, unless the Gram matrix is small anyway.
 _GRAM_COLUMNS_PER_ROW, _SMALL_GRAM = 3, 500
+# Groups that outnumber the rows are ill-conditioned, and need a factor up to a larger size.
+_SMALL_GROUP_GRAM = 1800
 # Beyond this many coefficients, a wide ridge, or one with several outputs, tries conjugate
 # gradients first.
 _SMALL_RIDGE = 300
@@ -48,9 +50,11 @@ class Plan:
     forcing: float = 0.1  # how much a solve of the model shrinks its error
     rough_forcing: float = 0.1  # the same while columns are still coming in
     budget_per_sweep: float = 0.5  # for Newton steps, in sweeps
+    kept_budget: float = 1.0  # the share of it that outlives a solve on groups
     small_growth: float = 1 / 6  # a working set that grows by at most this share is solved well
     most_steps: int = 50  # of Newton's method, on one working set
     on_trial: bool = False  # it hands over as soon as a Gram matrix would be cheaper
+    patience: float = 0.0  # in sweeps, beyond that point
     packed: bool = False  # the residual is on a copy of the columns in single precision
     by_rows: bool = False  # Newton steps may factorise the products of the rows
 
@@ -71,8 +75,10 @@ _CHAIN_GRAM = dataclasses.replace(DOUBLE_GRAM, rough_forcing=1e-4, budget_per_sw
 _CHAIN_RESIDUAL = dataclasses.replace(_CHAIN_GRAM, precision=None, forcing=0.02)
 # The face of a group penalty is curved, so no factor lasts and no Newton step is the last.
 # Many more groups come near to entering than do, so a growing set is no sign of a poor one.
-_GROUP_RESIDUAL = Plan(None, forcing=5e-3, small_growth=1.0)
+_GROUP_RESIDUAL = Plan(None, forcing=5e-3, kept_budget=0.5, small_growth=1.0)
 _GROUP_PACKED = dataclasses.replace(_GROUP_RESIDUAL, packed=True, damping=SINGLE_GRAM.damping)
+# Each Newton step takes a new factor, so a Gram matrix pays only where sweeps crawl.
+_GROUP_TRIAL = dataclasses.replace(_GROUP_PACKED, on_trial=True, patience=200.0)
 
 
 def is_scattered(columns: SolverColumns) -> bool:
@@ -100,10 +106,12 @@ def largest_gram(columns: SolverColumns, layout: Layout) -> int:
     affordable, weights = _affordable_side(columns.design), layout.elastic_weights
     if most := _most_columns_before_rows(columns, layout):
         return min(affordable, most)
-    if weights and not weights[1]:  # a lasso's support has about a column for each row at most
+    # A lasso's support has about a column for each row at most, and SLOPE's a cluster.
+    if (weights and not weights[1]) or not (layout.splits or layout.is_ridge):
         return affordable * columns.copies
     n_rows = len(columns.null.offset) // columns.copies
-    return min(affordable, max(_GRAM_COLUMNS_PER_ROW * n_rows, _SMALL_GRAM)) * columns.copies
+    small = _SMALL_GRAM if layout.widths.max() <= columns.copies else _SMALL_GROUP_GRAM
+    return min(affordable, max(_GRAM_COLUMNS_PER_ROW * n_rows, small)) * columns.copies
 
 
 def largest_set(columns: SolverColumns, layout: Layout, plan: Plan) -> int:
@@ -114,13 +122,13 @@ def largest_set(columns: SolverColumns, layout: Layout, plan: Plan) -> int:
     return largest_gram(columns, layout) if plan.precision else size
 
 
-def gram_cost(columns: SolverColumns) -> Vector:
+def gram_cost(columns: SolverColumns, patience: float = 0.0) -> Vector:
     """Return the sweeps that a Gram matrix and its factor cost, as a quadratic in their size."""
     design, shares = columns.design, columns.copies ** np.arange(1.0, 4.0)
     entries = design.X.size / design.shape[1] + 1
     pairs = min(entries / design.shape[0] / 2 + _ENTRY_SWEEPS / entries, 1.0)
     products = pairs if design.is_sparse else _DENSE_PRODUCT_SWEEPS
-    return np.array([_GRAM_OVERHEAD, products, _FACTOR_SWEEPS / entries]) / shares
+    return np.array([_GRAM_OVERHEAD + patience, products, _FACTOR_SWEEPS / entries]) / shares
 
 
 def _sparse_plans(columns: SolverColumns) -> list[Plan]:
@@ -159,7 +167,7 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
         short = n_rows <= min(n_columns, _MOST_ROWS_FOR_SWEEPS)
         if short and layout.function.convex and not layout.widths.all():
             plain = columns.n_outputs == 1 and not columns.null.response.family._has_risk_sets
-            return [_GROUP_PACKED, _GROUP_RESIDUAL][not plain :]
+            return [_GROUP_TRIAL, DOUBLE_GRAM, _GROUP_PACKED] * plain + [_GROUP_RESIDUAL]
         if short and not gram_lasts:
             plans.insert(0, _TRIAL)
     return plans

@@ -5,6 +5,7 @@ no row. That serves any prox; the plain group lasso has the exact updates of `ex
 """
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from fastprox.kernels.linalg.vectors import assign, dot, fill
 WIDEST_BLOCK = 64
 # Steps on a block end once their square is this share of the first's.
 _MOST_BLOCK_STEPS, _BLOCK_ACCURACY = 30, 1e-2
+_SLOTS_BETWEEN_POLLS = 256
+# After the first sweeps of a solve, groups at zero are looked at only once in so many.
+_FIRST_SWEEPS, _SWEEPS_BETWEEN_LOOKS = 2, 5
 
 
 class BlockDescent(CoordinateDescent):
@@ -28,6 +32,8 @@ class BlockDescent(CoordinateDescent):
     kept_budget: float  # the share of the budget for Newton steps that outlives a solve
     convex: bool  # momentum could carry a concave penalty uphill
     null_loss: float
+    sweeps: int
+    mutable_fields: ClassVar[tuple[str, ...]] = (*CoordinateDescent.mutable_fields, "sweeps")
 
     def block(self, column: int) -> Matrix:
         start, width = self.starts[column], self.widths[column]
@@ -61,7 +67,7 @@ class BlockDescent(CoordinateDescent):
         return largest
 
     def find_steps(self, columns: Indices, x: Vector, inflation: float, steps: Vector) -> None:
-        version, self.budget = self.model.settle(), self.kept_budget * self.budget
+        version, self.budget, self.sweeps = self.model.settle(), self.kept_budget * self.budget, 0
         for slot in range(len(columns)):
             width = self.widths[columns[slot]]
             if width:
@@ -99,9 +105,18 @@ class BlockDescent(CoordinateDescent):
     def sweep(self, columns: Indices, x: Vector, steps: Vector) -> float:
         model, work, decrease = self.model, np.empty((5, len(columns))), 0.0
         fill(work[3], 0.0)
+        self.sweeps += 1
+        skips = (
+            self.convex and self.sweeps > _FIRST_SWEEPS and self.sweeps % _SWEEPS_BETWEEN_LOOKS != 1
+        )
         for slot in range(len(columns)):
             width = self.widths[columns[slot]]
-            if width == 0 or interrupted():
+            if (slot + 1) % _SLOTS_BETWEEN_POLLS == 0 and interrupted():
+                break
+            resting = skips
+            for k in range(slot, slot + width):
+                resting = resting and x[k] == 0
+            if width == 0 or resting:
                 continue
             for k in range(width):
                 work[1, k] = model.gradient_at(slot + k) if steps[slot] < FLAT_STEP else 0.0

@@ -14,7 +14,7 @@ from fastprox.jit import Indices, Vector, interrupted, routine
 from fastprox.kernels.inner.coordinate_descent import FLAT_STEP, CoordinateDescent
 from fastprox.kernels.linalg.vectors import fill, zeros
 from fastprox.kernels.newton.norm_terms import Norm
-from fastprox.kernels.prox.sorted_l1 import descending, pool, rank_above
+from fastprox.kernels.prox.sorted_l1 import pool, rank_above
 
 # Sizes this close are equal but for the rounding of their factors.
 _TIED = 1 - 2e-15
@@ -149,7 +149,7 @@ class ClusterDescent(CoordinateDescent):
                 self.directions[slot] = -math.copysign(1 / self.factors[j], slope) * (room > 0)
             pulls[k] = -self.directions[slot] * slope
         least = self.price(rank + len(members) - 1, 1)
-        order = descending(pulls) if size > 0 else rank_above(pulls, least)
+        order = rank_above(pulls, -math.inf if size > 0 else least)
         excess, ends, start = np.empty(len(order)), np.empty(len(order), np.int64), 0
         for k in range(len(order)):
             excess[k], order[k] = pulls[order[k]] - self.price(rank + k, 1), members[order[k]]

@@ -48,8 +48,9 @@ class ClusterNewton(Compiled):
     diagonal: Vector
     free: int
     last_steps: int
+    cut_short: int  # walks since the last full step that ran out of budget; each doubles the next
     mutable_fields: ClassVar[tuple[str, ...]] = (
-        *("members", "starts", "directions", "diagonal", "free", "last_steps"),
+        *("members", "starts", "directions", "diagonal", "free", "last_steps", "cut_short"),
     )
 
     def describe(self, columns: Indices, x: Vector) -> Vector:
@@ -202,14 +203,15 @@ class ClusterNewton(Compiled):
         rise, error = self.terms.change(columns, x, trial)
         decrease = -(model.probe(move) + rise)
         if decrease + error >= _KEPT_PROMISE * dot(step, descent) / 2 and decrease + error >= 0:
+            self.cut_short = 0
             model.advance()
             assign(x, trial)
             return cost, max(decrease, 0.0)
         if direct:
             per_solve = 2 * count * count / sweep
-            left, solves = self.walk(
-                factor, values, descent, 1 + int(min(budget / per_solve, count))
-            )
+            most = 1 + int(min(2.0**self.cut_short * budget / per_solve, count))
+            left, solves = self.walk(factor, values, descent, most)
+            self.cut_short += solves == most
             for slot in self.members[self.starts[left] : self.starts[count]]:
                 trial[slot] = 0.0
             trial = self.point(columns, trial, values[:left])

@@ -9,8 +9,8 @@ from fastprox.kernels.linalg.vectors import fill, zeros
 _MOST_JACOBI_SWEEPS, _MOST_NEWTON_STEPS = 30, 50
 # Entries this small beside their diagonal are left. They slow a step, but do not move its goal.
 _OFF_DIAGONAL = 1e-3
-# Newton's method converges quadratically, so a step this short is the last.
-_LAST_STEP = 1e-8
+# Newton's method converges quadratically, so a step this short leaves an error far below the move.
+_LAST_STEP = 1e-3
 
 
 @routine

@@ -52,6 +52,7 @@ class FaceNewton(Compiled):
     early: float  # coefficients that reach a kink within this share of a step are pinned together
     most_solves: int  # in one step
     least_cost: float = 0.0  # below this budget the face is not even looked at
+    mutable_fields = ("least_cost",)
 
     def walk(
         self,
@@ -118,6 +119,8 @@ class FaceNewton(Compiled):
             count += face[LOW, k] < face[HIGH, k] and curved
         slots = slots[:count]
         cost = model.solve_cost(slots, face) if count else math.inf
+        if self.least_cost > 0 and count:  # an iterative solve's cost changes only when it is made
+            self.least_cost = cost
         if not cost < budget:
             return 0.0, 0.0
 

@@ -5,29 +5,38 @@ import math
 import numpy as np
 
 from fastprox.jit import Indices, Vector, routine
-from fastprox.kernels.linalg.vectors import counting
 
+_SHORT_RUN = 32
 _MOST_NEWTON_STEPS, _LAST_NEWTON_STEP = 100, 1e-8
 
 
 @routine
 def descending(values: Vector) -> Indices:
-    """Return the order of falling values, by a stable merge sort."""
-    size, width = len(values), 1
-    order, merged = counting(0, size), np.empty(size, np.int64)
+    """Return the order of falling values, none of them NaN, by a stable merge sort."""
+    size, width = len(values), _SHORT_RUN
+    order, keys = np.empty(size, np.int64), np.empty(size)
+    for k in range(size):  # a short run is sorted by counting, which has no branches to mispredict
+        low = k // width * width
+        rank = low
+        for j in range(low, min(low + width, size)):
+            rank += (values[j] > values[k]) | ((values[j] == values[k]) & (j < k))
+        order[rank], keys[rank] = k, values[k]
+    if size <= width:
+        return order
+    merged, merged_keys = np.empty(size, np.int64), np.empty(size)
     while width < size:
         for low in range(0, size, 2 * width):
             middle, high = min(low + width, size), min(low + 2 * width, size)
             a, b, k = low, middle, low
             while a < middle and b < high:
-                left, right = order[a], order[b]
-                second = values[right] > values[left]
-                merged[k] = right if second else left
+                second = keys[b] > keys[a]
+                taken = b if second else a
+                merged[k], merged_keys[k] = order[taken], keys[taken]
                 a, b, k = a + 1 - second, b + second, k + 1
             rest = a if a < middle else b
-            for offset in range(high - k):
-                merged[k + offset] = order[rest + offset]
-        order, merged, width = merged, order, 2 * width
+            for j in range(high - k):
+                merged[k + j], merged_keys[k + j] = order[rest + j], keys[rest + j]
+        order, merged, keys, merged_keys, width = merged, order, merged_keys, keys, 2 * width
     return order
 
 
