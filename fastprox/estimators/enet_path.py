@@ -11,6 +11,7 @@ from sklearn.utils import check_scalar
 
 from fastprox import penalties
 from fastprox.checks import as_array, as_choice, as_count, as_matrix
+from fastprox.checks.arrays import as_real
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.families import Family, Gaussian, MultiTask
@@ -19,6 +20,7 @@ from fastprox.fitting.jobs import solve_with_progress
 from fastprox.fitting.options import specify
 from fastprox.fitting.rounding import in_precision_of_data
 from fastprox.fitting.solving import Stopping, alpha_grid, check_convergence
+from fastprox.fitting.tables import is_dask
 from fastprox.jit import Vector
 
 ENET_TOL, ENET_TOL_POWER = 1e-4, 2.0  # scikit-learn's default; see `Stopping`
@@ -125,11 +127,12 @@ def enet_path(
     target: Any = y
     if scipy.sparse.issparse(target):
         target = (as_matrix("y", target) if target.ndim == 2 else target).toarray()
-    family = MultiTask() if np.ndim(target) == 2 and np.shape(target)[1] > 1 else Gaussian()
+    shape = np.shape(target) if is_dask(target) or target is None else as_real("y", target).shape
+    family = MultiTask() if len(shape) == 2 and shape[1] > 1 else Gaussian()
     if positive and family._joins_targets:
         raise ValueError("positive=True is not allowed with more than one target")
     data: Any = load_data(X, target, family=family, sample_weight=options["sample_weight"])
-    shape, outputs = (*np.shape(target)[1:], data.n_features), output_shape(data)
+    shape, outputs = (*shape[1:], data.n_features), output_shape(data)
     penalty = elastic_net(l1_ratio, family)
     specification = specify(shape[-1], penalty, fit_intercept=False, positive=positive)
     fitter, start = data.fitter(specification), None

@@ -29,6 +29,7 @@ from fastprox.fitting.notices import warn
 from fastprox.fitting.prediction import check_offset
 from fastprox.fitting.problem import Fits
 from fastprox.fitting.progress import Progress
+from fastprox.fitting.row_span import rotate
 from fastprox.fitting.tables import is_dask
 from fastprox.jit import Indices, Vector
 from fastprox.naming import public
@@ -36,6 +37,8 @@ from fastprox.naming import public
 # Some defaults change between releases, and those of the installed one hold.
 _RELEASE = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
 _DEFAULT_COUNT, _DECADES = 10, 4
+# A fold's fit is only scored, so it aims less far beyond `tol` than the refit does.
+_FOLD_TOL_POWER = 2.0
 # scikit-learn's log loss keeps probabilities this far from 0 and 1.
 _LEAST_PROBABILITY = np.finfo(float).eps
 
@@ -202,12 +205,14 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         return negated_scores(model, scorer, y, metadata | weights_for(scorer, weights))
 
     def _fit_fold(
-        self, data: LocalDataset, measure: Measure, fold: Fold, l1_ratio: float
+        self, data: LocalDataset, measure: Measure, fold: Fold, model: Any
     ) -> tuple[Fits, Vector]:
         """Return the fits in the order of `alphas_`, and their errors."""
-        train, order = training_part(data, fold.train), np.argsort(-self.alphas_, kind="stable")
-        fitter = train.fitter(self._specification(l1_ratio))
-        fits = self._stopping().solve(fitter, self.alphas_[order] / train.weights.sum())
+        (rows, specification, back), order = model, np.argsort(-self.alphas_, kind="stable")
+        train = training_part(rows, fold.train)
+        stopping = dataclasses.replace(self._stopping(), power=_FOLD_TOL_POWER)
+        alphas = self.alphas_[order] / train.weights.sum()
+        fits = back(stopping.solve(train.fitter(specification), alphas))
         fits = Fits(*(values[np.argsort(order)] for values in vars(fits).values()))
         coefs, intercepts = self._as_reported(fits.coefs, fits.intercepts)
         fits = dataclasses.replace(fits, alphas=self.alphas_, coefs=coefs, intercepts=intercepts)
@@ -220,8 +225,9 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
     def _search(self, data: LocalDataset, measure: Measure, folds: list[Fold], ratios: Any) -> None:
         """Set the attributes in their newer shapes."""
         require_room_for_path(data, len(self.alphas_) * len(folds) * len(ratios))
+        models = [rotate(data, self._specification(ratio)) for ratio in ratios]
         run = functools.partial(self._fit_fold, data, measure)
-        jobs = [functools.partial(run, fold, ratio) for fold in folds for ratio in ratios]
+        jobs = [functools.partial(run, fold, model) for fold in folds for model in models]
         lengths = [len(self.alphas_)] * len(jobs)
         bar = Progress("cross-validation", lengths, True if self.verbose else None)
         paths, errors = zip(*data.run_jobs(jobs, usable_cores(self.n_jobs), bar), strict=True)
@@ -241,11 +247,8 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
             best = np.array([level_ties(-scores.T).argmin() for scores in own])
         at_alpha, at_ratio = np.unravel_index(best, means.shape)
         point = points[np.arange(len(folds)), at_ratio, at_alpha].mean(axis=0)
-        self.coef_, self.intercept_, self.dual_gap_ = (
-            point[:, :-1].copy(),
-            point[:, -1].copy(),
-            None,
-        )
+        self.coef_, self.intercept_ = point[:, :-1].copy(), point[:, -1].copy()
+        self.dual_gap_ = None
         if self.refit:
             self.alpha_, self.C_ = float(self.alphas_[at_alpha[0]]), float(self.Cs_[at_alpha[0]])
             self.l1_ratio_ = ratios[at_ratio[0]]

@@ -154,3 +154,14 @@ def test_a_small_max_iter_limits_a_ridge(max_iter):
         model = fp.LogisticRegression(max_iter=max_iter).fit(X, y)
     assert model.n_iter_.tolist() == [max_iter]
     assert model.coef_.any() == max_iter
+
+
+@pytest.mark.parametrize(("n_classes", "options"), [(2, {"solver": "liblinear"}), (3, {})])
+def test_wide_folds_give_the_coefficients_of_single_fits(n_classes, options):
+    X, y, weights = labelled(n_classes, n=30)
+    X = np.c_[X, np.random.default_rng(0).normal(5, size=(30, 150))]
+    model = fp.LogisticRegressionCV(Cs=CS, cv=2, tol=1e-6, **options, **NEW).fit(X, y, weights)
+    train, _ = next(StratifiedKFold(2).split(X, y))
+    one = fp.LogisticRegression(C=CS[2], tol=1e-6, **options)
+    one.fit(X[train], y[train], weights[train])
+    assert_allclose(model.coefs_paths_[0, 0, 2], np.c_[one.coef_, one.intercept_], atol=1e-4)

@@ -20,11 +20,13 @@ from fastprox.jit import (
     routine,
     vectorized,
 )
-from fastprox.kernels.linalg.vectors import fill, sum_rows, total
+from fastprox.kernels.linalg.vectors import fill, sum_rows, total, zeros
 
 # A stored entry, with its index and a scattered access, takes as long as this many dense ones.
 ENTRY_COST = 4
 _MOST_CHUNKS = 64
+# A product by rows reads every column, so it needs this share of them to be in use.
+_LEAST_USED = 0.6
 _ABSENT = -1
 
 
@@ -268,6 +270,28 @@ class SparseRows(_Compressed):
     def column(self, line: int) -> tuple[NDArray[Any], NDArray[Any]]:
         start, stop = self.starts[line], self.stops[line]
         return self.copied_rows[start:stop], self.copied_values[start:stop]
+
+    _combine_copies, _correlate_copies = _Compressed.combine, _Compressed.correlate
+
+    def is_faster_by_rows(self, columns: Indices) -> bool:
+        """Each line costs a mispredicted branch, and a wide X has fewer rows than columns."""
+        return len(columns) > max(len(self.indptr), _LEAST_USED * len(self.centers))
+
+    def combine(self, columns: Indices, coefs: Vector, out: Vector) -> None:
+        if not self.is_faster_by_rows(columns):
+            return self._combine_copies(columns, coefs, out)
+        whole = zeros(len(self.centers))
+        for k in range(len(columns)):
+            whole[columns[k]] = coefs[k]
+        return self.multiply(whole, out)
+
+    def correlate(self, columns: Indices, r: Vector, out: Vector) -> None:
+        if not self.is_faster_by_rows(columns):
+            return self._correlate_copies(columns, r, out)
+        whole = np.empty(len(self.centers))
+        self.multiply_transposed(r, whole)
+        for k in range(len(columns)):
+            out[k] = whole[columns[k]]
 
     def scan(self, weights: Vector, r: Vector, moments: Matrix) -> None:
         parts = np.empty((self.scatter_chunks, 4 * moments.shape[1]))
