@@ -66,7 +66,7 @@ def nonconvex(rng: np.random.Generator) -> Case:
 
     def check(answers: list[Answer]) -> None:
         point, shares = data.point(answers[0]), data.shares[:, 0]
-        eta = data.predictor(point)
+        eta = data.predictor(point).clip(-600, 600)  # so that no exp overflows
         gradient, coefs = data.gradient(eta)[:, 0], point[:-1, 0]
         Z = data.Z[:, :-1] - data.intercept * (shares @ data.Z[:, :-1])
         sizes, stretches = np.sqrt(shares @ Z**2), 1.0

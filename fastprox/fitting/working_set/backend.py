@@ -15,7 +15,7 @@ from fastprox.fitting.working_set.layout import Layout, lay_out
 from fastprox.fitting.working_set.least_norm import MOST_COLUMNS, shorten
 from fastprox.fitting.working_set.norm_layouts import lay_out_norm
 from fastprox.fitting.working_set.plans import is_worth_sketching, plans_for
-from fastprox.fitting.working_set.runaways import mark_runaways
+from fastprox.fitting.working_set.runaways import mark_faded, mark_runaways
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector
 from fastprox.kernels import status
@@ -224,6 +224,8 @@ class WorkingSetBackend:
                 fits.put(finite, self._solve_finite(alphas[finite], start, tol, max_iter))
         if self._null.response.family._has_risk_sets:
             mark_runaways(self._problem, layout, columns.chained, fits)
+        elif not layout.function.convex:
+            mark_faded(self._problem, layout, fits)
         even_ridge = layout.elastic_weights and layout.is_ridge and not np.ptp(layout.factors)
         if even_ridge and layout.unbounded.all() and columns.design.shape[1] <= MOST_COLUMNS:
             for row in np.flatnonzero(alphas == 0):

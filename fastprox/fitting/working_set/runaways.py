@@ -1,7 +1,8 @@
-"""Finds the working-set fits of a partial likelihood that have no finite minimiser.
+"""Finds the working-set fits that have no finite minimiser, and that the Newton loop has missed.
 
-The Newton loop sees a tail only where whole rows fade from the loss. Here a row can fade from
-some risk sets and stay in others.
+It sees a tail only while whole rows are fading from the loss. In a partial likelihood a row can
+fade from some risk sets and stay in others. And where a penalty has levelled off, one long step
+can take rows so far that no trace of them is left.
 """
 
 import numpy as np
@@ -10,9 +11,16 @@ import scipy.sparse
 from fastprox.fitting.monotone import has_spread, is_monotone
 from fastprox.fitting.problem import Fits, Problem
 from fastprox.fitting.working_set.layout import Layout
-from fastprox.jit import Flags, Indices, Matrix, Vector, kernel
-from fastprox.kernels import status
+from fastprox.jit import Flags, Indices, Matrix, Vector, blas_limit, kernel
+from fastprox.kernels import calls, status
 from fastprox.kernels.newton.parts import CURVATURE, FACE_ROWS, HIGH, LOW, SLOPE, Terms
+
+# A row whose predictor has gone this far, in the direction that it wants, has all but faded.
+_FADED = 12.0
+# So many rows for each column are asked first whether they leave any direction free.
+_ROWS_PER_COLUMN = 20
+# For columns of unit length: a move that is rounding error, and one that counts.
+_ROUNDING, _LEAST_MOVE = 1e-10, 1e-6
 
 
 @kernel
@@ -57,5 +65,66 @@ def mark_runaways(problem: Problem, layout: Layout, chained: bool, fits: Fits) -
             limits = np.where(falls[free], -np.inf, 0.0), np.where(rises[free], np.inf, 0.0)
             moves = scipy.sparse.eye_array(len(free))
             verdicts[key] = is_monotone(problem, coef, basis, moves, *limits)
+        if verdicts[key]:
+            fits.statuses[row] = status.UNBOUNDED
+
+
+def _rows_separate(problem: Problem, columns: Indices, faded: Flags, signs: Vector) -> bool:
+    """Say whether these columns can take the faded rows further, and leave the others in place."""
+    design, X = problem.design, problem.design.X[:, columns]
+    ones = int(problem.specification.fit_intercept)
+
+    def moves(rows: Indices) -> Matrix:
+        part = X[rows].toarray() if design.is_sparse else X[rows]
+        part = (part - design.means[columns]) / (design.norms * design.scales)[columns]
+        return np.column_stack([part, np.ones((len(rows), ones))])
+
+    held = np.flatnonzero(~faded & (problem.null.response.weights > 0))
+    free = np.eye(len(columns) + ones)
+    count = 1 + len(held) // (_ROWS_PER_COLUMN * len(free))
+    for first in range(count):
+        _, sizes, turns = np.linalg.svd(np.linalg.qr(moves(held[first::count]) @ free, "r"))
+        free = free @ turns[np.count_nonzero(sizes > _ROUNDING) :].T
+        if not free.size:
+            return False
+    from scipy.optimize import milp  # slow to import, and seldom needed
+
+    gains = signs[faded, None] * (moves(np.flatnonzero(faded)) @ free)
+    gains[np.abs(gains) < _ROUNDING] = 0.0
+    found = milp(-gains.sum(axis=0), constraints=(gains, 0.0, np.inf), bounds=(-1.0, 1.0))
+    return bool(found.success and found.fun < -_LEAST_MOVE)
+
+
+def _rescaled(problem: Problem, coef: Vector, eta: Vector) -> Vector:
+    """Return the coefficients times the loss's curvature along their columns."""
+    null, (theta, curvature), sizes = problem.null, np.empty((2, len(eta))), coef.copy()
+    calls.differentiate(null.likelihood, eta + null.offset, theta, curvature)
+    for j in np.flatnonzero(coef):
+        column = problem.design.X[:, [j]] @ np.ones(1) - problem.design.means[j]
+        sizes[j] *= curvature @ (column / problem.design.scales[j]) ** 2
+    return sizes
+
+
+def mark_faded(problem: Problem, layout: Layout, fits: Fits) -> None:
+    """Change the status of such fits of a non-convex penalty, on a loss that goes row by row."""
+    design, response = problem.design, problem.null.response
+    if response.n_outputs > 1 or not response.may_separate:
+        return
+    best, terms = response.best_predictors, layout.terms(design.norms)
+    signs = np.sign(best) * (np.isinf(best) & (response.weights > 0))
+    used, verdicts = np.flatnonzero(fits.coefs.any(axis=0)), dict[bytes, bool]()
+    X, coefs = design.X[:, used], fits.coefs[:, used] / design.scales[used]
+    for row in np.flatnonzero((fits.statuses == status.CONVERGED) & np.isfinite(fits.alphas)):
+        with blas_limit(1):
+            eta = X @ coefs[row] + (fits.intercepts[row] - design.means[used] @ coefs[row])
+            if not (faded := signs * (eta + problem.null.offset) > _FADED).any():
+                continue
+            coef = fits.coefs[row]
+            coef = _rescaled(problem, coef, eta) if layout.function._follows_curvature else coef
+            level = _beyond_the_penalty(layout, terms, float(fits.alphas[row]), coef)
+            level &= np.isinf(np.where(coef > 0, layout.upper, layout.lower))
+            if (key := level.tobytes()) not in verdicts:
+                free = np.flatnonzero(level)
+                verdicts[key] = len(free) > 0 and _rows_separate(problem, free, faded, signs)
         if verdicts[key]:
             fits.statuses[row] = status.UNBOUNDED
