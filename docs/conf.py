@@ -45,7 +45,7 @@ sphinx_gallery_conf = {
 warnings.simplefilter("error", ConvergenceWarning)
 
 
-def _write_reference(app: Any) -> None:
+def _write_reference(app: Any, config: Any) -> None:
     """List every public name, so that autosummary gives each a page."""
     lines = ["Reference", "=========", ""]
     for name in ("", *fastprox._SUBMODULES):
@@ -60,4 +60,4 @@ def _write_reference(app: Any) -> None:
 
 
 def setup(app: Any) -> None:
-    app.connect("builder-inited", _write_reference, priority=0)
+    app.connect("config-inited", _write_reference)
