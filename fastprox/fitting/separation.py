@@ -45,7 +45,7 @@ def mark_hidden_separation(fits: Fits, data: GlmData, model: Specification) -> N
     """Test the unpenalised fits: with many separating directions, a solver can miss them all."""
     response, unheld = data.response, model.B is None or np.isfinite(model.factors).all()
     by_rows = response.offset.ndim == 1 and not response.family._has_risk_sets
-    for k in np.flatnonzero((fits.alphas == 0) & (fits.statuses == CONVERGED)):
+    for k in np.flatnonzero((fits.alphas == 0) & np.isfinite(fits.losses)):
         if by_rows and unheld and not model.sparsity and response.may_separate:
             coef, level = fits.coefs[k], fits.intercepts[k]
             free = (coef != 0) & (model.lower < coef) & (coef < model.upper)
