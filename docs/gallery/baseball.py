@@ -19,7 +19,7 @@ log_salary = np.log(players.pop("Salary"))
 # The lasso path shows the order in which the columns enter. Their units differ, so the penalty
 # acts on standardised columns.
 path = fp.regularization_path(players, log_salary, standardize=True)
-fp.plot.path(path)
+fp.plot.path(path, standardize=players)
 
 # %%
 # Cross-validation chooses alpha. The table also gives the sparser fit whose error is within one
