@@ -35,8 +35,11 @@ SEPARABLE = Need(
     "a separable or group penalty", lambda p: p.unweighted.structure in ("separable", "grouped")
 )
 COORDINATEWISE = Need(
-    "a separable or group penalty without B or b, or total variation",
-    lambda p: (SEPARABLE.holds(p) and p.B is None and not p.b.any()) or p.chain is not None,
+    "a separable or group penalty, `SortedL1` or `Nuclear` without B or b, or total variation",
+    lambda p: (
+        ((SEPARABLE.holds(p) or p.penalty._joins_outputs) and p.B is None and not p.b.any())
+        or p.chain is not None
+    ),
 )
 DEFINITE = Need(
     "a positive definite quadratic loss", lambda p: p.profile.quadratic and p.strictly_convex

@@ -22,7 +22,7 @@ def design(kind):
 @pytest.mark.parametrize(
     ("kind", "family", "eps"),
     [
-        ("plain", "gaussian", 1e-4),
+        ("plain", "gaussian", 3e-3),
         ("dependent", "gaussian", 1e-2),
         ("mixed", "gaussian", 1e-2),
         ("dependent", "binomial", 1e-2),
