@@ -147,3 +147,37 @@ def structured(rng: np.random.Generator) -> Case:
         require_honest_gap(error, answers[0].gap, tol, _null_loss(data, tau))
 
     return Case(f"{kind} {data}", solve, check)
+
+
+def signal(rng: np.random.Generator) -> Case:
+    """A trend filter, perhaps at uneven positions, with weights or with ties."""
+    n, order, tau = int(10 ** rng.uniform(1, 3.3)), int(rng.integers(4)), pick(rng, _TAUS)
+    x = np.cumsum(rng.uniform(0.2, 2, n)) if rng.random() < 0.5 else np.arange(n) * 1.0
+    y = np.sin(9 * x / n) + (x > n / 2) + pick(rng, (0.01, 0.3)) * rng.standard_t(2, n)
+    y = (np.round(2 * y) if rng.random() < 0.3 else y) * 10 ** rng.uniform(-3, 3)
+    weights = np.append([1] * 5, rng.integers(0, 4, n - 5)) if rng.random() < 0.4 else np.ones(n)
+    alpha = min(tau, 1 - tau) * (n / 5) ** (rng.uniform(-0.1, 1) * (order + 1))
+    tol, D = 10.0 ** -rng.integers(4, 9), sp.eye_array(n, format="csr")
+    for k in range(order + 1):
+        D = sp.diags_array(k / (x[k:] - x[:-k])) @ D if k else D
+        D = D[1:] - D[:-1]
+
+    def solve() -> list[Answer]:
+        options = {"order": order, "x": x, "weights": weights, "tol": tol, "full_output": True}
+        fit = fp.trend_filter(y, alpha, family=families.Quantile(tau), **options)
+        return [Answer(fit.eta, gap=fit.gap, fit=fit)]
+
+    def objective(values: np.ndarray) -> float:
+        return weights @ pinball(tau, y, values) + alpha * np.abs(D @ values).sum()
+
+    def check(answers: list[Answer]) -> None:
+        level = np.quantile(y, tau, weights=weights, method="inverted_cdf")
+        null, unit, best = weights @ pinball(tau, y, level), y.std(), cp.Variable(n)
+        rest = y / unit - best
+        cost = weights @ cp.maximum(tau * rest, (tau - 1) * rest) + alpha * cp.norm1(D @ best)
+        conic.minimize(cost)
+        error = objective(answers[0].values) - objective(unit * best.value)
+        error -= alpha * abs(D).sum() * np.spacing(np.abs(answers[0].values).max())
+        require_honest_gap(error, answers[0].gap, tol, null)
+
+    return Case(f"quantile {tau} trend of order {order}, n = {n}, alpha = {alpha:.1e}", solve, check)
