@@ -61,6 +61,7 @@ KINDS = {
     "quantile": (30, partial(quantile.lasso, (8, 200), (4, 80))),
     "quantile-tall": (2, partial(quantile.lasso, (3000, 9000), (4, 12))),
     "quantile-structured": (15, quantile.structured),
+    "quantile-trend": (10, quantile.signal),
     "chain": (80, partial(signals.line, [0], (8, 3000))),
     "trend": (138, partial(signals.line, [1, 2, 3], (8, 1000))),
     "image": (20, partial(signals.image, (3, 14))),

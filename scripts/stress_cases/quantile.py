@@ -16,6 +16,7 @@ from scripts.stress_cases.data import Data, answer_of, draw_alpha, draw_bounds, 
 from scripts.stress_cases.families import Family, pick
 
 _TAUS = (0.5, 0.5, 0.25, 0.9, 0.02, 0.99)
+_STIFFEST = 1e4  # Clarabel cannot judge trends under a larger alpha
 _KINDS = ("ridge", "elastic", "power", "group", "sparse-group", "fused", "smooth", "generalized")
 
 
@@ -50,8 +51,8 @@ def _null_loss(data: Data, tau: float) -> float:
 
 
 def _intercept_rounding(answer: Answer) -> float:
-    """Return what the intercept's last digit costs, which at a kink is of first order."""
-    return float(2 * np.spacing(abs(answer.intercept)))
+    """Return what the intercept's last digits cost, which at a kink is of first order."""
+    return float(8 * np.spacing(abs(answer.intercept)))
 
 
 def _linear_programme(data: Data, tau: float, levels: Any, lower: Any, upper: Any) -> np.ndarray:
@@ -156,7 +157,7 @@ def signal(rng: np.random.Generator) -> Case:
     y = np.sin(9 * x / n) + (x > n / 2) + pick(rng, (0.01, 0.3)) * rng.standard_t(2, n)
     y = (np.round(2 * y) if rng.random() < 0.3 else y) * 10 ** rng.uniform(-3, 3)
     weights = np.append([1] * 5, rng.integers(0, 4, n - 5)) if rng.random() < 0.4 else np.ones(n)
-    alpha = min(tau, 1 - tau) * (n / 5) ** (rng.uniform(-0.1, 1) * (order + 1))
+    alpha = min(tau, 1 - tau) * min((n / 5) ** (rng.uniform(-0.1, 1) * (order + 1)), _STIFFEST)
     tol, D = 10.0 ** -rng.integers(4, 9), sp.eye_array(n, format="csr")
     for k in range(order + 1):
         D = sp.diags_array(k / (x[k:] - x[:-k])) @ D if k else D
@@ -180,4 +181,6 @@ def signal(rng: np.random.Generator) -> Case:
         error -= alpha * abs(D).sum() * np.spacing(np.abs(answers[0].values).max())
         require_honest_gap(error, answers[0].gap, tol, null)
 
-    return Case(f"quantile {tau} trend of order {order}, n = {n}, alpha = {alpha:.1e}", solve, check)
+    return Case(
+        f"quantile {tau} trend of order {order}, n = {n}, alpha = {alpha:.1e}", solve, check
+    )

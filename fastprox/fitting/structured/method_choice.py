@@ -190,7 +190,8 @@ class Solver:
         for system, factorized in systems:
             if hinges and factorized:
                 yield build(InteriorPoint, Method, searching, system=system)
-                continue
+                if not fields["n_loss_rows"]:  # a linear programme's iterates can jam
+                    continue
             stiffness, head = fields["stiffness"].copy(), slice(penalization.n_term_rows)
             if not hinges:  # the rows of a term share a step in its prox
                 labels = form.labels * form.splits

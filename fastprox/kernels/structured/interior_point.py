@@ -122,7 +122,7 @@ class InteriorPoint(SecondOrder):
         lag = max(min(total / 2, self.model_error / 10), min(2 * total, abs(dot(force, dx)) / 4))
         target = total * shrink**3 if self.quadratic else max(total * shrink**3, lag)
         for k in range(len(products)):
-            products[k] = target / len(products) - max(step, dual) * d_slack[k] * d_part[k]
+            products[k] = target / len(products) - math.sqrt(step * dual) * d_slack[k] * d_part[k]
         dx, dz, d_slack, d_part = corrector = self.direction(force, products, REFINEMENTS)
         (step, dual), self.model_error = self.longest_steps(corrector, _TO_THE_BOUNDARY), 0.0
         if not self.quadratic:  # the model's error may be half its curvature term

@@ -255,6 +255,8 @@ class MultiplierMethod(SecondOrder):
             if self.n_loss_rows:
                 slow = solved and residual > previous / _FAST
                 level, ease = _rebalance(level, ease, primal, dual) if slow else (level, ease)
+                # Once settled, the dual residual is mostly the rounding that the level magnifies.
+                level /= _RAISE if _LOPSIDED * primal < dual < _SETTLED else 1.0
             elif feasible and dual < _SETTLED**0.5:
                 # A high level only magnifies the rounding of t in z, unless x is still creeping.
                 level *= 10.0 if dual > _LEAST_DAMPING * level else 0.1
