@@ -124,6 +124,17 @@ def test_slope_with_factors_and_bounds_against_clarabel(bounds):
     assert cost.value <= best + 1e-8
 
 
+def test_a_wide_quantile_slope_against_clarabel():
+    X, y = draw("gaussian", n=25, p=40)
+    path = fp.regularization_path(X, y, penalties.SortedL1(), family="quantile", alphas=4)
+    w, b = cp.Variable(40), cp.Variable()
+    for alpha, coefs, intercept in zip(path.alphas, path.coefs, path.intercepts, strict=True):
+        cost = cp.norm1(X @ w + b - y) / 50 + alpha * cp.dotsort(cp.abs(w), sequence(40))
+        best = cp.Problem(cp.Minimize(cost)).solve("CLARABEL")
+        w.value, b.value = coefs, intercept
+        assert cost.value <= best + 1e-8
+
+
 def test_nuclear_with_free_and_held_features_against_clarabel():
     X, Y = draw("multitask", seed=4)
     factors = np.array([0, np.inf, *np.linspace(0.5, 2, 10)])

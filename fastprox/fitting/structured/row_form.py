@@ -11,7 +11,13 @@ from fastprox.fitting.problem import Specification
 from fastprox.jit import Compiled, Indices, Vector, handle
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.structured.composite import ROUNDING
-from fastprox.kernels.structured.row_penalties import RowPenalty, Termwise, Whole, evaluate_rows
+from fastprox.kernels.structured.row_penalties import (
+    RowPenalty,
+    SortedWhole,
+    Termwise,
+    Whole,
+    evaluate_rows,
+)
 from fastprox.penalties.elastic import L1
 
 
@@ -155,7 +161,8 @@ class RowForm:
             terms, corner = self.termwise(function, levels), (function.elastic_weights or (0.0,))[0]
             return self._penalize(alpha, held, terms)._replace(corner=corner)
         width = alpha if function.alpha_scales_threshold else 1.0
-        whole = Whole(handle(function, Proximable), alpha * width, width, np.zeros(self.count))
+        kind = SortedWhole if function.structure == "sorted" else Whole
+        whole = kind(handle(function, Proximable), alpha * width, width, np.zeros(self.count))
         return self._penalize(alpha, held, whole)
 
 

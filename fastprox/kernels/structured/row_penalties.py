@@ -1,12 +1,14 @@
 """Penalties on the first rows of K, as a semismooth Newton method sees them: through a prox."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from fastprox.jit import Compiled, Indices, Interface, Vector, kernel
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
-from fastprox.kernels.linalg.vectors import assign, zeros
+from fastprox.kernels.linalg.vectors import assign, fill, zeros
+from fastprox.kernels.prox.sorted_l1 import magnitudes, rank_above
 
 # Relative steps of difference quotients: central ones, and one-sided ones along a whole vector.
 _CENTRAL_STEP, _FORWARD_STEP = 1e-5, 1e-7
@@ -189,3 +191,43 @@ class Whole(Compiled):
         self.prox(point, sigma, point)
         for row in range(len(point)):
             out[row] = v[row] - (point[row] - self.nearest[row]) / step
+
+
+class SortedWhole(Whole):
+    """SLOPE, whose prox moves each cluster by its members' mean (Luo, Sun, Toh and Xiu, 2019).
+
+    Its directions without resistance must have none: a difference quotient's error would swamp
+    the damping that holds them where the loss has no curvature.
+    """
+
+    # The prox's support, by falling size:
+    order: Indices = dataclasses.field(default_factory=lambda: np.empty(0, np.int64))
+    mutable_fields = ("order",)
+
+    def cluster_at(self, start: int) -> Indices:
+        order, stop = self.order, start + 1
+        size = abs(self.nearest[order[start]])
+        while stop < len(order) and abs(self.nearest[order[stop]]) == size:
+            stop += 1
+        return order[start:stop]
+
+    def linearize(self, y: Vector, sigma: Vector, shares: Vector) -> None:
+        self.prox(y, sigma, self.nearest)
+        self.order, start = rank_above(magnitudes(self.nearest), 0.0), 0
+        fill(shares[: len(self.nearest)], 1.0)
+        while start < len(self.order):
+            members = self.cluster_at(start)
+            for row in members:
+                shares[row] = 1 - 1 / len(members)
+            start += len(members)
+
+    def resist(self, y: Vector, sigma: Vector, v: Vector, out: Vector) -> None:
+        assign(out[: len(self.nearest)], v)
+        start = 0
+        while start < len(self.order):
+            members, mean = self.cluster_at(start), 0.0
+            for row in members:
+                mean += math.copysign(1 / len(members), self.nearest[row]) * v[row]
+            for row in members:
+                out[row] -= math.copysign(1.0, self.nearest[row]) * mean
+            start += len(members)
