@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastprox.fitting.by_output import ByOutput
+from fastprox.fitting.by_output import ByOutput, ElasticByOutput
 from fastprox.fitting.problem import Backend, Fits, Point, Problem, Specification
 from fastprox.fitting.stacked import Stacked
 from fastprox.fitting.working_set.backend import WorkingSetBackend
@@ -130,7 +130,8 @@ def choose_backend(problem: Problem) -> Backend:
     ):
         refuse_rescaling(penalty, "in this model")
     if _splits_by_output(problem):
-        return ByOutput(problem, choose_backend)
+        elastic = penalty.elastic_weights is not None and acts_on_columns(given)
+        return ElasticByOutput(problem) if elastic else ByOutput(problem, choose_backend)
     if problem.null.response.n_outputs > 1 and not (
         acts_on_columns(given) or _is_plain_norm(problem)
     ):

@@ -35,11 +35,18 @@ def curvature_along(
     return _CURVATURE_MARGIN * np.array(sums)
 
 
-def _is_smooth_on_the_support(specification: Specification) -> bool:
+def _is_smooth_on_the_support(specification: Specification, data: Any) -> bool:
     """Say whether all kinks and bounds are at zero, which rounding neither leaves nor crosses."""
     bounds = np.concatenate([specification.lower, specification.upper])
     plain = specification.B is None and specification.b is None
-    elastic = specification.penalty.elastic_weights is not None
+    penalty: Any = specification.penalty
+    if penalty.structure == "grouped" and penalty.groups is None and hasattr(data, "X"):
+        # The norm of a feature's targets, whose curvature costs no more than a ridge's.
+        targets = data.responses[0].family._joins_targets
+        penalty = (
+            penalty.radial if targets and not getattr(penalty, "orthonormalize", 0) else penalty
+        )
+    elastic = penalty.elastic_weights is not None
     return plain and elastic and not bounds[np.isfinite(bounds)].any()
 
 
@@ -48,7 +55,7 @@ def in_precision_of_data(
     fits: Fits, data: Any, specification: Specification, fitter: Fitter, tol: float
 ) -> Fits:
     """Return the fits in float32 with gaps that allow for it, or else as they are."""
-    if data.dtype != np.float32 or not _is_smooth_on_the_support(specification):
+    if data.dtype != np.float32 or not _is_smooth_on_the_support(specification, data):
         return fits
     points = np.concatenate([fits.intercepts[..., None], fits.coefs], axis=-1)
     rounded: NDArray[Any] = points.astype(np.float32)

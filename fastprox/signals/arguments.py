@@ -101,10 +101,10 @@ class Request(NamedTuple):
     def check(self, tol: float, max_iter: int) -> Signal:
         """Check the observations against their family and each other."""
         family = as_family(self.family)
-        if family.has_classes:
+        if family.has_classes or family._joins_targets:
             raise ValueError(
                 f"a signal has one value at each point, but the {family.name} family "
-                "has one for each class"
+                f"has one for each {'class' if family.has_classes else 'target'}"
             )
         y, weights, offset, trials = (
             None if array is None else self.flat(array)

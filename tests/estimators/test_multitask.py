@@ -57,6 +57,13 @@ def test_weights_repeat_rows_of_a_sparse_design():
     assert_allclose(model.fit(scipy.sparse.csc_array(X), y, counts).coef_, expected, atol=1e-6)
 
 
+def test_single_precision_is_kept():
+    X, y = several(3)
+    model = fp.MultiTaskLasso(0.2).fit(X.astype(np.float32), y)
+    assert model.coef_.dtype == model.predict(X.astype(np.float32)).dtype == np.float32
+    assert_allclose(model.coef_, fp.MultiTaskLasso(0.2).fit(X, y).coef_, atol=1e-5)
+
+
 def test_one_flat_target_is_refused():
     X, y = several(1)
     with pytest.raises(ValueError, match=r"y must have shape \(60, n_outputs\)"):

@@ -130,6 +130,15 @@ def test_no_copy_of_a_large_design_is_made():
     assert_rows_are_optimal(X, (model.predict(X) - y) / len(y), model.coef_, 0.01, 1e-3)
 
 
+def test_a_tall_lasso_path_is_that_of_each_target():
+    X, y = several(6000, 60)
+    X[:, 1] = X[:, 0] + 2e-3 * X[:, 1]
+    path = fp.regularization_path(X, y, family="multitask", alphas=np.geomspace(1, 1e-6, 12))
+    alone = fp.regularization_path(X, y[:, 2], alphas=path.alphas)
+    assert_allclose(path.predict(X)[..., 2], alone.predict(X), atol=1e-3)
+    assert path.dual_gaps.max() <= 1e-9 * y.var(axis=0).sum() / 2
+
+
 def test_the_path_of_stations_is_glmnets():
     # glmnet(X, y, "mgaussian", weights, nlambda = 8, lambda.min.ratio = 1e-3, thresh = 1e-14)
     riders = np.loadtxt(locate("chicago_stations.csv.gz"), delimiter=",", skiprows=1)
@@ -179,3 +188,5 @@ def test_bad_input_is_named():
         joint().fit(X, y, trials=np.ones(60))
     with pytest.raises(ValueError, match=r"multitask family .* Dask"):
         joint().fit(da.from_array(X), y)
+    with pytest.raises(ValueError, match="multitask family has one for each target"):
+        fp.denoise_tv(y, 1.0, family="multitask")

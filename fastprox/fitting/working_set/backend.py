@@ -192,7 +192,10 @@ class WorkingSetBackend:
     @functools.cached_property
     def _compressed(self) -> tuple["WorkingSetBackend", float]:
         problem, error = compress(self._problem, self._columns.feature_gradient)
-        return WorkingSetBackend(problem, self._columns.chained), error
+        return self._alike(problem), error
+
+    def _alike(self, problem: Problem) -> "WorkingSetBackend":
+        return WorkingSetBackend(problem, self._columns.chained)
 
     def _solve_finite(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
         if not should_compress(self._columns, self._layout, alphas):
