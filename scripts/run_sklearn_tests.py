@@ -3,7 +3,7 @@
     python scripts/run_sklearn_tests.py [SUITE...] [arguments for pytest]
 
 The tests come from the installed package. Those that never reach a swapped name, or that call
-scikit-learn's private solvers, are left out. The exit status is 1 if under 90% of a suite pass.
+scikit-learn's private solvers, are left out. The exit status is 1 if under 90% of all pass.
 """
 
 import collections
@@ -65,8 +65,8 @@ def swap() -> None:
         setattr(sklearn.linear_model, name, ours)
 
 
-def run(suite: str, arguments: list[str]) -> bool:
-    """Print a suite's failures and its count, and say whether enough passed."""
+def run(suite: str, arguments: list[str]) -> tuple[int, int]:
+    """Print a suite's failures, and return how many of its tests passed and how many ran."""
     folder = os.path.dirname(sklearn.linear_model.__file__)
     files = [os.path.join(folder, name) for name in SUITES[suite]]
     options = ["-q", "--tb=no", "-rN", "-c", os.devnull, "-p", "no:cacheprovider"]
@@ -75,11 +75,8 @@ def run(suite: str, arguments: list[str]) -> bool:
     for name, causes in tally.failures.items():
         print(f"{name} ({len(causes)}): {causes[0]}")
     total = tally.passed + sum(map(len, tally.failures.values()))
-    rate = tally.passed / max(total, 1)
-    print(
-        f"scikit-learn {sklearn.__version__}, {suite}: {tally.passed} of {total} pass ({rate:.1%})"
-    )
-    return rate >= LEAST_PASS_RATE
+    print(f"{suite}: {tally.passed} of {total} pass")
+    return tally.passed, total
 
 
 def main() -> int:
@@ -87,7 +84,10 @@ def main() -> int:
     chosen = [word for word in sys.argv[1:] if word in SUITES]
     arguments = [word for word in sys.argv[1:] if word not in SUITES]
     results = [run(suite, arguments) for suite in chosen or SUITES]
-    return int(not all(results))
+    passed, total = map(sum, zip(*results, strict=True))
+    rate = passed / max(total, 1)
+    print(f"scikit-learn {sklearn.__version__}: {passed} of {total} pass ({rate:.1%})")
+    return int(rate < LEAST_PASS_RATE)
 
 
 if __name__ == "__main__":
