@@ -22,7 +22,8 @@ multiclass : {"auto", "multinomial", "one_vs_rest"}, default "auto"
     How more than two classes are fitted; two always get the binomial fit. "multinomial" is one
     softmax, under a separable or a group penalty with no B, b or sparsity. "one_vs_rest" fits
     each class against the rest, and scales the probabilities to sum to one. "auto" is the
-    first where it can be for `L1`, `SquaredL2`, `ElasticNet` and a `Group` without groups.""",
+    first where it can be for `L1`, `SquaredL2`, `ElasticNet`, `SortedL1`, `Nuclear` and a
+    `Group` without groups.""",
     "penalty": """
 penalty : object of `fastprox.penalties`, optional
     `L1` by default. For MCP and SCAD, alpha scales the threshold and not the height.""",

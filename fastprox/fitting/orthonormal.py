@@ -123,11 +123,11 @@ def _whiten_sparse(
         down, across = np.broadcast_arrays(columns[:, :, None], columns[:, None])
         grams = squares[down.ravel(), across.ravel()].reshape(down.shape)
         found.append(_whiten(grams - means[down] * means[across]))
+    *sides, rough = zip(*found, strict=True)
     forward, backward = (
-        _block_diagonal([(c, each[k]) for c, each in zip(batches, found, strict=True)], len(means))
-        for k in range(2)
+        _block_diagonal(list(zip(batches, side, strict=True)), len(means)) for side in sides
     )
-    return forward, backward, any(each[2] for each in found)
+    return forward, backward, any(rough)
 
 
 def _sparse(

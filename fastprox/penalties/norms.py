@@ -102,7 +102,7 @@ class SortedL1(Norm):
     def _sequence(self, size: int) -> Vector:
         if len(self.weights) != size:
             self.weights = benjamini_hochberg(self.fdr, size)  # type: ignore[misc]
-        return self.weights  # type: ignore[no-any-return]
+        return self.weights
 
     def evaluate(self, z: Vector) -> float:
         return sorted_norm(z, self._sequence(len(z))) + 0 * total(z)  # sorting would drop a NaN

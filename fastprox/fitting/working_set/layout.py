@@ -84,7 +84,7 @@ class Layout:
             upper=np.where(columns, rest, self.upper),
         )
 
-    def at_infinite_alpha(self) -> Self:
+    def at_infinite_alpha(self) -> "Layout":
         """Return the layout in which only unpenalised columns may move."""
         singles = np.ones(len(self.widths), np.int64)
         return dataclasses.replace(

@@ -143,7 +143,7 @@ class CrowdedSet(WorkingSet):
     """A `Selection` for columns that may be able to enter only all together."""
 
     waiting_on: int = -1  # the size of the support when candidates were last turned away
-    mutable_fields = ("size", "waiting_on")
+    mutable_fields = ("size", "waiting_on")  # type: ignore[assignment]
 
     def quota(self, support: int, candidates: int) -> int:
         quota = max(self.least_growth, min(support, self.most_growth))
