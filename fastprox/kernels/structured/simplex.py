@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted, routine
+from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted, routine, vectorized
 from fastprox.kernels import status
 from fastprox.kernels.linalg.vectors import add_scaled, counting, dot, fill, zeros
 
@@ -24,6 +24,9 @@ _REACH, _FURTHER, _LOOKS = 4.0, 16.0, 4
 _STRIDED = 16
 # Rounding builds up in the edges, so they are made anew after this many pivots for each unknown.
 _PIVOTS = 20
+# The metric has so many rows for each column, and a ridge for the directions that they miss.
+_METRIC_ROWS, _RIDGE = 4, 1e-4
+_CANCELLED = 1e-8  # an updated square keeps this share, below which it may be all rounding
 
 
 @routine
@@ -61,6 +64,21 @@ def pinned_costs(value: float, level: float, lower: float, upper: float) -> tupl
     return rising, math.inf if value <= lower else level if value <= 0 else -level
 
 
+@routine
+@vectorized
+def _combine(block: Matrix, lines: Indices, coefs: Vector, out: Vector) -> None:
+    """Set `out` to the sum of some lines times their coefficients, four to a pass."""
+    fill(out, 0.0)
+    for k in range(0, len(lines) - 3, 4):
+        a, b, c, d = lines[k], lines[k + 1], lines[k + 2], lines[k + 3]
+        first, second, third, fourth = block[a], block[b], block[c], block[d]
+        p, q, r, s = coefs[a], coefs[b], coefs[c], coefs[d]
+        for i in range(len(out)):
+            out[i] += p * first[i] + q * second[i] + r * third[i] + s * fourth[i]
+    for j in lines[len(lines) // 4 * 4 :]:
+        add_scaled(out, coefs[j], block[j])
+
+
 class Simplex(Compiled):
     """Pivots on a dense block of rows and of columns, which have unit norm.
 
@@ -82,9 +100,11 @@ class Simplex(Compiled):
     gradient: Vector  # of all but the constraints, rows outside the block included
     constraints: Indices
     edges: Matrix  # line c moves constraint c by 1, and no other
+    metric: Matrix  # the Gram matrix of some rows, which measures an edge by how it moves them
+    squares: Vector  # of the edges' lengths in that metric; if empty, plain lengths serve
     mutable_fields: ClassVar[tuple[str, ...]] = (
         *("budget", "block", "residuals", "row_weights", "slopes", "values", "levels"),
-        *("floors", "ceilings", "sides", "gradient", "constraints", "edges"),
+        *("floors", "ceilings", "sides", "gradient", "constraints", "edges", "metric", "squares"),
     )
 
     def normal(self, name: int) -> Vector:
@@ -108,17 +128,42 @@ class Simplex(Compiled):
         edge, pivot = edges[slot], dot(edges[slot], normal)
         for j in range(len(edge)):
             edge[j] /= pivot  # a quotient, so that pinned columns get exact zeros below
+        image, squares = zeros(len(edge)), self.squares
+        for j in range(len(squares)):
+            if edge[j] != 0:
+                add_scaled(image, edge[j], self.metric[j])
+        square = dot(edge, image)
         for c in range(len(edges)):
             move = dot(edges[c], normal) if name >= 0 else edges[c, -1 - name]
-            if c != slot and move != 0:
-                add_scaled(edges[c], -move, edge)
+            if c == slot or move == 0:
+                continue
+            if len(squares):  # Goldfarb and Reid (1977)
+                change = move * (move * square - 2 * dot(edges[c], image))
+                squares[c] = max(squares[c] + change, _CANCELLED * squares[c])
+            add_scaled(edges[c], -move, edge)
+        fill(squares[slot : slot + 1], square)
         self.constraints[slot] = name
+
+    def measure(self) -> None:
+        """Find the metric from evenly spaced rows. A short block is faster without one."""
+        (size, height), block = self.block.shape, self.block
+        size *= height > _METRIC_ROWS * size
+        count = _METRIC_ROWS * size
+        sample, metric, self.squares = np.empty((size, count)), np.empty((size, size)), zeros(size)
+        for j in range(size):
+            for i in range(count):
+                sample[j, i] = block[j, i * height // count]
+            for k in range(j + 1):
+                metric[j, k] = metric[k, j] = dot(sample[j], sample[k]) / count
+            self.squares[j] = metric[j, j] = metric[j, j] + _RIDGE
+        self.metric = metric
 
     def restore(self, sides: Vector) -> None:
         """Make the edges of the held rows, with the columns that have a side as free ones."""
         size = len(sides)
         self.edges, self.constraints = zeros(size * size).reshape(size, size), counting(0, size)
         self.sides = zeros(size)
+        self.measure()
         for j in range(size):
             self.edges[j, j], self.constraints[j] = 1.0, -1 - j
         for row in range(len(self.slopes)):
@@ -138,7 +183,7 @@ class Simplex(Compiled):
 
     def steepest_edge(self, barred: Vector) -> tuple[int, float, float]:
         """Return the slot to release, or -1, with the sign of its move and the slope."""
-        edges, gradient, slot, sign, slope, best = self.edges, self.gradient, -1, 0.0, 0.0, FLAT**2
+        edges, gradient, slot, sign, slope, best = self.edges, self.gradient, -1, 0.0, 0.0, 0.0
         for c in range(len(edges)):
             name, rate = self.constraints[c], dot(edges[c], gradient)
             if name >= 0:
@@ -149,9 +194,11 @@ class Simplex(Compiled):
                     self.values[j], self.levels[j], self.floors[j], self.ceilings[j]
                 )
             fall = min(up + rate, down - rate)
-            if fall < 0 and not barred[c] and fall * fall > best * dot(edges[c], edges[c]):
-                slot, sign, slope = c, 1.0 if up + rate < 0 else -1.0, fall
-                best = fall * fall / dot(edges[c], edges[c])
+            if fall < 0 and not barred[c]:
+                plain = dot(edges[c], edges[c])
+                steepness = fall * fall / (self.squares[c] if len(self.squares) else plain)
+                if steepness > best and fall * fall > FLAT**2 * plain:
+                    slot, sign, slope, best = c, 1.0 if up + rate < 0 else -1.0, fall, steepness
         return slot, sign, slope
 
     def release(self, name: int, sign: float) -> None:
@@ -217,13 +264,12 @@ class Simplex(Compiled):
                 return status.CONVERGED
             if self.budget < 0 or interrupted():
                 return status.STALLED
-            fill(moves, 0.0)
+            used = 0
             for j in range(size):
-                edge[j] = sign * self.edges[slot, j]
-                if edge[j] != 0:
-                    add_scaled(moves, edge[j], self.block[j])
-                    self.budget -= height
-            self.budget -= 3 * size * size + 8 * height
+                edge[j], names[used] = sign * self.edges[slot, j], j
+                used += edge[j] != 0
+            _combine(self.block, names[:used], edge, moves)
+            self.budget -= 4 * size * size + (8 + used) * height
             length, name, count, total = dot(edge, edge) ** 0.5, self.constraints[slot], 0, 0.0
             self.release(name, sign)
             need, reach = -slope - FLAT * length / 2, _REACH * distance / length
