@@ -37,6 +37,7 @@ _LEAST_FIRST_RESIDUAL = 1e-3
 _UNPENALIZED_TOL, _UNPENALIZED_ITERATIONS = 1e-12, 1000
 # Whether a fit leaves the null model shows in two rough rounds; the alpha is found this well.
 _TRIAL_TOL, _TRIAL_ITERATIONS, _TRIAL_PRECISION = 1e-8, 2, 1e-6
+_MOST_TRIALS = 30
 
 
 class _Start(NamedTuple):
@@ -57,6 +58,7 @@ class WorkingSetBackend:
             else lay_out(given.penalty, factors, given.lower, given.upper, columns.n_outputs)
         )
         self._quadratic = problem.null.response.family.quadratic
+        self._null_from = math.inf
 
     def _cold_start(self, layout: Layout) -> _Start:
         coef = layout.resting_point()
@@ -135,23 +137,39 @@ class WorkingSetBackend:
             layout = layout.as_lasso(layout.factors * layout.function.slope_at_zero)
         return largest_alpha(self._columns, layout, point.coef, gradient)
 
+    def _trial(self, alpha: float) -> Fits | None:
+        """Return a rough fit from the unpenalised one, or None if no penalised term moves."""
+        layout, start = self._layout, self._unpenalized[1]
+        fits = self._run(layout, start, np.array([alpha]), _TRIAL_TOL, _TRIAL_ITERATIONS)[0]
+        return fits if fits.coefs[0, layout.penalized].any() else None
+
+    def _searched_alpha_max(self, alpha: float) -> float:
+        """Go on to where each fit ties with the null model, until none beats it (Dinkelbach)."""
+        layout, fits = self._layout, self._trial(alpha)
+        # A quadratic loss's model is exact, so there the search only adds ways to leave zero.
+        for halvings in range(1, 1 if self._quadratic or fits else _MOST_TRIALS):
+            if fits := self._trial(alpha / 2**halvings):
+                break
+        for _ in range(_MOST_TRIALS):
+            if fits is None:
+                break
+            height = layout.factors @ layout.function.values(fits.coefs[0])
+            tie = (self._unpenalized[0].losses[0] - fits.losses[0]) / height
+            alpha = float(max(tie, fits.alphas[0]) * (1 + _TRIAL_PRECISION))
+            fits = self._trial(alpha)
+        return alpha
+
     def alpha_max(self) -> float:
-        alpha, layout, start = self._modelled_alpha_max, self._layout, self._unpenalized[1]
-        exact = self._quadratic or layout.follows_tangents(self._quadratic)
-        if (
-            alpha == 0
-            or layout.function.convex
-            or (exact and not layout.has_search(self._quadratic))
-        ):
+        alpha, layout = self._modelled_alpha_max, self._layout
+        if alpha == 0 or layout.function.convex or layout.follows_tangents(self._quadratic):
             return alpha
-
-        def stays_null(alpha: float) -> bool:
-            fits = self._run(layout, start, np.array([alpha]), _TRIAL_TOL, _TRIAL_ITERATIONS)[0]
-            return not fits.coefs[0, layout.penalized].any()
-
-        if self._quadratic and stays_null(alpha):  # a search only ever adds ways to leave
+        if layout.has_search(self._quadratic):
+            # A path searches with less effort, which must not make its first fit another one.
+            self._null_from = self._searched_alpha_max(alpha)
+            return self._null_from
+        if self._quadratic:
             return alpha
-        return least_true(stays_null, alpha, _TRIAL_PRECISION)
+        return least_true(lambda alpha: not self._trial(alpha), alpha, _TRIAL_PRECISION)
 
     def _continuation(self, alpha: float) -> Vector | None:
         """Return the alphas through which a non-convex fit is reached from the null model."""
@@ -217,7 +235,7 @@ class WorkingSetBackend:
         return fits
 
     def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
-        finite, layout, columns = np.isfinite(alphas), self._layout, self._columns
+        finite, layout, columns = alphas < self._null_from, self._layout, self._columns
         if finite.all():
             fits = self._solve_finite(alphas, start, tol, max_iter)
         else:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastprox.fitting.working_set.layout import Layout
+from fastprox.fitting.working_set.plans import is_scattered
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import handle
 from fastprox.jit.building import build
@@ -28,9 +29,11 @@ _POOL_PRODUCTS, _SMALLEST_POOL, _LARGEST_POOL = 7e7, 128, 500
 _LEAST_OTHERS = 64
 # This many rows show which columns are nearly alike.
 _SAMPLE_ROWS = 256
-# The work allowed for a fit, in entries of a table: a flat part, and one for each entry of X.
-# The alphas of a path build on each other, so each gets less.
-_FLAT_WORK, _WORK_PER_ENTRY = 3e7, 0.5
+# The work allowed for a fit, in entries of a table for each entry of X: the first within these
+# limits, and the second besides. The alphas of a path build on each other, so each gets less.
+_EARLY_WORK, _LEAST_WORK, _MOST_EARLY_WORK, _LATE_WORK = 20.0, 3e7, 5e7, 0.5
+# A stored entry of a sparse X costs a Gram matrix as much as this many dense ones.
+_ENTRY_COST = 20
 
 
 class Tangents:
@@ -77,12 +80,13 @@ class Tangents:
         )
 
 
-def _pool(columns: SolverColumns, layout: Layout) -> Pool:
+def _pool(columns: SolverColumns, layout: Layout, height: float) -> Pool:
     design, size = columns.design, len(columns.norms)
-    affordable = math.isqrt(int(2 * _POOL_PRODUCTS / design.shape[0]))
+    affordable = math.isqrt(int(2 * _POOL_PRODUCTS / height))
     usual_size = min(max(affordable, _SMALLEST_POOL), _LARGEST_POOL)
+    thorough = layout.function._searches
     sample, weights = GramColumns(0, None), np.empty(0)
-    if size > usual_size and columns.n_outputs == 1 and not design.is_sparse:
+    if thorough and size > usual_size and columns.n_outputs == 1 and not design.is_sparse:
         sample = handle(
             GramBuilder(design.uncached_columns(), np.empty((0, 0), np.float32)), GramColumns
         )
@@ -91,7 +95,7 @@ def _pool(columns: SolverColumns, layout: Layout) -> Pool:
         sample=sample,
         sample_weights=weights,
         most_members=_MOST_MEMBERS,
-        usual_size=usual_size,
+        usual_size=usual_size if thorough else 0,
         least_others=_LEAST_OTHERS,
         norms=columns.norms * (layout.lower < layout.upper),
         likeness=np.zeros(size),
@@ -106,13 +110,17 @@ def local_search(
 ) -> SupportSearch:
     """Return a handle to the search. The `model` among the shared parts must be its alone."""
     shared = shared | {"least_gain": _LEAST_GAIN * columns.null.loss_scale}
-    entries = columns.design.X.size * columns.n_outputs
+    entries, height = columns.design.X.size * columns.n_outputs, float(len(columns.null.offset))
+    if is_scattered(columns) and columns.n_outputs == 1:
+        height = min(height, 1 + _ENTRY_COST * entries / len(columns.norms))
+    work = min(max(_EARLY_WORK * entries, _LEAST_WORK), _MOST_EARLY_WORK) + _LATE_WORK * entries
     return build(
         LocalSearch,
         SupportSearch,
         shared,
-        pool=_pool(columns, layout),
+        pool=_pool(columns, layout, height),
+        height=height,
         moves=build(Tableau, Moves, shared),
         thorough=bool(layout.function._searches),
-        budget=(_FLAT_WORK + _WORK_PER_ENTRY * entries) / math.sqrt(n_alphas),
+        budget=work / math.sqrt(n_alphas),
     )

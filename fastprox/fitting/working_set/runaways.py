@@ -114,7 +114,7 @@ def mark_faded(problem: Problem, layout: Layout, fits: Fits) -> None:
     signs = np.sign(best) * (np.isinf(best) & (response.weights > 0))
     used, verdicts = np.flatnonzero(fits.coefs.any(axis=0)), dict[bytes, bool]()
     X, coefs = design.X[:, used], fits.coefs[:, used] / design.scales[used]
-    for row in np.flatnonzero((fits.statuses == status.CONVERGED) & np.isfinite(fits.alphas)):
+    for row in np.flatnonzero((fits.statuses < status.UNBOUNDED) & np.isfinite(fits.alphas)):
         with blas_limit(1):
             eta = X @ coefs[row] + (fits.intercepts[row] - design.means[used] @ coefs[row])
             if not (faded := signs * (eta + problem.null.offset) > _FADED).any():

@@ -23,8 +23,9 @@ _DETOURS = 0.5, 2.0, 0.2, 4.0, 0.01, 16.0, 0.7, 1.4, 1e-4
 _EARNING_GAIN, _MOST_EARNED = 0.02, 6.0
 # A detour may take in this many more members than twice the support.
 _SPARE_MEMBERS = 24
-# Of a loss that is not quadratic: how many moves may fail in a round, and the Newton steps of each.
-_MOST_FAILURES, _MOST_STEPS = 10, 12
+# Of a loss that is not quadratic: how many moves may fail in a round, without and with work to
+# spare, and the Newton steps of each.
+_FEW_FAILURES, _MOST_FAILURES, _MOST_STEPS = 3, 10, 12
 # A refit is given up once it is this many of its last decreases short.
 _HOPELESS = 3.0
 # A Newton step costs about this many entries of work for each row, besides its columns.
@@ -48,6 +49,7 @@ class LocalSearch(Compiled):
     quadratic: bool
     thorough: bool
     least_gain: float
+    height: float  # of a dense column that costs as much as one of these
     budget: float  # of work for each alpha, before any is earned
     spent: float = 0.0  # outside the moves, less their work at earlier alphas
     gained: float = 0.0  # at this alpha, as a share of the objective
@@ -72,7 +74,8 @@ class LocalSearch(Compiled):
     def refit(self, support: Indices, x: Vector, target: float, final: bool) -> tuple[int, float]:
         gradient, size = np.empty(len(x)), len(x)
         self.design.correlate(support, self.theta, gradient)
-        self.spent += len(self.theta) * (_WORK_PER_ROW + size * (4 + size / PRODUCTS_PER_ENTRY))
+        self.spent += len(self.theta) * _WORK_PER_ROW
+        self.spent += self.height * size * (4 + size / PRODUCTS_PER_ENTRY)
         return self.subproblem.refine(support, support[:0], x, gradient, target, final)
 
     def accepts(self, columns: Indices, point: Vector, objective: float, target: float) -> bool:
@@ -128,11 +131,12 @@ class LocalSearch(Compiled):
         gains, point = zeros(len(x)), zeros(len(x))
         self.moves.go_to(x)
         self.moves.rank(self.thorough, gains)
-        for _ in range(_MOST_FAILURES):
+        for failures in range(_MOST_FAILURES):
             best, gain = NOWHERE, -math.inf
             for slot in range(len(x)):
                 best, gain = (slot, gains[slot]) if gains[slot] > gain else (best, gain)
-            if best == NOWHERE or interrupted():
+            spare = self.thorough and self.moves.work_done() < self.most_work(0.0)
+            if best == NOWHERE or not (spare or failures < _FEW_FAILURES) or interrupted():
                 break
             gains[best] = -math.inf
             self.moves.make_move(best)
@@ -157,7 +161,7 @@ class LocalSearch(Compiled):
         if known:
             self.model.retain(kept)
         self.model.rebuild(columns, self.curvature, known)
-        products = len(self.theta) * (len(x) - known) * (len(x) + known) / 2
+        products = self.height * (len(x) - known) * (len(x) + known) / 2
         self.spent += work + products / PRODUCTS_PER_ENTRY
         self.design.correlate(columns, self.theta, slopes)
         self.moves.load(columns, x, slopes, min(len(x), 2 * size + _SPARE_MEMBERS))
