@@ -157,10 +157,10 @@ class Assembly:
         )
         exact = self._quadratic and bool(plan.precision and layout.widths.all())
         exact = exact and layout.splits and not self._tangents
-        newton = self._build(
+        newton = functools.partial(
+            self._build,
             ProximalNewton,
             parts.Subproblem,
-            inner=inner,
             forcing=_EXACT_FORCING if exact else plan.forcing,
             rough_forcing=plan.rough_forcing,
             most_steps=plan.most_steps,
@@ -171,14 +171,17 @@ class Assembly:
             else self._size,
         )
         if shared["searches"]:
-            own = {"model": self._gram_model(DOUBLE_GRAM), "subproblem": newton, "coef": self.coef}
-            shared["search"] = _nonconvex().local_search(
-                columns, layout, shared | own, self._n_alphas
-            )
+            search, model = _nonconvex(), self._gram_model(DOUBLE_GRAM)
+            own = {
+                "model": model,
+                "subproblem": newton(inner=search.jumpless(inner)),
+                "coef": self.coef,
+            }
+            shared["search"] = search.local_search(columns, layout, shared | own, self._n_alphas)
         self._solver = self._build(
             outer_loop.WorkingSetSolver,
             outer_loop.Solver,
-            subproblem=newton,
+            subproblem=newton(inner=inner),
             selection=self._working_set(plan),
             coef=self.coef,
             gradient=self.gradient,

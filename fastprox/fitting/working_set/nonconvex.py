@@ -14,7 +14,7 @@ from fastprox.jit.building import build
 from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.interfaces import ScalarFunction
 from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
-from fastprox.kernels.newton.local_search import LocalSearch
+from fastprox.kernels.newton.local_search import Jumpless, LocalSearch
 from fastprox.kernels.newton.parts import FaceStep, InnerSolver, Optimality, SupportSearch, Terms
 from fastprox.kernels.newton.pool import LikelyColumns, Pool
 from fastprox.kernels.newton.tableau import Moves, Tableau
@@ -78,6 +78,10 @@ class Tangents:
             build(self._steps, InnerSolver, shared | own),
             build(self._steps, Optimality, shared | own),
         )
+
+
+def jumpless(inner: InnerSolver) -> InnerSolver:
+    return handle(Jumpless(inner), InnerSolver)
 
 
 def _pool(columns: SolverColumns, layout: Layout, height: float) -> Pool:

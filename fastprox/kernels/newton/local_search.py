@@ -12,8 +12,9 @@ from fastprox.jit import Compiled, Indices, Vector, interrupted
 from fastprox.kernels import status
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import assign, zeros
-from fastprox.kernels.newton.parts import Predictor, QuadraticModel, Subproblem, Terms
+from fastprox.kernels.newton.parts import InnerSolver, Predictor, QuadraticModel, Subproblem, Terms
 from fastprox.kernels.newton.pool import PRODUCTS_PER_ENTRY, Pool
+from fastprox.kernels.newton.proximal_newton import JUMPLESS_INFLATION
 from fastprox.kernels.newton.tableau import NOWHERE, Moves
 
 # A descent at one of these multiples of alpha lets many in or drives many out, and the descent
@@ -30,6 +31,15 @@ _FEW_FAILURES, _MOST_FAILURES, _MOST_STEPS = 3, 10, 12
 _HOPELESS = 3.0
 # A Newton step costs about this many entries of work for each row, besides its columns.
 _WORK_PER_ROW = 60.0
+
+
+class Jumpless(Compiled):
+    """An `InnerSolver` that keeps its support, so that a refit does not undo the move on trial."""
+
+    inner: InnerSolver
+
+    def minimize(self, columns: Indices, x: Vector, forcing: float, inflation: float) -> bool:
+        return self.inner.minimize(columns, x, forcing, max(inflation, JUMPLESS_INFLATION))
 
 
 class LocalSearch(Compiled):
@@ -128,14 +138,14 @@ class LocalSearch(Compiled):
 
     def try_each(self, columns: Indices, x: Vector, objective: float, target: float) -> bool:
         """Try single moves on the loss itself, in the model's order, until one gains."""
-        gains, point = zeros(len(x)), zeros(len(x))
+        gains, point, limit = zeros(len(x)), zeros(len(x)), self.spent + self.budget
         self.moves.go_to(x)
         self.moves.rank(self.thorough, gains)
         for failures in range(_MOST_FAILURES):
             best, gain = NOWHERE, -math.inf
             for slot in range(len(x)):
                 best, gain = (slot, gains[slot]) if gains[slot] > gain else (best, gain)
-            spare = self.thorough and self.moves.work_done() < self.most_work(0.0)
+            spare = self.thorough and self.spent < limit
             if best == NOWHERE or not (spare or failures < _FEW_FAILURES) or interrupted():
                 break
             gains[best] = -math.inf
