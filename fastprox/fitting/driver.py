@@ -11,7 +11,6 @@ import numpy as np
 
 from fastprox.fitting.backends import acts_on_columns, choose_backend, is_plain_chain
 from fastprox.fitting.null_model import fit_null_model
-from fastprox.fitting.orthonormal import orthonormalize
 from fastprox.fitting.problem import Fits, GlmData, Point, Problem, Specification
 from fastprox.fitting.separation import mark_hidden_separation, repeat_last_finite
 from fastprox.jit import Vector
@@ -33,6 +32,8 @@ class PathDriver:
         self._null = null = fit_null_model(data.response, specification.fit_intercept)
         self._basis = None
         if getattr(specification.penalty, "orthonormalize", False):
+            from fastprox.fitting.orthonormal import orthonormalize  # few fits need it
+
             weights = null.response.weights
             X, specification, self._basis = orthonormalize(X, weights, specification, center)
         # Summing runs of columns would cost a pass over a CSR matrix for each run.

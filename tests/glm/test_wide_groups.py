@@ -19,6 +19,16 @@ def design(kind):
     return X.reshape(250, -1), eta
 
 
+def test_a_constant_column_in_a_group_stays_at_zero_whatever_the_units():
+    X, y = design("dependent")
+    X, penalty = X[:, :60], penalties.Group(penalties.L1(), 10)
+    plain, large = (
+        fp.regularization_path(X, y * s, penalty, alphas=4, eps=0.05) for s in (1, 1e25)
+    )
+    np.testing.assert_allclose(large.coefs / 1e25, plain.coefs, atol=1e-4)
+    assert not large.coefs[:, 3].any()
+
+
 @pytest.mark.parametrize(
     ("kind", "family", "eps"),
     [

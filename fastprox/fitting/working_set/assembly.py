@@ -5,13 +5,12 @@ Only the parts that the problem needs are made, and so only those are compiled.
 
 import functools
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fastprox.fitting.problem import Fits, Point
 from fastprox.fitting.working_set.layout import Layout
-from fastprox.fitting.working_set.norm_layouts import NormLayout
 from fastprox.fitting.working_set.plans import (
     DOUBLE_GRAM,
     Plan,
@@ -22,13 +21,10 @@ from fastprox.fitting.working_set.plans import (
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector, handle
 from fastprox.jit.building import build
-from fastprox.kernels.inner.block_descent import WIDEST_BLOCK, BlockDescent
 from fastprox.kernels.inner.coordinate_descent import CoordinateDescent
 from fastprox.kernels.inner.coupled_models import CoupledGramBuilder, CoupledResidualModel
-from fastprox.kernels.inner.exact_blocks import ExactBlockDescent
 from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.inner.gram_model import GramModel
-from fastprox.kernels.inner.packed_model import PackedModel, packed_lines
 from fastprox.kernels.inner.paired_gram import PairedGramBuilder
 from fastprox.kernels.inner.residual_model import LEAST_SOLVE_COST, ResidualModel
 from fastprox.kernels.inner.row_coupled import (
@@ -44,7 +40,6 @@ from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
 from fastprox.kernels.linalg.sketch import ByteSketch, Sketch
 from fastprox.kernels.newton import outer_loop, parts
 from fastprox.kernels.newton.hessians import CoupledHessian, DiagonalHessian
-from fastprox.kernels.newton.norm_terms import CrowdedSet
 from fastprox.kernels.newton.optimality import DualityGap, FixedPointResidual
 from fastprox.kernels.newton.predictor import DampedPredictor, ExactPredictor
 from fastprox.kernels.newton.proximal_newton import JUMPLESS_INFLATION, ProximalNewton
@@ -70,8 +65,6 @@ _CHAIN_EARLY = 0.1
 # Without a factor to update, each solve costs as much as the first.
 _MOST_ITERATIVE_SOLVES = 3
 _SKETCH_ALIGNMENT = 64
-# Where the Hessian keeps changing, only a group this narrow repays finding its eigenvectors.
-_NARROW_BLOCK = 16
 
 
 def _sketch(design: Design, columns: Columns, products: Vector) -> Sketch:
@@ -87,6 +80,12 @@ def _nonconvex() -> Any:
     from fastprox.fitting.working_set import nonconvex  # a convex fit need not load it
 
     return nonconvex
+
+
+def _group_parts() -> Any:
+    from fastprox.fitting.working_set import group_parts  # nor one without groups this
+
+    return group_parts
 
 
 class Assembly:
@@ -243,30 +242,18 @@ class Assembly:
             else np.full(3, np.inf),
             "smooth": bool(layout.is_ridge and not plan.precision and layout.unbounded.all()),
         }
-        if isinstance(layout, NormLayout):
-            return layout.inner_solver(self._build, self._shared["terms"], plan.damping, **own)
+        if not layout.splits:
+            return cast(Any, layout).inner_solver(
+                self._build, self._shared["terms"], plan.damping, **own
+            )
         least_cost = 0.0 if plan.precision or plan.by_rows else LEAST_SOLVE_COST
         own["newton"] = self._build(
             FaceNewton, parts.FaceStep, early=early, most_solves=most_solves, least_cost=least_cost
         )
         if layout.widths.all():
             return self._build(CoordinateDescent, parts.InnerSolver, **own)
-        return self._block_descent(plan, own)
-
-    def _block_descent(self, plan: Plan, own: dict[str, Any]) -> Any:
-        layout, weights = self._layout, self._layout.function.elastic_weights
-        # One feature's Hessian is the same in all targets, so a plain step is exact.
-        widest = WIDEST_BLOCK * int(layout.widths.max() > self._columns.copies)
-        sizes = np.where(layout.widths <= widest, layout.widths**2, 0)
-        own |= {"starts": sizes.cumsum() - sizes, "blocks": np.empty(sizes.sum()), "widest": widest}
-        own |= {"versions": np.zeros_like(sizes), "kept_budget": plan.kept_budget}
         own["convex"] = bool(layout.function.convex or self._tangents)
-        plain = weights and not (weights[1] or layout.l1) and layout.unbounded.all()
-        if not (plain and widest and (self._quadratic or sizes.max() <= _NARROW_BLOCK**2)):
-            return self._build(BlockDescent, parts.InnerSolver, **own)
-        own |= {"values": np.empty(sizes.sum()), "strengths": np.empty(self._size)}
-        own["damping"] = plan.damping or DOUBLE_GRAM.damping
-        return self._build(ExactBlockDescent, parts.InnerSolver, **own)
+        return _group_parts().block_descent(self._build, self._columns, layout, plan, **own)
 
     def _model_fields(self) -> dict[str, Any]:
         own = {"hessian": self._shared["model_hessian"], "curvature": self._model_curvature}
@@ -290,10 +277,7 @@ class Assembly:
             return self._build(SharedResidualModel, parts.QuadraticModel, **own, totals=totals)
         if plan.packed:
             count = largest_set(self._columns, self._layout, plan)
-            own["lines"], own["changes"] = (packed_lines(k, self._rows) for k in (count, 2))
-            own["lengths"], own["centre"] = np.empty((2, count))
-            own["unit"] = math.ldexp(1.0, math.frexp(math.sqrt(self._columns.null.loss_scale))[1])
-            return self._build(PackedModel, parts.QuadraticModel, **own)
+            return _group_parts().packed_model(self._build, self._columns, count, **own)
         if plan.by_rows:
             return self._build(RowSpaceModel, parts.QuadraticModel, **own)
         if not self._coupled:
@@ -341,7 +325,7 @@ class Assembly:
         )
         growth = size if self._layout.is_ridge else growth
         return self._build(
-            WorkingSet if self._layout.splits else CrowdedSet,
+            WorkingSet if self._layout.splits else cast(Any, self._layout).selection,
             Selection,
             columns=np.empty(size, np.int64),
             is_member=np.zeros(size, np.bool_),

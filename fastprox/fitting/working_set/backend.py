@@ -13,7 +13,6 @@ from fastprox.fitting.working_set.compression import compress, loss_errors, shou
 from fastprox.fitting.working_set.largest_alpha import largest_alpha, least_true
 from fastprox.fitting.working_set.layout import Layout, lay_out
 from fastprox.fitting.working_set.least_norm import MOST_COLUMNS, shorten
-from fastprox.fitting.working_set.norm_layouts import lay_out_norm
 from fastprox.fitting.working_set.plans import is_worth_sketching, plans_for
 from fastprox.fitting.working_set.runaways import mark_faded, mark_runaways
 from fastprox.fitting.working_set.solver_columns import SolverColumns
@@ -52,11 +51,14 @@ class WorkingSetBackend:
         self._problem, self._null, given = problem, problem.null, problem.specification
         self._columns = columns = SolverColumns(problem, chained)
         factors = np.concatenate([[0.0], given.factors]) if chained else given.factors
-        self._layout = (
-            lay_out_norm(given, columns.n_outputs)
-            if given.penalty._joins_outputs
-            else lay_out(given.penalty, factors, given.lower, given.upper, columns.n_outputs)
-        )
+        if given.penalty._joins_outputs:
+            from fastprox.fitting.working_set.norm_layouts import lay_out_norm  # few fits need it
+
+            self._layout = lay_out_norm(given, columns.n_outputs)
+        else:
+            self._layout = lay_out(
+                given.penalty, factors, given.lower, given.upper, columns.n_outputs
+            )
         self._quadratic = problem.null.response.family.quadratic
         self._null_from = math.inf
 

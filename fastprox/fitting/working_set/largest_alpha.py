@@ -3,11 +3,11 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
 from fastprox.fitting.working_set.layout import Layout
-from fastprox.fitting.working_set.norm_layouts import NormLayout
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector
 from fastprox.kernels.newton.outer_loop import would_move
@@ -50,8 +50,8 @@ def _for_elastic_net(layout: Layout, l1: float, l2: float, coef: Vector, gradien
 
 def largest_alpha(columns: SolverColumns, layout: Layout, coef: Vector, gradient: Vector) -> float:
     """Return it, given the unpenalised fit's coefficients and gradient."""
-    if isinstance(layout, NormLayout):
-        return layout.dual_norm(columns.norms, gradient)
+    if not layout.splits:
+        return float(cast(Any, layout).dual_norm(columns.norms, gradient))
     if weights := layout.elastic_weights:
         return _for_elastic_net(layout, *weights, coef, gradient)
     norms, guess, least_move = columns.norms, float(np.abs(gradient).max()), math.inf

@@ -26,6 +26,7 @@ class NormLayout(Layout):
     """Its `function` only says that the penalty is convex, even, and least at zero."""
 
     splits: ClassVar[bool] = False
+    selection: ClassVar[Any] = norm_terms.CrowdedSet
 
     @property
     def elastic_weights(self) -> None:

@@ -13,8 +13,6 @@ from fastprox.jit import Indices, Matrix, Vector, interrupted
 from fastprox.kernels.inner.coordinate_descent import FLAT_STEP, CoordinateDescent
 from fastprox.kernels.linalg.vectors import assign, dot, fill
 
-# A wider group's Hessian would cost more to form than it saves, so it takes one plain step.
-WIDEST_BLOCK = 64
 # Steps on a block end once their square is this share of the first's.
 _MOST_BLOCK_STEPS, _BLOCK_ACCURACY = 30, 1e-2
 _SLOTS_BETWEEN_POLLS = 256
@@ -50,7 +48,8 @@ class BlockDescent(CoordinateDescent):
             nudge = math.ldexp(1.0, math.frexp(nudge)[1])  # so that undoing it leaves no error
             model.move(slot + a, nudge)
             for b in range(a):
-                block[a, b] = block[b, a] = (model.gradient_at(slot + b) - before[b]) / nudge
+                entry = (model.gradient_at(slot + b) - before[b]) / nudge
+                block[a, b] = block[b, a] = entry if block[a, a] > 0 < block[b, b] else 0.0
             model.move(slot + a, -nudge)
 
     def prepare_block(self, columns: Indices, slot: int, version: int) -> float:
