@@ -37,7 +37,9 @@ def block_descent(
     return build(ExactBlockDescent, InnerSolver, **own, damping=plan.damping or DOUBLE_GRAM.damping)
 
 
-def packed_model(build: Callable[..., Any], columns: SolverColumns, count: int, **own: Any) -> Any:
+def packed_model(
+    build: Callable[..., Any], columns: SolverColumns, count: int, /, **own: Any
+) -> Any:
     """Return a `QuadraticModel` of up to `count` columns, given the fields of `ResidualModel`."""
     own["lines"], own["changes"] = (packed_lines(k, columns.design.shape[0]) for k in (count, 2))
     own["lengths"], own["centre"] = np.empty((2, count))
