@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastprox.fitting.by_output import ByOutput, ElasticByOutput
+from fastprox.fitting.clipped_outliers import ClippedOutliers
 from fastprox.fitting.problem import Backend, Fits, Point, Problem, Specification
 from fastprox.fitting.stacked import Stacked
 from fastprox.fitting.working_set.backend import WorkingSetBackend
@@ -113,7 +114,10 @@ class _Chain(WorkingSetBackend):
 
 
 _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] = [
-    (lambda problem: problem.null.response.family._hinge is not None, _structured),
+    (
+        lambda problem: problem.null.response.family._hinge is not None,
+        lambda problem: ClippedOutliers(problem, _structured),
+    ),
     (lambda problem: acts_on_columns(problem.specification), WorkingSetBackend),
     (_is_plain_norm, WorkingSetBackend),
     (_is_chain_of_like_columns, _Chain),

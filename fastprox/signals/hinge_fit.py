@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from fastprox.fitting.clipped_outliers import typical_size
 from fastprox.fitting.driver import PathDriver
 from fastprox.fitting.options import specify
 from fastprox.fitting.problem import GlmData
@@ -64,11 +65,14 @@ class HingeSignal(Signal):
         return 0.0 if self.sparsity else float(self._null.intercept)
 
     @functools.cached_property
+    def _rest(self) -> Vector:
+        return self.response.y - self.response.offset - self._level
+
+    @functools.cached_property
     def _driver(self) -> PathDriver:
         response, nodes, D = self.response, self.smoother.nodes, self.smoother.differences
         X = scipy.sparse.csr_array((np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1)))
-        rest = response.y - response.offset - self._level
-        centred = dataclasses.replace(response, y=rest, offset=np.zeros(len(rest)))
+        centred = dataclasses.replace(response, y=self._rest, offset=np.zeros(len(nodes)))
         sparsity = self.sparsity / response.weights.sum()
         specification = specify(D.shape[1], B=D, sparsity=sparsity, fit_intercept=False)
         return PathDriver(GlmData(X, centred), specification)
@@ -77,7 +81,9 @@ class HingeSignal(Signal):
         driver, total, D = self._driver, self.response.weights.sum(), self.smoother.differences
         tol, alpha = self.tolerance / total / (driver.null_loss or 1.0), alpha / self.unit
         fits = driver.solve(np.array([alpha / total]), tol=tol, max_iter=self.max_iter)
-        coefs, jumps = fits.coefs[0], find_knots(D, fits.coefs[0])
+        coefs, size = fits.coefs[0], typical_size(self._rest[self.response.weights > 0])
+        # A fit that is nearly zero has the rounding of the data, and not of its own values.
+        jumps = find_knots(D, coefs + size * (np.abs(coefs).max() < size))
         penalty = alpha * np.abs((D @ coefs)[jumps]).sum() if len(jumps) else 0.0
         penalty += self.sparsity * np.abs(coefs).sum()
         values, ending = (coefs + self._level)[self.smoother.nodes], int(fits.statuses[0])

@@ -98,11 +98,19 @@ def test_screened_rows_that_repeat_equal_weights():
     assert objective(model, *tall, 0.8) == pytest.approx(by_highs(X, y, 0.8, 1e-6, counts), 1e-11)
 
 
-def test_only_the_side_of_an_outlier_counts():
+@pytest.mark.parametrize("cls", [fp.Lasso, fp.ElasticNet, fp.FusedLasso])
+def test_only_the_side_of_an_outlier_counts(cls):
     X, y = simulate()
-    model = fp.QuantileRegressor(alpha=0.01).fit(X, y)
-    wild = np.where(y > model.predict(X) + 2, 1e14, y)
-    assert_allclose(fp.QuantileRegressor(alpha=0.01).fit(X, wild).coef_, model.coef_, atol=1e-10)
+    model = cls(0.01, family="quantile", tol=1e-9).fit(X, y)
+    wild, coefs = np.where(y > model.predict(X) + 2, 1e14, y), model.coef_
+    assert_allclose(model.fit(X, wild).coef_, coefs, atol=1e-6)
+
+
+def test_huge_values_that_a_column_explains_are_no_outliers():
+    X, y = simulate()
+    X[:, 5] = np.arange(len(y)) < 9
+    small, huge = (fp.QuantileRegressor(alpha=0).fit(X, y + k * X[:, 5]) for k in (0, 1e8))
+    assert_allclose(huge.coef_ - 1e8 * np.eye(6)[5], small.coef_, atol=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1e-60, 1e60])

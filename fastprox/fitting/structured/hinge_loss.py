@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fastprox.fitting.clipped_outliers import typical_size
 from fastprox.fitting.problem import Problem
 from fastprox.fitting.structured.column_subsets import choose_terms, pressures, restrict
 from fastprox.fitting.structured.factorizations import DENSE, can_be_dense, choose_route
@@ -32,7 +33,6 @@ _SMALL_WORK = 1e9  # multiplications that are not worth compiling another method
 # A term pulled by this share of what it can resist stays in a working set; after so many
 # iterations, all do.
 _NEAR, _CYCLING = 0.9, 100
-_SAMPLE = 1000  # residuals that show their typical size
 
 
 class HingeSolver(Solver):
@@ -45,8 +45,7 @@ class HingeSolver(Solver):
         self._under, self._over = response.family._hinge
         self._weights = response.weights
         self._target = (response.y - response.offset - problem.null.intercept) * (self._weights > 0)
-        sizes = np.abs(self._target[self._target != 0])
-        self._typical = float(np.median(sizes[:: len(sizes) // _SAMPLE + 1])) if len(sizes) else 1.0
+        self._typical = typical_size(self._target)
         self._theta = problem.null.gradient  # the loss's multipliers in the last working set
 
     def _sides(self, x: Vector) -> Vector:
