@@ -220,7 +220,7 @@ def fit_null_model(response: Response, fit_intercept: bool) -> NullModel:
         with np.errstate(all="ignore"):
             level = minimize_intercepts(model_at, below if loss_at(below) < np.inf else above)
     loss = loss_at(level)
-    underflows = family.quadratic and loss * _LARGEST_LOSS < 1 and gradient.any()
+    underflows = family.quadratic and loss * _LARGEST_LOSS < 1 and bool(gradient.any())
     if family._hinge:  # it has no curvature, so a secant's gives solvers their units
         underflows = loss > 0 and not 1 / _LARGEST_HINGE < loss < _LARGEST_HINGE
         curvature[:] = weights / (loss or 1.0) if not underflows else 0.0

@@ -46,7 +46,7 @@ class Pieces(Merged):
 
     def degrees_of_freedom(self, fit: Smooth, observed: Flags) -> int:
         if (labels := self.segments(fit)) is None:
-            return int(min(len(fit.state) + self.order + 1, np.count_nonzero(self._sum(observed))))
+            return min(len(fit.state) + self.order + 1, len(np.unique(self.nodes[observed])))
         return len(np.unique(labels[observed & ((fit.values != 0) | (not self.inner.sparsity))]))
 
 
@@ -111,5 +111,5 @@ def hinge_signal(signal: Signal, request: Any, x: Vector | None) -> HingeSignal:
     D = scipy.sparse.kron(scipy.sparse.eye_array(count), D, format="csr") if count > 1 else D
     on_line = graph is None and count == 1 and size in cells
     pieces = Pieces(signal.smoother, nodes, D, on_line)
-    fields = {field.name: getattr(signal, field.name) for field in dataclasses.fields(signal)}
-    return HingeSignal(**fields | {"smoother": pieces})
+    rest = signal.unit, signal.tol, signal.max_iter, signal.sparsity
+    return HingeSignal(signal.response, pieces, *rest)

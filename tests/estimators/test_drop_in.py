@@ -31,6 +31,7 @@ CLASSES = [
     "LogisticRegressionCV",
     "GammaRegressor",
     "TweedieRegressor",
+    "QuantileRegressor",
     "MultiTaskLasso",
     "MultiTaskElasticNet",
     "MultiTaskLassoCV",

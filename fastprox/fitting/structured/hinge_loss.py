@@ -149,7 +149,7 @@ class HingeSolver(Solver):
         }
 
     @property
-    def _fusion(self) -> None:  # type: ignore[override]  # its steps need a gradient
+    def _fusion(self) -> None:  # its steps need a gradient
         return None
 
     def _methods(self, penalization: Penalization, has_gap: bool, z: Vector) -> Iterator[Method]:
