@@ -27,6 +27,7 @@ from scripts.stress_cases import (
     norms,
     quantile,
     relaxed,
+    robust,
     several,
     signals,
     survival,
@@ -35,7 +36,7 @@ from scripts.stress_cases.case import Case, UnjudgedError, WrongError
 
 # How many of 1000 problems are of each kind, and what draws one.
 KINDS = {
-    "elastic": (232, elastic.single),
+    "elastic": (197, elastic.single),
     "path": (60, elastic.path),
     "multinomial": (80, elastic.multinomial),
     "nonconvex": (100, nonconvex.nonconvex),
@@ -57,6 +58,8 @@ KINDS = {
     "fused": (40, partial(conic.structured, "fused")),
     "smooth": (20, partial(conic.structured, "smooth")),
     "generalized": (20, partial(conic.structured, "generalized")),
+    "huber": (20, robust.huber),
+    "negative-binomial": (15, robust.negative_binomial),
     "cox": (20, survival.cox),
     "quantile": (30, partial(quantile.lasso, (8, 200), (4, 80))),
     "quantile-tall": (2, partial(quantile.lasso, (3000, 9000), (4, 12))),

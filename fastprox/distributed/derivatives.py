@@ -17,6 +17,7 @@ from fastprox.fitting.null_model import spread_of_rows
 from fastprox.jit import Indices, Vector, kernel
 from fastprox.kernels import calls
 from fastprox.kernels.interfaces import Likelihood
+from fastprox.kernels.kinks import curve_towards_kinks
 
 # A row whose curvature has all but vanished still has a slope, and the Gram matrix must show it.
 _LEAST_CURVATURE_PER_GRADIENT = 1e-4
@@ -49,6 +50,12 @@ class RowTerms:
         product = np.empty(len(move))
         _hessian_product(self._terms, self.curvature, move, product)
         return product
+
+    def anticipate(self, expected: Vector) -> None:
+        """Add curvature where the slopes are not those expected; see `anticipate_kinks`."""
+        curve_towards_kinks(
+            self._response.kinks, self._eta, self.gradient, expected, self.curvature
+        )
 
     def divisors(self) -> Vector:
         """Return a diagonal whose inverse undoes `times`, up to a move that changes nothing."""
@@ -95,8 +102,21 @@ class Step(NamedTuple):
     """
 
     origin: Vector
-    anchor: Vector | float  # a number is the curvature that was given to every row
+    anchor: "Anchor | float"  # a number is the curvature that was given to every row
     inflation: float
+
+
+class Anchor(NamedTuple):
+    """Where a Hessian was taken. Given the step that led there, it anticipates the kinks."""
+
+    x: Vector
+    step: Step | None = None
+
+    @property
+    def depth(self) -> int:
+        """The number of steps that a block must retrace."""
+        before = self.step and self.step.anchor
+        return before.depth + 1 if isinstance(before, Anchor) else 0
 
 
 class Request(NamedTuple):
@@ -108,6 +128,7 @@ class Request(NamedTuple):
     step: Step | None = None  # given if the gap of the step's dual point is wanted
     wants_dual_gradient: bool = False
     wants_spread: bool = False
+    history: Step | None = None  # that of the `Anchor` whose Hessian is wanted
 
 
 class Derivatives(NamedTuple):
@@ -124,22 +145,31 @@ class Derivatives(NamedTuple):
     )
 
 
+def _retrace(
+    tile: Tile, response: Response, x: Vector, predictor: Vector, step: Step
+) -> tuple[Vector, Vector, Vector]:
+    """Return the gradient that a step's model predicts, its Hessian's diagonal, and H move."""
+    # The move is multiplied out afresh: a difference of predictors would be mostly rounding.
+    move = tile.multiply(x - step.origin)
+    origin, anchor = RowTerms(response, predictor - move), step.anchor
+    if isinstance(anchor, Anchor):
+        same = anchor.step is None and np.array_equal(anchor.x, step.origin)
+        terms = origin if same else RowTerms(response, there := tile.multiply(anchor.x))
+        if anchor.step is not None:
+            terms.anticipate(_retrace(tile, response, anchor.x, there, anchor.step)[0])
+        diagonal, change = terms.curvature[: len(move)], terms.times(move)
+    else:
+        diagonal = anchor * response.weights
+        change = diagonal * move
+    return origin.gradient + step.inflation * change, diagonal, change
+
+
 def _differentiate_tile(tile: Tile, response: Response, request: Request) -> Derivatives:
     predictor, step = tile.multiply(request.x), request.step
     here = RowTerms(response, predictor)
     found = Derivatives(here.loss, tile.multiply_transposed(here.gradient))
     if step is not None:
-        # The move is multiplied out afresh: a difference of predictors would be mostly rounding.
-        move = tile.multiply(request.x - step.origin)
-        origin = RowTerms(response, predictor - move)
-        if isinstance(step.anchor, float):
-            diagonal = step.anchor * response.weights
-            change = diagonal * move
-        else:
-            same = np.array_equal(step.anchor, step.origin)
-            anchor = origin if same else RowTerms(response, tile.multiply(step.anchor))
-            diagonal, change = anchor.curvature[: len(move)], anchor.times(move)
-        theta = origin.gradient + step.inflation * change
+        theta, diagonal, change = _retrace(tile, response, request.x, predictor, step)
         distances = np.abs(change) / np.where(diagonal > 0, diagonal, np.inf)
         found = found._replace(
             gap=here.fenchel_young_gap(theta),
@@ -149,6 +179,10 @@ def _differentiate_tile(tile: Tile, response: Response, request: Request) -> Der
     if request.wants_spread:
         found = found._replace(spread=here.spread())
     if request.columns is not None:
+        if request.history is not None:
+            if request.history is not step:
+                theta = _retrace(tile, response, request.x, predictor, request.history)[0]
+            here.anticipate(theta)
         found = found._replace(hessian=tile.gram(here.curvature, request.columns))
     return found
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastprox.distributed import screening
-from fastprox.distributed.derivatives import Derivatives, Step
+from fastprox.distributed.derivatives import Anchor, Derivatives, Step
 from fastprox.distributed.pooled_problem import Point, PooledProblem
 from fastprox.distributed.separation import scales_to_no_loss
 from fastprox.distributed.small_fit import INNER_SHARE, Factor, Quadratic, Solution
@@ -39,6 +39,17 @@ _FORCING = 1e-4
 _NEAR_END = 1e-3
 # Long moves with less than this share of a squared step are those of rows of next to no weight.
 _RECEDING_SHARE = 1e-6
+
+# Each step that a Hessian remembers costs every later pass two products with X.
+_DEEPEST = 24
+
+
+def _shortened(anchor: Anchor, depth: int) -> Anchor:
+    step = anchor.step
+    if step is None or not isinstance(step.anchor, Anchor):
+        return anchor
+    earlier = step._replace(anchor=_shortened(step.anchor, depth - 1)) if depth else None
+    return Anchor(anchor.x, earlier)
 
 
 class _Trial(NamedTuple):
@@ -69,9 +80,9 @@ class Newton:
             found = problem.evaluate(start, columns=columns)
             if found.loss <= 2 * null.loss:  # anything worse is no head start
                 self._point, self.x = Point(start, found.loss, found.gradient), start
-                self._set_hessian(columns, found.hessian, start)
+                self._set_hessian(columns, found.hessian, Anchor(start))
 
-    def _set_hessian(self, columns: Indices, hessian: Matrix, anchor: Vector | float) -> None:
+    def _set_hessian(self, columns: Indices, hessian: Matrix, anchor: Anchor | float) -> None:
         self._factor = Factor(columns, hessian, self._problem.penalty)
         self._factor_point, self._anchor = self._point, 1.0 if self._quadratic else anchor
         self._complete = len(columns) == len(self._problem.squares)
@@ -120,7 +131,7 @@ class Newton:
         drifted = factor.squared_length(x - self._factor_point.x) > _STALE_DRIFT**2 * unit
         stale = slow and self._factor_point is not self._point
         # Which points are stationary under a non-convex penalty depends on the curvature.
-        renew = not self._quadratic and (drifted or stale or not self._convex)
+        renew = not self._quadratic and (drifted or stale or self._anticipates or not self._convex)
         return factor.columns if renew else None
 
     def _curvature_ratio(self, step: Vector, found: Derivatives, length: float) -> float:
@@ -154,9 +165,12 @@ class Newton:
         problem, factor, x, step = self._problem, self._factor, found.x, found.x - self._point.x
         length = inflation * factor.squared_length(step)
         columns = self._next_columns(x, slow=length > _STALE_DRIFT**2 * last_length)
-        last = Step(self._point.x, self._anchor, inflation) if length <= near else None
+        taken = Step(self._point.x, self._anchor, inflation)
+        last, history = taken if length <= near else None, taken if self._anticipates else None
+        if history and isinstance(history.anchor, Anchor) and history.anchor.depth >= _DEEPEST:
+            history = history._replace(anchor=_shortened(history.anchor, _DEEPEST // 2))
         sums = problem.evaluate(
-            x, columns=columns, step=last, wants_dual_gradient=not self._complete
+            x, columns=columns, step=last, history=history, wants_dual_gradient=not self._complete
         )
         ratio = self._curvature_ratio(step, sums, length)
         trial = _Trial(self._descends(alpha, x, sums.loss, ratio), length, ratio)
@@ -175,7 +189,7 @@ class Newton:
             trial = trial._replace(has_gap=True, gap=gap, receding=receding)
         self._point, self.x = Point(x, sums.loss, sums.gradient), x
         if columns is not None:
-            self._set_hessian(columns, sums.hessian, x)
+            self._set_hessian(columns, sums.hessian, Anchor(x, history))
             self._entering[columns] = False
         return trial
 
@@ -183,6 +197,9 @@ class Newton:
         """Take Newton steps from the last solution until the gap is within `tol`."""
         self._screen(self._point.gradient, alpha)
         inflation = least_inflation = 1.0
+        # With many rows near each kink the loss is smooth enough, so this waits for a refusal.
+        self._anticipates, family = False, self._problem.family
+        straight = family._has_identity_link and not family._well_curved and self._convex
         last, stalls = _Trial(True, math.inf, 1.0), 0
         for n_iter in range(1, max_iter + 1):
             scale = self._problem.loss_scale or self._point.loss
@@ -194,6 +211,7 @@ class Newton:
             near = math.inf if self._quadratic else 2 * math.sqrt(max(tol, _ROUNDING)) * scale
             trial = self._try(found, alpha, inflation, last.length, near)
             if not trial.accepted:
+                self._anticipates = straight
                 if self._convex or last.length > _NEAR_END * scale:
                     inflation *= float(np.clip(trial.curvature_ratio, *_INFLATION_GROWTH))
                 else:  # so close to the end, the step was a jump that the model would try again

@@ -3,11 +3,18 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from fastprox.distributed.derivatives import Derivatives, Frame, Request, RowTerms, differentiate
+from fastprox.distributed.derivatives import (
+    Anchor,
+    Derivatives,
+    Frame,
+    Request,
+    RowTerms,
+    differentiate,
+)
 from fastprox.distributed.row_blocks import Rows
 from fastprox.distributed.small_fit import ScaledPenalty
 from fastprox.distributed.survey import Block
@@ -181,11 +188,13 @@ class PooledProblem:
 
         Beside it is the anchor of a `Step`. Classes have no mean curvature, and take their own.
         """
-        levels, anchor = np.array([[self.curvature]]), self.curvature
+        levels, anchor = np.array([[self.curvature]]), cast(Any, self.curvature)
         if self.family.has_classes:
-            levels, anchor = self._levels_hessian, self.null.x
+            levels, anchor = self._levels_hessian, Anchor(self.null.x)
             if self.complete and self.moments.offset_share:
-                return self.evaluate(anchor, columns=np.arange(len(self.squares))).hessian, anchor
+                return self.evaluate(
+                    self.null.x, columns=np.arange(len(self.squares))
+                ).hessian, anchor
         if not self.complete:
             return levels, anchor
         gram = np.outer(self._means, self._means)

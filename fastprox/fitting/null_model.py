@@ -137,11 +137,15 @@ def _require_consistent(null: NullModel) -> None:
         return
     typical = np.median(np.abs(null.gradient[moving]) / curvature[moving])
     step = _PROBE_STEP * min(typical, 1 + np.abs(eta).max()) * np.sign(null.gradient)
-    up, down = (differentiate(null.likelihood, eta + side * step, *scratch) for side in (1, -1))
+    (up, ahead), (down, behind) = (
+        (differentiate(null.likelihood, eta + side * step, *scratch), (scratch[0] * step).sum())
+        for side in (1, -1)
+    )
     expected = 2 * float((null.gradient * step).sum())
     rounding = _ROUNDING * (null.loss + abs(null.response.least_loss))
     rounding += _ROUNDING * float(np.abs(null.gradient * eta).sum())
-    if not abs(up - down - expected) <= _PROBE_ERROR * expected + rounding:
+    bend = 2 * abs(ahead - behind)  # the step may cross a sharp one
+    if not abs(up - down - expected) <= _PROBE_ERROR * expected + rounding + bend:
         raise ValueError(
             f"family {null.response.family!r} has a derivatives_at that disagrees with its "
             "value_at: it must return the first and the second derivative in eta"

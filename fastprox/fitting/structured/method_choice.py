@@ -190,7 +190,8 @@ class Solver:
         for system, factorized in systems:
             if hinges and factorized:
                 yield build(InteriorPoint, Method, searching, system=system)
-                if not fields["n_loss_rows"]:  # a linear programme's iterates can jam
+                # A linear programme's iterates can jam, and so can those of one that nearly is.
+                if not (fields["n_loss_rows"] or len(fields["kinks"])):
                     continue
             stiffness, head = fields["stiffness"].copy(), slice(penalization.n_term_rows)
             if not hinges:  # the rows of a term share a step in its prox

@@ -217,8 +217,7 @@ class Assembly:
         if self._quadratic:
             return self._build(ExactPredictor, parts.Predictor, **own)
         own |= {"may_separate": response.may_separate, "least_loss": abs(response.least_loss)}
-        straight = response.family._has_identity_link and not response.family._well_curved
-        own["kinks"] = np.array(response.best_predictors if straight else [])
+        own["kinks"] = response.kinks
         unit = float(not response.family._has_identity_link)
         return self._build(DampedPredictor, parts.Predictor, **own, unit=unit)
 
