@@ -71,6 +71,8 @@ def fit(kind: str, rng: np.random.Generator) -> Case:
         return [answer_of(model.fit(**data.arguments()))]
 
     def objective(point: np.ndarray) -> float:
+        if family is MULTINOMIAL:  # a level common to all classes would only cost digits
+            point = np.vstack([point[:-1], point[-1] - point[-1].mean()])
         return data.loss(data.predictor(point)) + alpha * expression(cp.Constant(point[:-1])).value
 
     def reference() -> np.ndarray:
