@@ -77,7 +77,7 @@ class _Totals(NamedTuple):
 
 def _totals(block: Block, count: int) -> _Totals:
     weights = np.bincount(block.response.y.astype(np.int64), block.response.weights, count)
-    return _Totals(block.rows_given, block.__sizeof__(), weights)
+    return _Totals(block.rows_given, block.__sizeof__(), weights.astype(np.float64))
 
 
 def _reweighted(block: Block, factors: Vector) -> Block:

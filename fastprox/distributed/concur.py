@@ -133,5 +133,10 @@ def divide_and_concur(
     ends = start, outcome.x
     history = [sources.map(operator.call, x).reduce(operator.add) + scaled(alpha, x) for x in ends]
     gap = None if math.isnan(outcome.gap) else outcome.gap
-    fields = {"x": outcome.x, "gap": gap, "n_iter": outcome.n_iter, "method": "divide_and_concur"}
+    fields: Any = {
+        "x": outcome.x,
+        "gap": gap,
+        "n_iter": outcome.n_iter,
+        "method": "divide_and_concur",
+    }
     return conclude(outcome.status, np.array(history), fault=fault, **fields)

@@ -51,7 +51,7 @@ class _Null(NamedTuple):
 
 def _only_classes(block: Block, kept: Flags) -> Block:
     given = block.response
-    codes = (np.cumsum(kept) - 1.0)[given.y.astype(np.int64)]
+    codes = (np.cumsum(kept, dtype=np.float64) - 1)[given.y.astype(np.int64)]
     response = dataclasses.replace(given, y=codes, offset=given.offset[:, kept])
     return dataclasses.replace(block, response=response)
 

@@ -59,7 +59,8 @@ class Tile:
     def gram(self, weights: Vector, columns: Indices) -> Matrix:
         """Return the weighted Gram matrix of the intercept and some columns. It spends the tile."""
         if len(weights) > self.values.shape[0]:
-            return self._coupled_gram(*weights.reshape(2, -1, self.values.shape[0]), columns)
+            diagonal, coupling = weights.reshape(2, -1, self.values.shape[0])
+            return self._coupled_gram(diagonal, coupling, columns)
         values = self.values if len(columns) == len(self.remainder) else self.values[:, columns]
         remainder, total, sums = self.remainder[columns], weights.sum(), values.T @ weights
         gram = np.empty((len(columns) + 1,) * 2)

@@ -94,7 +94,7 @@ def negated_scores(
                     near = slice(index, index + batch)
                     etas = held_out.linear_predictor(fits.coefs[near], fits.intercepts[near])
                 eta = etas[:, index % batch].reshape(len(truth), *np.shape(model.intercept_))
-                vars(model)["_linear_predictor"] = lambda X, offset=None, eta=eta: eta
+                model.__dict__["_linear_predictor"] = lambda X, offset=None, eta=eta: eta
             elif offset.any():
                 # A scorer passes no offset to `predict`, so each row gets its own intercept.
                 shape = (len(truth), *np.shape(model.intercept_))

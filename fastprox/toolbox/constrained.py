@@ -142,4 +142,4 @@ def basis_pursuit(
     x, dual, history, outcome, residual, gap = run_bregman_iteration(A, y / unit, weight, settings)
     figures = {"gap": unit * gap if residual <= settings.tol else None, "residual": residual}
     answer = {"x": unit * x, "dual": dual / lengths, "method": "basis_pursuit"}
-    return conclude(outcome, unit * history, _INFEASIBLE, **answer, **figures)
+    return conclude(outcome, unit * history, _INFEASIBLE, "", **answer, **figures)
