@@ -89,6 +89,18 @@ def test_the_lasso_is_that_of_highs(seed, shape, tau, alpha, flags):
     assert not ((model.coef_ != 0) & (np.abs(model.coef_) < 1e-10)).any()
 
 
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("height", [200, 8000])
+def test_a_very_sparse_design_has_the_fit_of_its_dense_copy(height, intercept):
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((height, 40), density=0.05, format="csc", rng=rng)
+    y, weights = X[:, :20].sum(axis=1) + rng.standard_t(2, height), np.arange(height) % 3
+    model = fp.QuantileRegressor(quantile=0.7, alpha=1e-3, fit_intercept=intercept)
+    dense = model.fit(X.toarray(), y, weights).coef_
+    assert_allclose(model.fit(X, y, weights).coef_, dense, atol=1e-9)
+    assert_array_equal(model.coef_ == 0, dense == 0)
+
+
 def test_screened_rows_that_repeat_equal_weights():
     X, y = simulate(300, 4, ties=True)
     counts = np.random.default_rng(1).integers(1, 200, len(y))

@@ -29,6 +29,7 @@ _TIED = 1e-11
 # An interior point's iterations; its passes over X and over the rows in each; and how many
 # times faster than a pivot it multiplies.
 _ITERATIONS, _PASSES, _ROW_PASSES, _BLOCKED = 30, 16, 400, 4
+_SPARSE = 0.1  # up to this density, pivots on X itself are faster than on a dense copy
 _SMALL_WORK = 1e9  # multiplications that are not worth compiling another method for
 # A term pulled by this share of what it can resist stays in a working set; after so many
 # iterations, all do.
@@ -131,6 +132,8 @@ class HingeSolver(Solver):
         return {
             "design": design.columns(Columns),
             "n_features": self.width,
+            "n_samples": design.shape[0],
+            "in_place": design.is_sparse and design.X.nnz <= _SPARSE * math.prod(design.shape),
             "norms": np.append(design.norms, 1.0)[: self.size],
             "lower": np.array(specification.lower),
             "upper": np.array(specification.upper),
@@ -157,6 +160,7 @@ class HingeSolver(Solver):
             yield build(
                 ScreenedSimplex, Method, self._simplex, high=penalization.high, multipliers=z
             )
+            self._simplex = None  # it fell short, and later fits have no vertex to resume from
         yield from super()._methods(penalization, has_gap, z)
 
     def solve(

@@ -11,18 +11,18 @@ import numpy as np
 
 from fastprox.jit import Indices, Vector, interrupted
 from fastprox.kernels import status
-from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, dot, fill, total, zeros
 from fastprox.kernels.structured.composite import ROUNDING, copied
 from fastprox.kernels.structured.duality_gap import NEGLIGIBLE
-from fastprox.kernels.structured.simplex import FLAT, Simplex, pinned_costs, select
+from fastprox.kernels.structured.simplex import FLAT, pinned_costs, select
+from fastprox.kernels.structured.simplex_block import BlockSimplex
 
 # Each sample is this many times the last, and the first has at least so many rows.
 _GROWTH, _LEAST_SAMPLE, _ROWS_PER_COLUMN = 8, 800, 16
 # The band's half width, in standard errors of the last sample's fit, and its growth if it fails.
 _STANDARD_ERRORS, _WIDER = 2.5, 1.5
 _NEW_COLUMNS = 32  # at least; otherwise two for every three that are free
-_LARGEST_BLOCK, _SLAB = 2**25, 2**15  # entries
+_LARGEST_BLOCK = 2**25  # entries
 _SAMPLE_ROUNDS, _MOST_ROUNDS = 20, 200
 # The shaking, as a share of a typical residual. The second is for fits that the first spoils.
 _SHAKES = 1e-10, 1e-13
@@ -30,12 +30,9 @@ _SHAKES = 1e-10, 1e-13
 _BALANCED = 20 * FLAT
 
 
-class ScreenedSimplex(Simplex):
+class ScreenedSimplex(BlockSimplex):
     """A `Method`. Vectors of the unknowns end with any intercept."""
 
-    design: Columns
-    n_features: int
-    norms: Vector
     lower: Vector
     upper: Vector
     high: Vector  # starts with each column's level
@@ -54,9 +51,7 @@ class ScreenedSimplex(Simplex):
     # The present round:
     shake: float
     theta: Vector
-    columns: Indices
-    rows: Indices
-    mutable_fields = (*Simplex.mutable_fields, "shake", "theta", "columns", "rows")
+    mutable_fields = (*BlockSimplex.mutable_fields, "shake", "theta")
 
     def terms(self, j: int) -> tuple[float, float, float]:
         """Return the level and the bounds of an unknown."""
@@ -134,29 +129,6 @@ class ScreenedSimplex(Simplex):
             count += marks[name] != 0
         return out[:count]
 
-    def read_columns(self, squares: Vector) -> None:
-        """Copy the block or, if given `squares`, add to it those of each row's entries."""
-        columns, rows, height = self.columns, self.rows, len(self.target)
-        count = len(columns) - (columns[-1] == self.n_features)
-        slab, first = np.empty((count, min(height, max(_SLAB // len(columns), 256)))), 0
-        self.design.prepare(columns[:count])
-        for top in range(0, height if count else 0, slab.shape[1]):
-            stop, last = min(top + slab.shape[1], height), first
-            self.design.gather(columns[:count], top, stop, slab)
-            while last < len(rows) and rows[last] < stop:
-                last += 1
-            for k in range(count):
-                source, unit, sums = slab[k], 1 / self.norms[columns[k]], squares[top:stop]
-                for i in range(len(sums)):
-                    sums[i] += (source[i] * unit) ** 2
-                if not len(squares):
-                    line = self.block[k]
-                    for i in range(first, last):
-                        line[i] = source[rows[i] - top] * unit
-            first = last
-        if count < len(columns) and not len(squares):
-            fill(self.block[count], 1.0)
-
     def choose_rows(self, t: Vector, weights: Vector, band: int, squares: Vector) -> None:
         """Take all the rows with weight or, given their `squares`, the nearest for their size."""
         keys, names, live = np.empty(len(t)), counting(0, len(t)), 0
@@ -174,8 +146,8 @@ class ScreenedSimplex(Simplex):
     def load(self, t: Vector, g: Vector, weights: Vector) -> None:
         """Set up the block at the vertex."""
         size, height = len(self.columns), len(self.rows)
-        self.block, lines, sides = np.empty((size, height)), np.empty((5, size)), zeros(size)
-        self.read_columns(zeros(0))
+        lines, sides = np.empty((5, size)), zeros(size)
+        self.open_block()
         self.values, self.levels, self.floors, self.ceilings = (
             lines[0],
             lines[1],
@@ -239,7 +211,8 @@ class ScreenedSimplex(Simplex):
                 break
             band = int(width * math.sqrt(len(columns))) + _ROWS_PER_COLUMN * len(columns)
             self.columns, partial = columns, 2 * band < live
-            if len(columns) * max(band if partial else live, len(columns)) > _LARGEST_BLOCK:
+            copied_rows = 0 if self.in_place else band if partial else live
+            if len(columns) * max(copied_rows, len(columns)) > _LARGEST_BLOCK:
                 self.columns = counting(0, 0)
                 return count, status.STALLED
             if partial and (wanted or known != len(columns) or not len(squares)):

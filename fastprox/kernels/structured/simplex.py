@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted, routine, vectorized
+from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted, routine
 from fastprox.kernels import status
 from fastprox.kernels.linalg.vectors import add_scaled, counting, dot, fill, zeros
 
@@ -20,8 +20,6 @@ FLAT, _DOUBTFUL = 1e-14, 1e-9
 _DEPENDENT = 1e-11
 # Kinks are first sought within so many of the last step, and then so many times further.
 _REACH, _FURTHER, _LOOKS = 4.0, 16.0, 4
-# Reading a row of the block costs as much as this many entries of a column.
-_STRIDED = 16
 # Rounding builds up in the edges, so they are made anew after this many pivots for each unknown.
 _PIVOTS = 20
 # The metric has so many rows for each column, and a ridge for the directions that they miss.
@@ -64,23 +62,8 @@ def pinned_costs(value: float, level: float, lower: float, upper: float) -> tupl
     return rising, math.inf if value <= lower else level if value <= 0 else -level
 
 
-@routine
-@vectorized
-def _combine(block: Matrix, lines: Indices, coefs: Vector, out: Vector) -> None:
-    """Set `out` to the sum of some lines times their coefficients, four to a pass."""
-    fill(out, 0.0)
-    for k in range(0, len(lines) - 3, 4):
-        a, b, c, d = lines[k], lines[k + 1], lines[k + 2], lines[k + 3]
-        first, second, third, fourth = block[a], block[b], block[c], block[d]
-        p, q, r, s = coefs[a], coefs[b], coefs[c], coefs[d]
-        for i in range(len(out)):
-            out[i] += p * first[i] + q * second[i] + r * third[i] + s * fourth[i]
-    for j in lines[len(lines) // 4 * 4 :]:
-        add_scaled(out, coefs[j], block[j])
-
-
 class Simplex(Compiled):
-    """Pivots on a dense block of rows and of columns, which have unit norm.
+    """Pivots on a block of rows and of columns, which have unit norm. A subclass reads it.
 
     A constraint or a kink is named by its row i, or by -1 - j for column j.
     """
@@ -88,7 +71,6 @@ class Simplex(Compiled):
     under: float  # the loss's slope where the predictor is under y, and over it
     over: float
     budget: float  # the multiplications that it may still spend
-    block: Matrix  # a line for each column
     residuals: Vector
     row_weights: Vector
     slopes: Vector  # of each row's weighted loss, and 0 if it is held
@@ -103,15 +85,28 @@ class Simplex(Compiled):
     metric: Matrix  # the Gram matrix of some rows, which measures an edge by how it moves them
     squares: Vector  # of the edges' lengths in that metric; if empty, plain lengths serve
     mutable_fields: ClassVar[tuple[str, ...]] = (
-        *("budget", "block", "residuals", "row_weights", "slopes", "values", "levels"),
+        *("budget", "residuals", "row_weights", "slopes", "values", "levels"),
         *("floors", "ceilings", "sides", "gradient", "constraints", "edges", "metric", "squares"),
     )
 
+    def read_row(self, row: int, out: Vector) -> None:
+        raise NotImplementedError
+
+    def combine(self, coefs: Vector, out: Vector) -> None:
+        """Set out = block coefs, and charge the budget."""
+        raise NotImplementedError
+
+    def add_to_gradient(self, rows: Indices, changes: Vector) -> None:
+        """Add some rows, times their changes."""
+        raise NotImplementedError
+
     def normal(self, name: int) -> Vector:
         """Return the coefficients of a constraint."""
-        out, block = zeros(len(self.values)), self.block
-        for j in range(len(out)):
-            out[j] = block[j, name] if name >= 0 else 1.0 * (j == -1 - name)
+        out = zeros(len(self.values))
+        if name >= 0:
+            self.read_row(name, out)
+        else:
+            out[-1 - name] = 1.0
         return out
 
     def set_slope(self, row: int, slope: float) -> None:
@@ -146,13 +141,15 @@ class Simplex(Compiled):
 
     def measure(self) -> None:
         """Find the metric from evenly spaced rows. A short block is faster without one."""
-        (size, height), block = self.block.shape, self.block
+        size, height = len(self.values), len(self.slopes)
         size *= height > _METRIC_ROWS * size
         count = _METRIC_ROWS * size
         sample, metric, self.squares = np.empty((size, count)), np.empty((size, size)), zeros(size)
+        for i in range(count):
+            row = self.normal(i * height // count)
+            for j in range(size):
+                sample[j, i] = row[j]
         for j in range(size):
-            for i in range(count):
-                sample[j, i] = block[j, i * height // count]
             for k in range(j + 1):
                 metric[j, k] = metric[k, j] = dot(sample[j], sample[k]) / count
             self.squares[j] = metric[j, j] = metric[j, j] + _RIDGE
@@ -239,23 +236,19 @@ class Simplex(Compiled):
 
     def cross(self, names: Indices) -> None:
         """Take the slopes on the far side of these kinks."""
-        many = _STRIDED * len(names) > len(self.slopes)
-        changes = zeros(len(self.slopes) if many else 0)
+        rows, changes, count = counting(0, len(names)), zeros(len(names)), 0
         for name in names:
             if name < 0:
                 self.set_side(-1 - name, -self.sides[-1 - name])
                 continue
             slope = self.row_weights[name] * (self.under if self.slopes[name] > 0 else self.over)
-            if many:
-                changes[name], self.slopes[name] = slope - self.slopes[name], slope
-            else:
-                self.set_slope(name, slope)
-        for j in range(len(self.block) if many else 0):
-            self.gradient[j] += dot(self.block[j], changes)
+            rows[count], changes[count] = name, slope - self.slopes[name]
+            self.slopes[name], count = slope, count + 1
+        self.add_to_gradient(rows[:count], changes[:count])
 
     def pivot_to_optimum(self, partial: bool) -> int:
         """Return a status, which is UNBOUNDED if the block lacks rows that would end an edge."""
-        size, height = self.block.shape
+        size, height = len(self.values), len(self.slopes)
         kinks, names = np.empty((2, height + 2 * size)), counting(0, height + 2 * size)
         edge, moves, barred, distance = zeros(size), zeros(height), zeros(size), math.inf
         for _ in range(_PIVOTS * size):
@@ -264,12 +257,10 @@ class Simplex(Compiled):
                 return status.CONVERGED
             if self.budget < 0 or interrupted():
                 return status.STALLED
-            used = 0
             for j in range(size):
-                edge[j], names[used] = sign * self.edges[slot, j], j
-                used += edge[j] != 0
-            _combine(self.block, names[:used], edge, moves)
-            self.budget -= 4 * size * size + (8 + used) * height
+                edge[j] = sign * self.edges[slot, j]
+            self.combine(edge, moves)
+            self.budget -= 4 * size * size + 8 * height
             length, name, count, total = dot(edge, edge) ** 0.5, self.constraints[slot], 0, 0.0
             self.release(name, sign)
             need, reach = -slope - FLAT * length / 2, _REACH * distance / length
