@@ -11,7 +11,7 @@ import numpy as np
 from fastprox.jit import Compiled, Indices, Vector, interrupted
 from fastprox.kernels import status
 from fastprox.kernels.linalg.columns import Columns
-from fastprox.kernels.linalg.vectors import assign, zeros
+from fastprox.kernels.linalg.vectors import assign, rescale, zeros
 from fastprox.kernels.newton.parts import InnerSolver, Predictor, QuadraticModel, Subproblem, Terms
 from fastprox.kernels.newton.pool import PRODUCTS_PER_ENTRY, Pool
 from fastprox.kernels.newton.proximal_newton import JUMPLESS_INFLATION
@@ -27,6 +27,8 @@ _SPARE_MEMBERS = 24
 # Of a loss that is not quadratic: how many moves may fail in a round, without and with work to
 # spare, and the Newton steps of each.
 _FEW_FAILURES, _MOST_FAILURES, _MOST_STEPS = 3, 10, 12
+# This share of a shortfall still counts against its column at the next alpha.
+_REMEMBERED = 0.8
 # A refit is given up once it is this many of its last decreases short.
 _HOPELESS = 3.0
 # A Newton step costs about this many entries of work for each row, besides its columns.
@@ -54,6 +56,9 @@ class LocalSearch(Compiled):
     moves: Moves
     coef: Vector
     intercepts: Vector
+    lower: Vector
+    upper: Vector
+    shortfalls: Vector  # by column: how much less than promised its last failed move gained
     theta: Vector
     curvature: Vector
     quadratic: bool
@@ -88,8 +93,8 @@ class LocalSearch(Compiled):
         self.spent += self.height * size * (4 + size / PRODUCTS_PER_ENTRY)
         return self.subproblem.refine(support, support[:0], x, gradient, target, final)
 
-    def accepts(self, columns: Indices, point: Vector, objective: float, target: float) -> bool:
-        """Move to a point of the pool, refitted, if that ends below `objective`."""
+    def attempt(self, columns: Indices, point: Vector, objective: float, target: float) -> float:
+        """Move to a point of the pool, refitted, if that gains. Return the gain, or the loss."""
         coef, intercepts, outcome = self.coef.copy(), self.intercepts.copy(), status.CONVERGED
         for slot in range(len(columns)):
             coef[columns[slot]] = point[slot]
@@ -113,9 +118,9 @@ class LocalSearch(Compiled):
         if jumped and found < goal and outcome != status.UNBOUNDED:
             assign(self.coef, coef)
             self.gained += 1 - found / objective
-            return True
+            return objective - found
         assign(self.intercepts, intercepts)
-        return False
+        return min(objective - found, 0.0) if goal <= found < math.inf else -objective
 
     def explore(self, alpha: float, objective: float, best: Vector) -> float:
         """Write the best point that descents and detours find, and return its model's gain."""
@@ -137,28 +142,40 @@ class LocalSearch(Compiled):
         return -least
 
     def try_each(self, columns: Indices, x: Vector, objective: float, target: float) -> bool:
-        """Try single moves on the loss itself, in the model's order, until one gains."""
+        """Try single moves on the loss itself, in the model's order, and keep those that gain."""
         gains, point, limit = zeros(len(x)), zeros(len(x)), self.spent + self.budget
         self.moves.go_to(x)
         self.moves.rank(self.thorough, gains)
-        for failures in range(_MOST_FAILURES):
-            best, gain = NOWHERE, -math.inf
+        failures, found = 0, False
+        for _ in range(len(x)):
+            best, promise = NOWHERE, -math.inf
             for slot in range(len(x)):
-                best, gain = (slot, gains[slot]) if gains[slot] > gain else (best, gain)
-            spare = self.thorough and self.spent < limit
-            if best == NOWHERE or not (spare or failures < _FEW_FAILURES) or interrupted():
+                corrected = gains[slot] - self.shortfalls[columns[slot]]
+                best, promise = (slot, corrected) if corrected > promise else (best, promise)
+            most = _MOST_FAILURES if self.thorough and self.spent < limit else _FEW_FAILURES
+            if best == NOWHERE or failures >= most or interrupted():
                 break
-            gains[best] = -math.inf
             self.moves.make_move(best)
             self.moves.read(point)
-            if self.accepts(columns, point, objective, target):
-                return True
             self.moves.go_to(x)
-        return False
+            for slot in range(len(x)):  # the same step, from where earlier moves have led
+                now = self.coef[columns[slot]]
+                if (point[slot] == 0) == (x[slot] == 0):
+                    moved = min(now + point[slot] - x[slot], self.upper[columns[slot]])
+                    point[slot] = max(moved, self.lower[columns[slot]]) if now != 0 else 0.0
+            gain = self.attempt(columns, point, objective, target)
+            if gain > 0:
+                objective, found = objective - gain, True
+            else:
+                failures += 1
+                self.shortfalls[columns[best]] = 0.0 if found else max(gains[best] - gain, 0.0)
+            gains[best] = -math.inf
+        return found
 
     def improve(self, alpha: float, gradient: Vector, target: float, first: bool) -> bool:
         if first:
             self.spent, self.gained = -self.moves.work_done(), 0.0
+            rescale(self.shortfalls, _REMEMBERED)
         elif not self.moves.work_done() < self.most_work(0.0):
             return False
         columns, kept, work = self.pool.renew(self.coef, gradient)
@@ -177,7 +194,7 @@ class LocalSearch(Compiled):
         self.moves.load(columns, x, slopes, min(len(x), 2 * size + _SPARE_MEMBERS))
         best = x.copy()
         promising = self.explore(alpha, objective, best) > self.least_gain
-        if promising and self.accepts(columns, best, objective, target):
+        if promising and self.attempt(columns, best, objective, target) > 0:
             return True
         if not self.quadratic and self.try_each(columns, x, objective, target):
             return True
