@@ -36,6 +36,7 @@ _OVERSHOOT = 1e-3
 _FLOOR_SHARE = 1 / 30  # they aim below the floor too, which is a generous bound
 _INEXACT_SHARE = 0.9  # an inexact smoother aims just within tol
 _FORCING = 1e-2  # and in a Newton step, at this share of the gap so far
+_CLOSER = 0.97  # such a step gains less than tol near the end, but counts if its gap falls to this
 _STRAIGHT = 0.05  # where a loss is straight, its stand-in curvature is below this
 # alpha_max is nudged up, so that the fit there is flat whatever the rounding.
 _SAFELY_FLAT = 1 + 1e-9
@@ -175,6 +176,7 @@ class Signal:
                 inner = Effort(0.0, max(aim / 2, _FORCING * so_far), effort.max_iter, least)
             start = self.smoother.smooth(target, curvature, alpha, inner, start)
             found = self._certify(start)
+            closer = not self.smoother.exact and (best is None or found.gap < _CLOSER * best.gap)
             if best is None or found.gap <= aim or found.improves_on(best):
                 best = found
             # The penalty along the step is bounded by its chord.
@@ -189,7 +191,7 @@ class Signal:
                 search = handle(LossSearch(likelihood, eta, step, 0.0, 0.0, 0.0), StepFinder)
                 length = shorten_step(search, eta + offset, step, loss + noise, allowed)
                 reached = evaluate(likelihood, eta + offset + length * step)
-            idle = 0 if reached + length * rise < loss - noise else idle + 1
+            idle = 0 if closer or reached + length * rise < loss - noise else idle + 1
             outcome = status.STALLED if idle == _PATIENCE else outcome
             eta, penalty = eta + length * step, penalty + length * rise
         assert best is not None

@@ -201,3 +201,11 @@ def test_real_tables_against_glum_and_skglm(name, target, family, alpha, expecte
     model = fp.PenalizedRegressor(alpha=alpha, family=family, tol=1e-12)
     model.fit((X - X.mean(axis=0)) / X.std(axis=0), table[target])
     assert_allclose(np.append(model.intercept_, model.coef_), expected, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("delta", [0.1, 1e-4])
+def test_an_isotropic_picture_is_certified_under_a_small_delta(delta):
+    rng = np.random.default_rng(0)
+    image = np.kron(3 * rng.normal(size=(3, 3)), np.ones((10, 10))) + rng.standard_t(2, (30, 30))
+    fitted = fp.denoise_tv(image, 0.7 * delta, family=Huber(delta), isotropic=True)
+    assert abs(slopes(Huber(delta), image, fitted).mean()) < 1e-3 * delta
