@@ -31,7 +31,7 @@ class FoldedPenalty(ConcavePenalty):
         as_flag("rescale", self._follows_curvature)
 
     @property
-    def _follows_curvature(self) -> Any:  # type: ignore[override]
+    def _follows_curvature(self) -> Any:
         return self.rescale  # type: ignore[attr-defined]
 
 

@@ -110,7 +110,7 @@ class Lq(PowerLaw):
         as_flag("local_search", self.local_search)
 
     @property
-    def _searches(self) -> bool:  # type: ignore[override]
+    def _searches(self) -> bool:
         return bool(self.local_search)
 
     @property
