@@ -199,7 +199,7 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         if self._scoring in ("accuracy", "neg_log_loss"):
             return _direct_errors(self, self._scoring == "accuracy", weights)
         scorer = get_scorer(self._scoring)
-        model = LogisticRegression(solver=self.solver, multi_class=self.multi_class)
+        model: Any = LogisticRegression(solver=self.solver, multi_class=self.multi_class)
         vars(model).update(classes_=self.classes_, n_features_in_=self._n_coefs, _columns=None)
         metadata = {key: value for key, value in routed.items() if key != "sample_weight"}
         return negated_scores(model, scorer, y, metadata | weights_for(scorer, weights))

@@ -80,6 +80,8 @@ def _case(rng: np.random.Generator, data: Data, kind: str, null: float) -> Case:
         return [answer_of(model.fit(**data.arguments() | {"y": data.y}))]
 
     def objective(point: np.ndarray) -> float:
+        # The classes' common level is free, and beside a timestamp it would cost the loss digits.
+        point[-1] -= has_classes * point[-1].mean()
         penalty = expression(cp.Constant(point[:-1] * data.scales[:, None])).value
         return data.loss(data.predictor(point)) + alpha * penalty
 

@@ -92,7 +92,7 @@ class SharedGramModel(GramModel):
     gradients: Matrix
     products: Matrix  # of the direction last probed
     n_slots: int = 0
-    mutable_fields: ClassVar[tuple[str, ...]] = (
+    mutable_fields: ClassVar[tuple[str, ...]] = (  # type: ignore[assignment]
         *GramModel.mutable_fields,
         *("gradients", "products", "n_slots"),
     )
