@@ -190,3 +190,17 @@ def test_bad_input_is_named():
         joint().fit(da.from_array(X), y)
     with pytest.raises(ValueError, match="multitask family has one for each target"):
         fp.denoise_tv(y, 1.0, family="multitask")
+
+
+@pytest.mark.parametrize("penalty", [ROWS, penalties.L1()])
+def test_classes_on_sparse_factors_use_a_gram_matrix(penalty, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.hstack([np.eye(15)[rng.integers(15, size=7000)] for _ in range(3)])
+    labels = (X @ rng.normal(size=(45, 4)) + rng.gumbel(size=(7000, 4))).argmax(axis=1)
+    model = fp.PenalizedClassifier(penalty, alpha=0.003)
+    expected = model.fit(X, labels).predict_proba(X)
+    monkeypatch.setattr(backend, "plans_for", lambda *_: [plans.DOUBLE_GRAM])
+    assert_allclose(
+        model.fit(scipy.sparse.csr_array(X), labels).predict_proba(X), expected, atol=1e-4
+    )
+    assert model.n_iter_ < 10

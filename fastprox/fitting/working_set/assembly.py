@@ -25,7 +25,7 @@ from fastprox.kernels.inner.coordinate_descent import CoordinateDescent
 from fastprox.kernels.inner.coupled_models import CoupledGramBuilder, CoupledResidualModel
 from fastprox.kernels.inner.face_newton import FaceNewton
 from fastprox.kernels.inner.gram_model import GramModel
-from fastprox.kernels.inner.paired_gram import PairedGramBuilder
+from fastprox.kernels.inner.paired_gram import PairedGramBuilder, SparsePairedGramBuilder
 from fastprox.kernels.inner.residual_model import LEAST_SOLVE_COST, ResidualModel
 from fastprox.kernels.inner.row_coupled import (
     MajorizedResidualModel,
@@ -309,9 +309,12 @@ class Assembly:
         (n_rows, n_features), layout = self._columns.design.shape, self._layout
         features = Columns(self._features.address, self._features)
         base = self._shared["model_hessian"], np.empty((self._size, len(self.intercepts)))
+        paired = *base, features, precision, np.zeros(n_features, np.int64)
+        if is_scattered(self._columns):
+            within = self._columns.design.sparse_gram()
+            return handle(SparsePairedGramBuilder(*paired, within), GramColumns)
         if layout.is_ridge or not layout.widths.all():  # features enter with all their classes
-            positions = np.zeros(n_features, np.int64)
-            return handle(PairedGramBuilder(*base, features, precision, positions), GramColumns)
+            return handle(PairedGramBuilder(*paired), GramColumns)
         across = self._build(GramBuilder, GramColumns, precision=precision)
         within = handle(GramBuilder(features, precision), GramColumns)
         return handle(CoupledGramBuilder(*base, across, within, np.ones(n_rows)), GramColumns)

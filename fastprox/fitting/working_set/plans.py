@@ -19,6 +19,8 @@ _LEAST_GRAM_BYTES, _GRAM_SHARE = 2**26, 1 / 20
 _GRAM_COLUMNS_PER_ROW, _SMALL_GRAM = 3, 500
 # Groups that outnumber the rows are ill-conditioned, and need a factor up to a larger size.
 _SMALL_GROUP_GRAM = 1800
+# Targets share one Gram matrix and its factor, but would each need a residual.
+_SMALL_SHARED_GRAM = 2000
 # Beyond this many coefficients, a wide ridge, or one with several outputs, tries conjugate
 # gradients first.
 _SMALL_RIDGE = 300
@@ -111,6 +113,7 @@ def largest_gram(columns: SolverColumns, layout: Layout) -> int:
         return affordable * columns.copies
     n_rows = len(columns.null.offset) // columns.copies
     small = _SMALL_GRAM if layout.widths.max() <= columns.copies else _SMALL_GROUP_GRAM
+    small = _SMALL_SHARED_GRAM if columns.copies > 1 else small
     return min(affordable, max(_GRAM_COLUMNS_PER_ROW * n_rows, small)) * columns.copies
 
 
@@ -132,8 +135,6 @@ def gram_cost(columns: SolverColumns, patience: float = 0.0) -> Vector:
 
 
 def _sparse_plans(columns: SolverColumns) -> list[Plan]:
-    if columns.coupled:
-        return [RESIDUAL]
     if columns.null.response.family._has_risk_sets:  # its Gram matrix is made from dense columns
         return [DOUBLE_GRAM, RESIDUAL][len(columns.norms) > _FEW_SPARSE_COLUMNS :]
     whole = np.polynomial.polynomial.polyval(len(columns.norms), gram_cost(columns))

@@ -24,6 +24,7 @@ from fastprox.jit import (
 )
 from fastprox.kernels.inner.coupled_models import InterceptFreeGram
 from fastprox.kernels.linalg.columns import Columns
+from fastprox.kernels.linalg.gram import GramColumns
 from fastprox.kernels.linalg.vectors import fill
 
 # A tile of a panel stays in the nearest cache, and a slab's rows are gathered together.
@@ -176,3 +177,34 @@ class PairedGramBuilder(InterceptFreeGram):
                 for j in range(strip):
                     line[j] = blocks[j, places[row], outputs[row]]
         return self.without_intercepts(columns, first, whole)
+
+
+class SparsePairedGramBuilder(PairedGramBuilder):
+    """Each pair's matrix is summed over the rows of a sparse X."""
+
+    within: GramColumns
+
+    def pair_products(
+        self, features: Indices, new: Indices, reach: Indices, curvature: Vector
+    ) -> Matrix:
+        n_outputs, first, pair = self.sums.shape[1], len(features), 0
+        n_pairs = n_outputs * (n_outputs - 1) // 2
+        u = curvature.reshape(2 * n_outputs, len(curvature) // (2 * n_outputs))[n_outputs:]
+        out, weights = (
+            zero_matrix(len(new) * n_pairs, len(features), curvature),
+            np.empty(u.shape[1]),
+        )
+        for place in new:
+            first = min(first, place)
+        for k in range(n_outputs):
+            for other in range(k):
+                for i in range(len(weights)):
+                    weights[i] = u[k, i] * u[other, i]
+                upper = self.within.new_columns(features[1:], weights, first - 1)
+                for index in range(len(new)):
+                    line, a = out[index * n_pairs + pair], new[index]
+                    line[0] = upper[len(upper) - 1, a - first]
+                    for b in range(1, reach[a]):
+                        line[b] = upper[min(a, b) - 1, max(a, b) - first]
+                pair += 1
+        return out
