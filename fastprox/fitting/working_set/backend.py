@@ -187,8 +187,12 @@ class WorkingSetBackend:
 
     def _lead_in(self, alpha: float) -> Vector:
         """Return the alphas that lead to a weak lasso on wide data, whose first support is vast."""
-        columns, weights = self._columns, self._layout.elastic_weights
-        wide = _LEAST_LED_ROWS <= len(self._null.offset) <= len(columns.norms)
+        columns, layout, least_rows = self._columns, self._layout, _LEAST_LED_ROWS
+        weights = layout.elastic_weights
+        if self._problem.specification.penalty.structure == "grouped" and not layout.widths.all():
+            # Too many groups have no pivots to thin them out, and their sweeps all but stall.
+            weights, least_rows = layout.function.elastic_weights, 0
+        wide = least_rows <= len(self._null.offset) <= len(columns.norms)
         if not (wide and weights and weights[0] and alpha):
             return np.empty(0)
         first = np.abs(columns.null_gradient).max() / weights[0] * _WEAK
