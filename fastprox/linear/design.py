@@ -82,6 +82,8 @@ class Design:
         n_rows, n_columns = self.shape
         if not self.is_sparse and X.size <= _SMALL_CELLS and n_rows >= _LONG_COLUMN:
             X = np.asfortranarray(X, np.float64 if X.itemsize == 1 else None)
+        if self.is_sparse and X.format == "csc" and not X.has_sorted_indices:
+            X = X.sorted_indices()  # picking rows unsorts them, and `gather` searches them
         self.X = X
         self._stored = X.data if self.is_sparse else X
         self._centers, self._multipliers = np.zeros(n_columns), np.ones(n_columns)

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import fastprox as fp
 from fastprox import families, penalties
 from scripts.stress_cases import conic
-from scripts.stress_cases.case import Answer, Case, UnjudgedError, require, require_honest_gap
+from scripts.stress_cases.case import Answer, Case, require, require_honest_gap
 from scripts.stress_cases.data import Data, answer_of, draw_alpha, draw_bounds, draw_data, draw_tol
 from scripts.stress_cases.families import Family, pick
 
@@ -68,8 +68,9 @@ def _linear_programme(data: Data, tau: float, levels: Any, lower: Any, upper: An
         b_eq=(data.y - data.offset)[:, 0],
         bounds=np.column_stack([np.zeros(len(ends) + 2 * n), np.append(ends, [np.inf] * 2 * n)]),
     )
-    if not found.success:
-        raise UnjudgedError(found.message)
+    if not found.success:  # it can take a tiny alpha for none, and the problem for unbounded
+        limits = lower[:-1] / data.spreads, upper[:-1] / data.spreads
+        return conic.reference(data, lambda w: levels / data.scales @ cp.abs(w), *limits)
     point = found.x[: len(units)] - found.x[len(units) : len(ends)]
     return (np.clip(point, lower, upper) / units)[:, None]
 

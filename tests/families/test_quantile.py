@@ -101,6 +101,15 @@ def test_a_very_sparse_design_has_the_fit_of_its_dense_copy(height, intercept):
     assert_array_equal(model.coef_ == 0, dense == 0)
 
 
+def test_a_sparse_fold_may_list_its_rows_in_any_order():
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((300, 20), density=0.05, format="csc", rng=rng)
+    y, rows = X.sum(axis=1) + rng.normal(size=300), rng.permutation(300)
+    options = {"family": Quantile(0.37), "alphas": [1e-3], "cv": [(rows[:201], rows[201:])]}
+    sparse, dense = (fp.PenalizedRegressorCV(**options).fit(Z, y) for Z in (X, X.toarray()))
+    assert_allclose(sparse.cv_errors_, dense.cv_errors_)
+
+
 def test_screened_rows_that_repeat_equal_weights():
     X, y = simulate(300, 4, ties=True)
     counts = np.random.default_rng(1).integers(1, 200, len(y))
