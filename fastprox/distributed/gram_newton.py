@@ -40,6 +40,8 @@ _NEAR_END = 1e-3
 # Long moves with less than this share of a squared step are those of rows of next to no weight.
 _RECEDING_SHARE = 1e-6
 
+# Squared steps that shrink to this share of the last are not rounding error.
+_CREEPING = 0.98
 # Each step that a Hessian remembers costs every later pass two products with X.
 _DEEPEST = 24
 
@@ -225,7 +227,9 @@ class Newton:
             if trial.has_gap and not (trial.receding or last.receding):
                 settled = found.settled and inflation * trial.length <= 2 * tol**2 * scale
                 shrinking = trial.length < last.length * (1 - 0.5 / inflation)
-                gaining = shrinking or trial.gap < last.gap / 2
+                # Along a straight loss the dual point creeps into its domain.
+                creeping = self._anticipates and trial.length < _CREEPING * last.length
+                gaining = shrinking or creeping or trial.gap < last.gap / 2
                 stalls += (negligible or trial.length <= found.gap) and not gaining
                 met = settled if math.isnan(trial.gap) else trial.gap <= tol * scale
                 if met or stalls == 2:

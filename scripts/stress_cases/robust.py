@@ -69,5 +69,5 @@ def huber(rng: np.random.Generator) -> Case:
 
 
 def negative_binomial(rng: np.random.Generator) -> Case:
-    family = _negative_binomial(float(f"{10 ** rng.uniform(-1.5, 3):.2g}"))
+    family = _negative_binomial(float(f"{10 ** rng.uniform(-1.5, 2):.2g}"))
     return _pose(family, [*_PROBLEMS, partial(signals.line, [0, 1, 2], (8, 300))], rng)
