@@ -22,13 +22,16 @@ from fastprox.kernels.newton.tableau import NOWHERE, Moves
 _DETOURS = 0.5, 2.0, 0.2, 4.0, 0.01, 16.0, 0.7, 1.4, 1e-4
 # A search goes on while it pays. This share of the objective earns its budget again, up to a limit.
 _EARNING_GAIN, _MOST_EARNED = 0.02, 6.0
+# A gain below this share of the objective is only what the solver had left.
+_SETTLED = 1e-7
 # A detour may take in this many more members than twice the support.
 _SPARE_MEMBERS = 24
 # Of a loss that is not quadratic: how many moves may fail in a round, without and with work to
 # spare, and the Newton steps of each.
-_FEW_FAILURES, _MOST_FAILURES, _MOST_STEPS = 3, 10, 12
+_FEW_FAILURES, _MOST_FAILURES, _MOST_STEPS = 3, 30, 12
 # This share of a shortfall still counts against its column at the next alpha.
 _REMEMBERED = 0.8
+_MOST_HALVINGS = 12
 # A refit is given up once it is this many of its last decreases short.
 _HOPELESS = 3.0
 # A Newton step costs about this many entries of work for each row, besides its columns.
@@ -93,11 +96,26 @@ class LocalSearch(Compiled):
         self.spent += self.height * size * (4 + size / PRODUCTS_PER_ENTRY)
         return self.subproblem.refine(support, support[:0], x, gradient, target, final)
 
+    def shorten(self, columns: Indices, coef: Vector) -> None:
+        """Halve the step to `coef` while that gains: a model overshoots where the loss is flat."""
+        least, trial = self.evaluate(coef)[2], coef.copy()
+        for _ in range(_MOST_HALVINGS):
+            for j in columns:
+                trial[j] = (coef[j] + self.coef[j]) / 2 if coef[j] != 0 else 0.0
+            found = self.evaluate(trial)[2]
+            self.spent += len(self.theta) * _WORK_PER_ROW
+            if found >= least and math.isfinite(least):
+                break
+            least = found
+            assign(coef, trial)
+
     def attempt(self, columns: Indices, point: Vector, objective: float, target: float) -> float:
         """Move to a point of the pool, refitted, if that gains. Return the gain, or the loss."""
         coef, intercepts, outcome = self.coef.copy(), self.intercepts.copy(), status.CONVERGED
         for slot in range(len(columns)):
             coef[columns[slot]] = point[slot]
+        if not self.quadratic:
+            self.shorten(columns, coef)
         support, x, found = self.evaluate(coef)
         goal = objective - self.least_gain
         for _ in range(0 if self.quadratic else _MOST_STEPS):
@@ -127,13 +145,20 @@ class LocalSearch(Compiled):
         moves, point = self.moves, best.copy()
         moves.descend(self.thorough, moves.work_done() + _MOST_EARNED * self.budget)
         least = moves.read(best)
-        for ratio in _DETOURS:
+        # If all that gains nothing, each member in turn must leave, so that others can replace it.
+        for turn in range(len(_DETOURS) + len(best) * self.quadratic):
+            slot = turn - len(_DETOURS)
+            if slot >= 0 and (best[slot] == 0 or -least > _SETTLED * objective):
+                continue
             most_work = self.most_work(-least / objective)
             if not (self.thorough and moves.work_done() < most_work) or interrupted():
                 break
-            self.terms.set_alpha(alpha * ratio)
-            moves.descend(False, most_work)
-            self.terms.set_alpha(alpha)
+            if slot < 0:
+                self.terms.set_alpha(alpha * _DETOURS[turn])
+                moves.descend(False, most_work)
+                self.terms.set_alpha(alpha)
+            else:
+                moves.do_without(slot, most_work)
             moves.descend(True, most_work + self.budget)
             if moves.read(point) < least - self.least_gain:
                 least = moves.read(best)

@@ -48,6 +48,9 @@ class Moves(Interface):
     def descend(self, swaps: bool, most_work: float) -> None:
         """Make the best move again and again, while it gains."""
 
+    def do_without(self, slot: int, most_work: float) -> None:
+        """Drop a member, and descend with it kept out."""
+
     def rank(self, swaps: bool, gains: Vector) -> None:
         """Give each slot the gain of its best move, or -inf if no loss would make that one."""
 
@@ -313,8 +316,18 @@ class Tableau(Compiled):
         self.refit()
 
     def descend(self, swaps: bool, most_work: float) -> None:
+        self.descend_among(zeros(len(self.x)), swaps, most_work)
+
+    def do_without(self, slot: int, most_work: float) -> None:
+        barred = zeros(len(self.x))
+        barred[slot] = 1.0
+        if self.rows[slot] != NOWHERE:
+            self.place(slot, 0.0)
+        self.descend_among(barred, True, most_work)
+
+    def descend_among(self, barred: Vector, swaps: bool, most_work: float) -> None:
         size, swapping = len(self.x), False
-        gains, point, barred = zeros(size), zeros(size), zeros(size)
+        gains, point = zeros(size), zeros(size)
         self.refit()
         objective, trial, futile = self.read(point), zeros(size), zeros(size)
         for _ in range(_MOVES_PER_SLOT * size):
