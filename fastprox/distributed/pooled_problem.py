@@ -98,7 +98,7 @@ class PooledProblem:
         if self.fit_intercept and self.has_minimum and not shares.all():
             self.kept_outputs = shares > 0
             self.rows, shares = self.rows.viewed(_only_classes, shares > 0), shares[shares > 0]
-        self.penalty = self.penalty.for_outputs(len(shares))
+        self.penalty = self.penalty.for_outputs(len(shares), len(self.kept_outputs))
         if not (self.fit_intercept and self.has_minimum):
             return np.asarray(-FAR * self.fit_intercept * (shares == 0))
         return np.asarray(np.log(shares) - np.log(shares[-1]))

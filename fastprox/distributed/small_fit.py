@@ -55,8 +55,8 @@ class ScaledPenalty:
         """How many intercepts can move. The softmax ignores their sum, so its last is held."""
         return max(self.outputs - 1, 1) * self.specification.fit_intercept
 
-    def for_outputs(self, count: int) -> Self:
-        """Return the penalty on a coefficient for each column in each output."""
+    def for_outputs(self, count: int, n_classes: int) -> Self:
+        """Return the penalty on a coefficient for each column in `count` of the classes."""
         given, penalty = self.specification, cast(Any, self.specification.penalty)
         plain = given.B is None and given.b is None and not given.sparsity
         if not (acts_on_columns(given) or (penalty._joins_outputs and plain)):
@@ -68,7 +68,7 @@ class ScaledPenalty:
         if grouped := penalty.structure == "grouped":
             penalty = penalty.with_params(groups=self.labels.repeat(count))
         elif penalty._joins_outputs:
-            penalty = penalty._for_coefficients(len(self.scales), count)
+            penalty = penalty._for_outputs(n_classes, len(self.scales), count)
         repeated = dataclasses.replace(
             given,
             penalty=penalty,
