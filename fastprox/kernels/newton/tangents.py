@@ -18,7 +18,7 @@ from fastprox.kernels.newton.parts import FaceStep, InnerSolver, Optimality, Ter
 
 _NEWTON_ACCURACY = 1e-3
 # A slope's pace grows by the first while it keeps its direction, and shrinks when it turns.
-_FASTER, _SLOWER, _LEAST_PACE = 1.2, 0.5, 1e-3
+_FASTER, _SLOWER, _LEAST_PACE = 1.05, 0.5, 1e-3
 
 
 class TouchedTerms(GeneralTerms):
@@ -110,7 +110,8 @@ class RescaledSteps(TangentSteps):
             j = columns[slot]
             change = self.slopes[j] - self.lagging[j]
             pace = abs(self.paces[j]) * (_FASTER if change * self.paces[j] >= 0 else _SLOWER)
-            pace = min(max(pace, _LEAST_PACE), 1.0) if x[slot] != 0 else 1.0
-            self.slopes[j] = self.lagging[j] = self.lagging[j] + pace * change
+            pace = min(max(pace, _LEAST_PACE), 1.0)
+            self.lagging[j] += (pace if x[slot] != 0 else 1.0) * change
+            self.slopes[j] = self.lagging[j]
             self.paces[j] = math.copysign(pace, change)
         return self.inner.minimize(columns, x, forcing, 1.0)
