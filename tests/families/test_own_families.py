@@ -9,7 +9,6 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import get_tags
 
 import fastprox as fp
@@ -187,5 +186,9 @@ def test_a_low_estimate_of_the_gap_does_not_certify_a_structured_fit():
         def derivatives_at(self, y, eta):
             return eta - y, 100.0
 
-    with pytest.warns(ConvergenceWarning):
-        fp.FusedLasso(0.01, order=1, family=Overcurved()).fit(*simulate())
+    def objective(family):
+        model = fp.FusedLasso(0.01, order=1, family=family).fit(X, y)
+        return np.mean((model.predict(X) - y) ** 2) / 2 + 0.01 * abs(np.diff(model.coef_, 2)).sum()
+
+    X, y = simulate()
+    assert objective(Overcurved()) == pytest.approx(objective("gaussian"), abs=1e-9)

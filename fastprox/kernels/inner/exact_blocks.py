@@ -83,24 +83,27 @@ class ExactBlockDescent(BlockDescent):
             return self._step_on_block(column, step, work)
         vectors, values = self.block(column), self.values[self.starts[column] :]
         x, gradient, new, old, slopes = work[0], work[1], work[2], work[3], work[4]
-        square = size = 0.0
+        square = size = largest = 0.0
         for a in range(width):
             along = slope = 0.0
             for b in range(width):
                 along, slope = along + vectors[a, b] * x[b], slope + vectors[a, b] * gradient[b]
             old[a], slopes[a] = along, slope if values[a] > 0 else 0.0
             square, size = square + (values[a] * along - slopes[a]) ** 2, size + along * along
+            largest = max(largest, values[a])
         # The new norm h makes (values old - slopes) / (values h + strength) a unit vector. One over
         # its length is concave in h, so Newton's method finds the root from any start.
-        norm = math.sqrt(size) if square > strength * strength else 0.0
-        for _ in range(_MOST_NEWTON_STEPS if square > strength * strength > 0 else 0):
+        # Below `least` a tiny strength would overflow, and the root is never there.
+        least = (math.sqrt(square) - strength) / largest
+        norm = max(math.sqrt(size), least) if least > 0 else 0.0
+        for _ in range(_MOST_NEWTON_STEPS if least > 0 and strength > 0 else 0):
             length = rate = 0.0
             for a in range(width):
-                inverse = 1 / (values[a] * norm + strength)
+                inverse = 1 / (values[a] * norm + strength) if values[a] > 0 else 0.0
                 share = ((values[a] * old[a] - slopes[a]) * inverse) ** 2
                 length, rate = length + share, rate + share * inverse * values[a]
             change = length * (math.sqrt(length) - 1) / rate
-            norm = max(norm + change, 0.0)
+            norm = max(norm + change, least)
             if abs(change) <= _LAST_STEP * norm:
                 break
         vanishes, ridge, decrease = (

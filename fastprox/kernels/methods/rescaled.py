@@ -148,7 +148,8 @@ class RescaledGroups(Rescaled):
                 longest = max(longest, ratios[k])
             for k in range(start, stop):
                 ratios[k], out[k] = ratios[k] / longest, values[k]
-            if (own := longest * self.factors[group]) > 0:
+            own = longest * self.factors[group]
+            if own > 0:
                 self.prox_group(values[start:stop], ratios[start:stop], own, out[start:stop])
         for k in range(len(x)):
             x[self.members[k]] = out[k]
