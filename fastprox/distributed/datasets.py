@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.distributed.fitter import DistributedFitter
+from fastprox.distributed.hinge_band import BandFitter
 from fastprox.distributed.row_blocks import Rows, Source
 from fastprox.distributed.survey import Block, check_block
 from fastprox.families.base import Family
@@ -48,6 +49,8 @@ class DaskData:
         return self.parts[0].source.dtype
 
     def fitter(self, specification: Specification) -> Fitter:
+        if self.parts[0].family._hinge:
+            return BandFitter(self.parts[0], specification)
         outputs = self.output_shape if len(self.parts) == 1 else ()
         bind = functools.partial(DistributedFitter, specification=specification, outputs=outputs)
         fitters = together([functools.partial(bind, rows) for rows in self.parts])

@@ -38,13 +38,10 @@ def gather(X: Any, **companions: Any) -> tuple[Any, list[Any]]:
 
 
 def require_fit_on_dask(family: Family) -> None:
-    """Refuse a family whose fit cannot be made from the blocks' gradients and Gram matrices."""
+    """Refuse a family that does not go row by row, with one output or with classes."""
     require_no_risk_sets(family, "on Dask input")
-    if family._joins_targets or family._hinge:
-        cause = ", as its loss has no curvature" if family._hinge else ""
-        raise ValueError(
-            f"The {family.name} family cannot be fitted on Dask input{cause}: compute X"
-        )
+    if family._joins_targets:
+        raise ValueError(f"The {family.name} family cannot be fitted on Dask input: compute X")
 
 
 def _joint_response(family: Family, y: Any, size: int, weights: Any, offset: Any) -> Response:

@@ -105,7 +105,7 @@ def hinge_signal(signal: Signal, request: Any, x: Vector | None) -> HingeSignal:
         )
     distinct, nodes = (None, np.arange(size)) if x is None else np.unique(x, return_inverse=True)
     if request.order or x is not None:
-        D = Difference(nodes.max() + 1, request.order, distinct).to_sparse()
+        D = Difference(int(nodes.max() + 1), request.order, distinct).to_sparse()
     else:
         D = (graph or Graph(Grid(cells).edges, width, request.edge_weights)).to_sparse()
     D = scipy.sparse.kron(scipy.sparse.eye_array(count), D, format="csr") if count > 1 else D

@@ -137,8 +137,6 @@ def test_rows_that_come_back_in_another_order_are_refused(monkeypatch):
     ("model", "cause"),
     [
         (fp.LassoCV(family="cox"), "cox.*Dask"),
-        (fp.LassoCV(family="quantile"), "quantile.*Dask"),
-        (fp.Lasso(family="quantile"), "quantile.*Dask"),
         (fp.MultiTaskLassoCV(), "multitask.*Dask"),
         (fp.PenalizedRegressorCV(relax=True), "relax.*Dask"),
         (
