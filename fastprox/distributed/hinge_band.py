@@ -140,7 +140,7 @@ class BandFitter:
 
         def solve(data: GlmData, start: Fits | None) -> tuple[Fits, PathDriver]:
             driver = self._bind(data, model)
-            point = start and (start.coefs[0] * self._scales, start.intercepts[0])
+            point = (start.coefs[0] * self._scales, start.intercepts[0]) if start else None
             fits = driver.solve(np.array([alpha]), tol=tol / 2, max_iter=max_iter, start=point)
             fits.coefs[:] = np.clip(fits.coefs / self._scales, model.lower, model.upper)
             return fits, driver
