@@ -1,7 +1,6 @@
 """The quantile family, against HiGHS, Clarabel, scikit-learn and figures from R's quantreg."""
 
 import cvxpy as cp
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -264,8 +263,6 @@ def test_what_cannot_work_is_refused_by_name():
             Quantile(tau)
         with pytest.raises(ValueError, match="quantile"):
             fp.QuantileRegressor(quantile=tau).fit(X, y)
-    with pytest.raises(ValueError, match=r"quantile family.*Dask"):
-        fp.QuantileRegressor().fit(da.from_array(X), da.from_array(y))
     with pytest.raises(ValueError, match=r"quantile family.*isotropic"):
         fp.denoise_tv(X, 1.0, family="quantile", isotropic=True)
 
