@@ -102,7 +102,7 @@ def _summed_duals(x: np.ndarray, order: int, slope: np.ndarray) -> np.ndarray:
     """Return the duals that balance the slopes as they are, in extended precision."""
     duals = slope.astype(np.longdouble)
     for k in range(order + 1):
-        duals = np.cumsum(duals * ((x[k:] - x[:-k]) / k if k else 1))[:-1]
+        duals = np.cumsum(duals * ((x[:-k] - x[k:]) / k if k else 1))[:-1]
     return duals
 
 
