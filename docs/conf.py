@@ -4,8 +4,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from sklearn.exceptions import ConvergenceWarning
-
 import fastprox
 
 project, release, html_title = "fastprox", fastprox.__version__, "fastprox"
@@ -42,7 +40,7 @@ sphinx_gallery_conf = {
     "min_reported_time": float("inf"),
     "reset_modules": ("matplotlib",),
 }
-warnings.simplefilter("error", ConvergenceWarning)
+warnings.simplefilter("error", UserWarning)  # a ConvergenceWarning is one
 
 
 def _write_reference(app: Any, config: Any) -> None:
