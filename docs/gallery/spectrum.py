@@ -22,7 +22,7 @@ wavelengths, known, new = np.linspace(850, 1050, 100), slice(172), slice(172, No
 # differences gives flat bands, or for order 1 a broken line.
 axes = plt.figure().subplots()
 for order, name in enumerate(["fused lasso", "trend filter"]):
-    model = fp.PenalizedRegressorCV(B=Difference(100, order), alphas=20, rule="1se")
+    model = fp.PenalizedRegressorCV(B=Difference(100, order), alphas=25, eps=1e-7, rule="1se")
     model.fit(spectra[known], fat[known])
     label = f"{name}: held-out $R^2$ = {model.score(spectra[new], fat[new]):.2f}"
     axes.plot(wavelengths, model.coef_, label=label)

@@ -12,7 +12,7 @@ from fastprox.fitting.problem import Backend, Fits, Point, Problem, Specificatio
 from fastprox.fitting.stacked import Stacked
 from fastprox.fitting.working_set.backend import WorkingSetBackend
 from fastprox.jit import Vector
-from fastprox.kernels.status import STALLED
+from fastprox.kernels.status import ITERATION_LIMIT, STALLED
 from fastprox.linear.operators import Difference
 from fastprox.penalties.concave import refuse_rescaling
 
@@ -20,6 +20,8 @@ from fastprox.penalties.concave import refuse_rescaling
 _WIDEST_CHAINED_SPREAD = 1e4
 # Below this tolerance a stall is rounding error, which another solver would meet too.
 _CERTIFIABLE = 1e-12
+# A chain that needs this many rounds is crawling. A lower limit is the user's to keep.
+_AMPLE_ROUNDS = 100
 
 
 def _has_one_penalty_at_zero(specification: Specification) -> bool:
@@ -105,7 +107,8 @@ class _Chain(WorkingSetBackend):
 
     def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
         fits = super().solve(alphas, start, tol, max_iter)
-        for k in np.flatnonzero((fits.statuses == STALLED) & (tol >= _CERTIFIABLE)):
+        crawled = (fits.statuses == ITERATION_LIMIT) & (max_iter >= _AMPLE_ROUNDS)
+        for k in np.flatnonzero((crawled | (fits.statuses == STALLED)) & (tol >= _CERTIFIABLE)):
             point = Point(fits.coefs[k], fits.intercepts[k])
             found = _structured(self._problem).solve(alphas[k : k + 1], point, tol, max_iter)
             if found.gaps[0] < fits.gaps[k]:

@@ -132,8 +132,8 @@ def test_one_vast_outlier_does_not_loosen_a_robust_fit():
 def test_a_weak_fused_lasso_on_nearly_equal_wavelengths_is_certified():
     samples = pytest.importorskip("faraway.datasets.meatspec").load()[:172]
     fat, B = samples.pop("fat"), fp.linear.Difference(100)
-    for count in (30, 31):  # a ConvergenceWarning is an error
-        model = fp.PenalizedRegressorCV(B=B, alphas=count, eps=1e-5).fit(samples, fat)
+    for count, eps in (30, 1e-5), (31, 1e-5), (20, None):  # a ConvergenceWarning is an error
+        model = fp.PenalizedRegressorCV(B=B, alphas=count, eps=eps).fit(samples, fat)
         assert model.score(samples, fat) > 0.95
 
 
