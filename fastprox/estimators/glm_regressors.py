@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import column_or_1d
 
 from fastprox.checks import as_choice
@@ -14,7 +15,9 @@ from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
 from fastprox.families.base import Family
 from fastprox.families.power_variance import tweedie_family
-from fastprox.fitting.datasets import Dataset
+from fastprox.fitting.datasets import Dataset, LocalDataset
+from fastprox.fitting.notices import warn
+from fastprox.fitting.prediction import linear_predictor
 from fastprox.fitting.problem import Specification
 from fastprox.fitting.tables import is_dask
 from fastprox.naming import public
@@ -22,6 +25,12 @@ from fastprox.penalties.elastic import ElasticNet
 
 GLM_SOLVERS = ("auto", "lbfgs", "newton-cd", "newton-cd-gram", "newton-cg", "newton-cholesky")
 GLM_TOL_POWER = 2.5  # to be as accurate as scikit-learn, whose `tol` bounds a gradient
+# A mean this far below the largest has met the edge of the loss's domain, where steps jam.
+_AT_THE_EDGE = 1e-10
+_EDGE_WARNING = (
+    "Objective did not converge: with the identity link some row's mean has reached zero, and "
+    "the fit may be short of the best. Use link='log'."
+)
 
 
 def _require_in_range(family: Family, y: Any) -> None:
@@ -175,3 +184,9 @@ class TweedieRegressor(_GlmRegression):
                 "set fit_intercept=True or link='log', or give a positive offset"
             )
         super()._fit_alpha(data, specification, alpha)
+        if self.power and self._family._has_identity_link and isinstance(data, LocalDataset):
+            response = data.responses[0]
+            means = linear_predictor(data.X, self.coef_, self.intercept_, response.offset)
+            means = means[response.weights > 0]
+            if means.min() <= _AT_THE_EDGE * means.max():
+                warn(_EDGE_WARNING, ConvergenceWarning)

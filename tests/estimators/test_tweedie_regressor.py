@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 import sklearn.linear_model as reference
 from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -80,3 +81,12 @@ def test_a_tiny_tol_bounds_the_gradient():
     model = fp.GammaRegressor(alpha=0.01, tol=1e-12).fit(X, y)
     gradient = X.T @ (1 - y / model.predict(X)) / len(y) + 0.01 * model.coef_
     assert np.abs(gradient).max() < 1e-12
+
+
+def test_a_mean_that_reaches_zero_under_the_identity_link_is_named():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, 3))
+    y = rng.poisson(np.maximum(1 + X[:, 0], 0))
+    with pytest.warns(ConvergenceWarning) as caught:
+        fp.TweedieRegressor(power=1, link="identity", alpha=0.01).fit(X, y)
+    assert "mean has reached zero" in str(caught[-1].message)
