@@ -35,12 +35,14 @@ sphinx_gallery_conf = {
     "filename_pattern": ".",
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,
+    "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,
     "min_reported_time": float("inf"),
     "reset_modules": ("matplotlib",),
 }
-warnings.simplefilter("error", UserWarning)  # a ConvergenceWarning is one
+# Our warnings, a ConvergenceWarning among them, point at the analysis that caused them.
+warnings.filterwarnings("error", category=UserWarning, module="__main__")
 
 
 def _write_reference(app: Any, config: Any) -> None:
