@@ -21,7 +21,8 @@ def _as_time(entry: Any) -> Any:
         entry = entry.astimezone(datetime.UTC).replace(tzinfo=None)
     if entry is not None and not isinstance(entry, datetime.date | np.datetime64):
         raise ValueError(f"x holds dates, but also {entry!r}")
-    return np.datetime64(entry if entry == entry else None)
+    missing = entry is None or entry != entry
+    return np.datetime64("NaT", "D") if missing else np.datetime64(entry)
 
 
 def as_positions(x: Any, size: int | None = None) -> NDArray[Any]:

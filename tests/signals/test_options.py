@@ -111,7 +111,7 @@ def test_dates_count_in_days(convert):
     fit, plain = pickle.loads(pickle.dumps(fit)), fp.trend_filter(Y, 0.1, x=DAYS, full_output=True)
     assert_allclose(fit.fitted, plain.fitted, atol=1e-12)
     assert_array_equal((fit.knots - fit.x[0]) / np.timedelta64(1, "D"), plain.knots)
-    assert_allclose(fit.at(convert(DATES + 4)), plain.at(DAYS + 4), atol=1e-12)
+    assert_allclose(fit.at(convert(DATES + np.timedelta64(4, "D"))), plain.at(DAYS + 4), atol=1e-12)
     assert fit.at(next(iter(convert(DATES)))) == pytest.approx(fit.fitted[0])
     assert fit.alpha_max == pytest.approx(plain.alpha_max)
 
