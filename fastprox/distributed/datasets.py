@@ -18,6 +18,7 @@ from fastprox.fitting.datasets import side_by_side
 from fastprox.fitting.problem import Fits, Fitter, Specification
 from fastprox.fitting.rounding import curvature_along
 from fastprox.jit import Vector
+from fastprox.penalties.concave import refuse_rescaling
 
 
 def _curvature_and_weight(block: Block, points: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
@@ -49,6 +50,9 @@ class DaskData:
         return self.parts[0].source.dtype
 
     def fitter(self, specification: Specification) -> Fitter:
+        if getattr(specification.penalty, "orthonormalize", False):
+            raise ValueError("Group(orthonormalize=True) cannot be fitted on Dask input: compute X")
+        refuse_rescaling(specification.penalty, "on Dask input")
         if self.parts[0].family._hinge:
             return BandFitter(self.parts[0], specification)
         outputs = self.output_shape if len(self.parts) == 1 else ()

@@ -22,7 +22,6 @@ from fastprox.fitting.driver import _ABSENT
 from fastprox.fitting.problem import Fits, Specification
 from fastprox.jit import Vector
 from fastprox.kernels import calls, status
-from fastprox.penalties.concave import refuse_rescaling
 
 # A Gram matrix of this many columns is a message of 134 MB.
 MOST_GRAM_COLUMNS = 4096
@@ -67,9 +66,6 @@ class DistributedFitter:
     """A model bound to blocks of rows; a `Fitter`."""
 
     def __init__(self, rows: Rows, specification: Specification, outputs: tuple[int, ...]) -> None:
-        if getattr(specification.penalty, "orthonormalize", False):
-            raise ValueError("Group(orthonormalize=True) cannot be fitted on Dask input: compute X")
-        refuse_rescaling(specification.penalty, "on Dask input")
         if specification.B is None and not outputs:
             specification.penalty.check_size(rows.n_features)
         affordable = math.isqrt(min(rows.source.memories) // (8 * _GRAMS_IN_MEMORY * company()))

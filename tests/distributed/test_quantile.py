@@ -67,3 +67,9 @@ def test_a_path_and_its_folds_are_those_in_memory(rows):
     assert_allclose(
         found.path_.deviance_explained[1:], local.path_.deviance_explained[1:], atol=1e-8
     )
+
+
+def test_groups_are_not_orthonormalised_on_the_band_alone():
+    penalty = penalties.Group(penalties.L1(), 7, orthonormalize=True)
+    with pytest.raises(ValueError, match=r"orthonormalize.*Dask"):
+        fp.PenalizedRegressor(penalty, family="quantile").fit(lazy(X), Y)
