@@ -139,7 +139,7 @@ class LinearModel(BaseEstimator):
         if is_dask(X):
             if (names := column_names(X)) is not None:
                 self.feature_names_in_ = names
-        elif not isinstance(X, np.ndarray):
+        elif not (isinstance(X, np.ndarray) or scipy.sparse.issparse(X)):
             validate_data(self, X, skip_check_array=True)
         self.n_features_in_ = data.n_features
         self._columns = list(X.columns) if hasattr(X, "columns") else None
@@ -175,10 +175,12 @@ class LinearModel(BaseEstimator):
             intercepts += np.squeeze(getattr(self, "intercept_", 0.0))
         return coefs.reshape(shape), intercepts if outputs else float(intercepts)
 
-    def _fit_alpha(self, data: Dataset, specification: Specification, alpha: float) -> None:
-        """Fit one alpha, warn if that fell short, and store the result."""
+    def _fit_alpha(
+        self, data: Dataset, specification: Specification, alpha: float, guess: Any = None
+    ) -> None:
+        """Fit one alpha, from a warm start or else a guess; warn if it fell short, and store it."""
         alphas = np.array([as_number("alpha", alpha, at_least=0, allow_inf=True)])
-        start = self._warm_start(output_shape(data))
+        start = self._warm_start(output_shape(data)) or guess
         fitter = data.fitter(specification)
         fits = self._stopping().solve(fitter, alphas, start)
         self._report(fits)

@@ -20,6 +20,8 @@ from fastprox.fitting.prediction import check_offset
 from fastprox.fitting.tables import as_training_design, is_dask
 from fastprox.jit import Vector
 
+_LARGEST_LABEL = 2**53  # a larger float may be whole by rounding alone
+
 
 def _require_two_classes(classes: NDArray[Any]) -> None:
     if len(classes) < 2:
@@ -41,7 +43,9 @@ def _class_weights(class_weight: Any, classes: NDArray[Any], totals: NDArray[Any
 
 def as_labels(y: Any, *, warn: bool) -> NDArray[Any]:
     require_unmasked("y", y)
-    labels: NDArray[Any] = column_or_1d(np.asarray(y), warn=warn)
+    labels: NDArray[Any] = np.asarray(y)
+    if labels.ndim != 1 or labels.dtype.kind not in "biuf":
+        labels = column_or_1d(labels, warn=warn)
     if labels.dtype == object and not all(isinstance(label, str) for label in labels):
         if not all(isinstance(label, numbers.Real | np.bool_) for label in labels):
             raise ValueError("Unknown label type: y has missing labels, or mixes their types")
@@ -49,6 +53,18 @@ def as_labels(y: Any, *, warn: bool) -> NDArray[Any]:
     if labels.dtype.kind == "f":
         require_finite("y", labels)
     return labels
+
+
+def _number_classes(labels: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the classes, and the number of each row's class."""
+    if labels.dtype.kind in "biuf" and len(labels):  # two whole numbers need no sort and no check
+        ends = np.array([labels.min(), labels.max()])
+        is_last = labels == ends[1]
+        whole = all(abs(end) < _LARGEST_LABEL and end == int(end) for end in ends.tolist())
+        if whole and (is_last ^ (labels == ends[0])).all():
+            return ends, is_last.astype(np.intp)
+    check_classification_targets(labels)
+    return np.unique(labels, return_inverse=True)
 
 
 def _load_remote_labels(
@@ -82,9 +98,7 @@ def load_labels(
         return _load_remote_labels(X, class_weight, joint, binomial, **given)
     matrix = as_training_design(X if design is None else design)
     y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
-    labels = as_labels(y, warn=True)
-    check_classification_targets(labels)
-    classes, codes = np.unique(labels, return_inverse=True)
+    classes, codes = _number_classes(as_labels(y, warn=True))
     if len(codes) != matrix.shape[0]:
         raise ValueError(
             "Found input variables with inconsistent numbers of samples: "

@@ -10,22 +10,31 @@ from fastprox.fitting.problem import Specification
 from fastprox.fitting.tables import as_design, as_training_design, is_dask
 
 
-def _append_to_block(block: Any, value: float) -> Any:
-    matrix = as_design(block.to_scipy_sparse() if hasattr(block, "to_scipy_sparse") else block)
-    column = np.full(
-        (matrix.shape[0], 1),
-        value,
+def _append(matrix: Any, value: float) -> Any:
+    n_rows, kind = (
+        matrix.shape[0],
         float if matrix.dtype.kind != "f" and value != 1 else matrix.dtype,
     )
-    if scipy.sparse.issparse(matrix):
-        return scipy.sparse.hstack([matrix, type(matrix)(column)], format=matrix.format)
-    return np.hstack([matrix, column])
+    column = np.full(n_rows, value, kind)
+    if not scipy.sparse.issparse(matrix):
+        return np.hstack([matrix, column[:, None]])
+    counting = np.arange(n_rows + 1, dtype=matrix.indices.dtype)
+    by_rows = np.zeros_like(counting[1:]), counting
+    places = by_rows if matrix.format == "csr" else (counting[:-1], counting[[0, -1]])
+    return scipy.sparse.hstack(
+        [matrix, type(matrix)((column, *places), (n_rows, 1))], matrix.format
+    )
+
+
+def _append_to_block(block: Any, value: float) -> Any:
+    matrix = as_design(block.to_scipy_sparse() if hasattr(block, "to_scipy_sparse") else block)
+    return _append(matrix, value)
 
 
 def with_constant_column(X: Any, value: float) -> Any:
     """Return a copy of X with a last column of `value`; a lazy one if X is lazy."""
     if not is_dask(X):
-        return _append_to_block(as_training_design(X), value)
+        return _append(as_training_design(X), value)
     from fastprox.fitting.blocks.alignment import as_collection
 
     X = as_collection(X)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
+from scipy.special import logit
 from sklearn.utils.validation import check_is_fitted
 
 from fastprox.checks import as_choice, as_flag, as_number, as_weights
@@ -239,8 +240,18 @@ class LogisticRegression(Classification):
             coefs, intercepts = coefs[..., :-1], self._scaling * coefs[..., -1]
         return coefs / self._log_odds_scale, intercepts / self._log_odds_scale
 
+    def _null_guess(self, data: Any) -> tuple[Any, float] | None:
+        """Start a penalised intercept where a free one would, since zero makes all columns pull."""
+        if not (self._penalizes_intercept and isinstance(data, LocalDataset)) or data.offset.any():
+            return None
+        share, coefs = (
+            np.average(data.responses[0].y, weights=data.weights),
+            np.zeros(self._n_coefs),
+        )
+        return (np.append(coefs, logit(share) / self._scaling), 0.0) if 0 < share < 1 else None
+
     def _fit_jointly(self, data: Dataset, alpha: float, l1_ratio: float) -> None:
-        self._fit_alpha(data, self._specification(l1_ratio), alpha)
+        self._fit_alpha(data, self._specification(l1_ratio), alpha, self._null_guess(data))
         kind = np.float64 if self.solver == "liblinear" else self.coef_.dtype
         fit = self.coef_.astype(kind), self.intercept_.astype(kind)
         self.coef_, self.intercept_ = self._as_reported(*fit)

@@ -2,7 +2,14 @@
 
 # ruff: noqa: F401
 from fastprox.jit.arrays import Flags, Indices, Matrix, Vector
-from fastprox.jit.blocks import BLOCK_BYTES, BLOCK_ROWS, add_block, prefetch, zero_matrix
+from fastprox.jit.blocks import (
+    BLOCK_BYTES,
+    BLOCK_ROWS,
+    add_block,
+    prefetch,
+    transpose_block,
+    zero_matrix,
+)
 from fastprox.jit.compiler import (
     inlined,
     kernel,

@@ -3,6 +3,7 @@
 The loop vectoriser cannot keep a block of sums in registers, so this is written in LLVM's IR.
 """
 
+import functools
 import mmap
 from collections.abc import Callable
 from typing import Any
@@ -95,6 +96,33 @@ def _add_block(typing_context: Any, out: Any, scale: Any, left: Any, right: Any)
     return types.none(out, out.dtype, left, right), emit
 
 
+def _transpose_block(typing_context: Any, out: Any, source: Any) -> Any:
+    """Set out = source.T for BLOCK_ROWS rows and columns; `out` may have the lower precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        target, given = map(functools.partial(_Operand, context, builder), signature.args, values)
+        for length in (*target.shape, *given.shape) * context.enable_boundscheck:
+            cgutils.do_boundscheck(context, builder, WORD(BLOCK_ROWS - 1), length)
+        wide, narrow = (ir.VectorType(operand.element, BLOCK_ROWS) for operand in (given, target))
+        rows, half = list(map(WORD, range(BLOCK_ROWS))), BLOCK_ROWS // 2
+        lines = [
+            builder.fptrunc(builder.load(given.at(r, WORD(0), wide), align=1), narrow) for r in rows
+        ]
+        # Each round of perfect shuffles trades a bit of the row's number for one of the column's.
+        order = [lane // 2 + lane % 2 * BLOCK_ROWS for lane in range(2 * BLOCK_ROWS)]
+        masks = [
+            ir.VectorType(C_INT, BLOCK_ROWS)(order[k : k + BLOCK_ROWS]) for k in (0, BLOCK_ROWS)
+        ]
+        for _ in range(half.bit_length()):
+            pairs = zip(lines[:half], lines[half:], strict=True)
+            lines = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
+        for row, line in zip(rows, lines, strict=True):
+            builder.store(line, target.at(row, WORD(0), narrow), align=1)
+        return context.get_dummy_value()
+
+    return types.none(out, source), emit
+
+
 def _emit_huge_page_advice(builder: Any, data: Any, size: Any) -> None:
     with builder.if_then(builder.icmp_signed(">", size, WORD(_HUGE_PAGE_BYTES))):
         page = builder.and_(builder.ptrtoint(data, WORD), WORD(-_PAGE_BYTES))
@@ -138,4 +166,5 @@ def _prefetch(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
 Array = NDArray[Any]
 prefetch: Callable[[Array, int, int], None] = intrinsic(_prefetch)
 add_block: Callable[[Array, float, Array, Array], None] = intrinsic(_add_block)
+transpose_block: Callable[[Array, Array], None] = intrinsic(_transpose_block)
 zero_matrix: Callable[[int, int, Array], Array] = intrinsic(_zero_matrix)

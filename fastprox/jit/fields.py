@@ -5,9 +5,8 @@ a word for the allocation that it owns if compiled code assigned it.
 """
 
 import ctypes
-import struct
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +20,12 @@ from fastprox.jit.interfaces import Interface
 from fastprox.jit.views import make_view
 
 _OBJECT_HEADER_BYTES = object.__basicsize__
-_FLOATS, _BOOLEANS, _INTEGERS = (float, np.floating), (bool, np.bool_), (int, np.integer)
+_NUMBERS = (
+    ((float, np.floating), types.float64),
+    ((bool, np.bool_), types.boolean),
+    ((int, np.integer), types.int64),
+)
+_word_at_address = ctypes.c_int64.from_address
 _release = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_nrt_python.c_helpers["MemInfo_release"])
 
 
@@ -37,11 +41,12 @@ class SelfType(types.Type):
     def __init__(self, owner: str, kinds: Mapping[str, Any], mutable: tuple[str, ...]) -> None:
         self.owner = owner
         self.fields: dict[str, Field] = {}
-        word = 1
+        self.words, self.format = 1, "=q"  # of `struct`
         for name, kind in kinds.items():
-            self.fields[name] = Field(kind, word, name in mutable)
-            word += kind.ndim + 2 if isinstance(kind, types.Array) else 1
-        self.words = word
+            self.fields[name] = Field(kind, self.words, name in mutable)
+            size = kind.ndim + 2 if isinstance(kind, types.Array) else 1
+            self.words += size
+            self.format += {types.float64: "d", types.boolean: "?7x"}.get(kind, f"{size}q")
         self.allocation_words = [
             field.word + field.kind.ndim + 1
             for field in self.fields.values()
@@ -57,34 +62,35 @@ class SelfType(types.Type):
 register_model(SelfType)(models.OpaqueModel)
 
 
-def encode(name: str, value: Any) -> tuple[Any, Sequence[int]]:
-    """Return a cheap key for a field's type, and the field's words."""
-    if isinstance(value, np.ndarray):
-        dtype, shape = value.dtype, value.shape
-        if not (shape and value.flags.c_contiguous and dtype.isnative):
-            raise TypeError(f"field {name!r} must be a C-contiguous array in native byte order")
-        # NumPy's C interface fixes where the address lies, and its Python ways to it are slow.
-        address = ctypes.c_int64.from_address(id(value) + _OBJECT_HEADER_BYTES).value
-        return (dtype, len(shape)), (address, *shape, 0)
-    if isinstance(value, Interface):
-        return type(value), (value.address,)
-    if isinstance(value, _FLOATS):
-        return float, struct.unpack("q", struct.pack("d", value))
-    if isinstance(value, _BOOLEANS):
-        return bool, (int(value),)
-    if isinstance(value, _INTEGERS):
-        return int, (int(value),)
-    raise TypeError(
-        f"field {name!r} is a {type(value).__name__}; compiled code takes numbers and arrays"
-    )
+def encode(fields: Mapping[str, Any]) -> tuple[tuple[Any, ...], list[Any]]:
+    """Return a cheap key for each field's type, and the contents of the fields' words."""
+    keys: list[Any] = []
+    words: list[Any] = []
+    for value in fields.values():
+        if isinstance(value, np.ndarray):
+            shape = value.shape
+            keys.append((value.dtype, len(shape), value.flags.c_contiguous))
+            # NumPy's C interface fixes where the address lies, and its Python ways to it are slow.
+            words += (_word_at_address(id(value) + _OBJECT_HEADER_BYTES).value, *shape, 0)
+        else:
+            keys.append(type(value))
+            words.append(value.address if isinstance(value, Interface) else value)
+    return tuple(keys), words
 
 
-def field_type(key: Any) -> Any:
+def field_type(name: str, key: Any) -> Any:
     """Return the Numba type behind a key from `encode`."""
     if isinstance(key, tuple):
-        return types.Array(from_dtype(key[0]), key[1], "C")
-    scalars = {float: types.float64, bool: types.boolean, int: types.int64}
-    return scalars.get(key) or key._numba_type_
+        dtype, ndim, contiguous = key
+        if not (ndim and contiguous and dtype.isnative):
+            raise TypeError(f"field {name!r} must be a C-contiguous array in native byte order")
+        return types.Array(from_dtype(dtype), ndim, "C")
+    if issubclass(key, Interface):
+        return key._numba_type_
+    for classes, kind in _NUMBERS:
+        if issubclass(key, classes):
+            return kind
+    raise TypeError(f"field {name!r} is a {key.__name__}; compiled code takes numbers and arrays")
 
 
 def release_arrays(self_type: SelfType, words: Any) -> None:

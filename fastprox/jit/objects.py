@@ -6,6 +6,7 @@ import functools
 import hashlib
 import inspect
 import numbers
+import struct
 import uuid
 import weakref
 from typing import Any, ClassVar, TypeVar, cast, dataclass_transform
@@ -77,12 +78,6 @@ class Frozen(CompiledObject):
 
 
 @functools.cache
-def _self_type(owner: str, keys: tuple[tuple[str, Any], ...]) -> SelfType:
-    kinds = {name: field_type(key) for name, key in keys}
-    return SelfType(owner, kinds, _CLASSES[owner].mutable_fields)
-
-
-@functools.cache
 def _method(owner: str, name: str) -> Routine:
     cls = _CLASSES[owner]
     if not inspect.isfunction(getattr(cls, name, None)):
@@ -138,23 +133,29 @@ def _method_table(self_type: SelfType, interface: Any) -> int:
     return int(context.codegen()._engine.get_global_value_address(symbol))
 
 
+@functools.cache
+def _prepare(
+    owner: str, interface: Any, names: tuple[str, ...], keys: tuple[Any, ...]
+) -> tuple[SelfType, int]:
+    kinds = {name: field_type(name, key) for name, key in zip(names, keys, strict=True)}
+    self_type = SelfType(owner, kinds, _CLASSES[owner].mutable_fields)
+    return self_type, _method_table(self_type, interface)
+
+
 def handle(
-    item: CompiledObject, interface: type[Handle], fields: dict[str, Any] | None = None
+    item: CompiledObject | type[CompiledObject],
+    interface: type[Handle],
+    fields: dict[str, Any] | None = None,
 ) -> Handle:
     """Compile or load the methods that `interface` asks of `item`, and return a handle to it.
 
     The handle keeps the fields alive. Each call makes a new one, with its own mutable fields.
-    `fields` stands in for `item.compiled_fields()`.
+    `fields` stands in for `item.compiled_fields()`, and then the class will do for the item.
     """
-    fields = item.compiled_fields() if fields is None else fields
-    keys, contents = [], [0]
-    for name, value in fields.items():
-        key, words = encode(name, value)
-        keys.append((name, key))
-        contents += words
-    self_type = _self_type(item._identity, tuple(keys))
-    contents[0] = _method_table(self_type, cast(Any, interface))
-    block = array.array("q", contents)
+    fields = cast(CompiledObject, item).compiled_fields() if fields is None else fields
+    keys, words = encode(fields)
+    self_type, table = _prepare(item._identity, cast(Any, interface), tuple(fields), keys)
+    block = array.array("q", struct.pack(self_type.format, table, *words))
     made = interface(block.buffer_info()[0], (block, fields))
     if self_type.allocation_words:
         weakref.finalize(made, release_arrays, self_type, block).atexit = False

@@ -1,5 +1,6 @@
 """A design matrix, centred and scaled without being changed."""
 
+import functools
 from typing import Any, TypeVar
 
 import numpy as np
@@ -204,9 +205,33 @@ class Design:
         """Return a handle to a dense Z that reads any column without preparing it."""
         return handle(self._format(), Columns)
 
+    def _stored_matrix(self) -> AnyMatrix:
+        return type(self.X)((self._stored, self.X.indices, self.X.indptr), self.shape)
+
+    @functools.cached_property
+    def pairs_per_entry(self) -> float:
+        """The mean length of the row that holds an entry of a sparse X."""
+        X = self.X
+        lengths = np.diff(X.indptr) if X.format == "csr" else np.bincount(X.indices)
+        return float(np.square(lengths, dtype=float).sum() / max(X.nnz, 1))
+
+    def sparse_covariances(self, weights: Vector) -> dict[str, Any]:
+        """Return Z'WZ of a sparse X, as the arrays of a sparse matrix less `means` times itself."""
+        X, unit = self._stored_matrix().astype(float, copy=False), weights.max()
+        rows, scales = X.tocsr(), self._multipliers
+        if weights.min() < unit:  # equal ones are left out, so that sums of dummies are exact
+            weighted = rows.data * (weights / unit).repeat(np.diff(rows.indptr))
+            rows = type(rows)((weighted, rows.indices, rows.indptr), self.shape)
+        gram = X.T.tocsr() @ rows
+        entries = gram.data * (unit * scales).repeat(np.diff(gram.indptr))
+        if (scales != 1).any():
+            entries *= scales[gram.indices]
+        arrays = _unsigned(gram.indptr), _unsigned(gram.indices), entries, self._centers * scales
+        return dict(zip(("indptr", "indices", "entries", "means"), arrays, strict=True))
+
     def sparse_gram(self) -> GramColumns:
         """Return a handle that sums Gram matrices over a sparse X's rows. A CSC one is copied."""
-        rows = type(self.X)((self._stored, self.X.indices, self.X.indptr), self.shape).tocsr()
+        rows = self._stored_matrix().tocsr()
         arrays = rows.indptr, _unsigned(rows.indices), rows.data, self._centers, self._multipliers
         return handle(SparseGramBuilder(*arrays, np.full(self.shape[1], -1)), GramColumns)
 

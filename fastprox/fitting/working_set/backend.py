@@ -9,11 +9,16 @@ import numpy as np
 
 from fastprox.fitting.problem import Fits, Point, Problem
 from fastprox.fitting.working_set.assembly import Assembly
-from fastprox.fitting.working_set.compression import compress, loss_errors, should_compress
+from fastprox.fitting.working_set.compression import (
+    compress,
+    loss_errors,
+    should_compress,
+    should_keep_covariances,
+)
 from fastprox.fitting.working_set.largest_alpha import largest_alpha, least_true
 from fastprox.fitting.working_set.layout import Layout, lay_out
 from fastprox.fitting.working_set.least_norm import MOST_COLUMNS, shorten
-from fastprox.fitting.working_set.plans import is_worth_sketching, plans_for
+from fastprox.fitting.working_set.plans import COVARIANCES, is_worth_sketching, plans_for
 from fastprox.fitting.working_set.runaways import mark_faded, mark_runaways
 from fastprox.fitting.working_set.solver_columns import SolverColumns
 from fastprox.jit import Vector
@@ -26,6 +31,7 @@ _CONTINUATION_RATIO, _MOST_CONTINUATION_STAGES, _CONTINUATION_TOL = 0.5, 40, 5e-
 _DETOUR = 1.0, 1 / 3, 1.5
 # A lasso is led to from this share of the largest gradient, by alphas this many times apart.
 _WEAK, _LEAD_RATIO, _MOST_LEAD = 0.02, 4.0, 8
+_LEAD_TOL = 1e-1  # those fits are only starts
 # With fewer rows, the pivots that this saves are cheaper than the extra fits.
 _LEAST_LED_ROWS = 500
 # A warm start with this many times the null loss is abandoned.
@@ -86,7 +92,7 @@ class WorkingSetBackend:
         layout: Layout,
         start: _Start,
         alphas: Vector,
-        tol: float,
+        tol: float | Vector,
         max_iter: int,
         stages: Vector | None = None,
     ) -> tuple[Fits, _Start]:
@@ -96,8 +102,11 @@ class WorkingSetBackend:
         # The unpenalised fit's gradient must be exact, since it gives the largest alpha.
         sketched = layout is self._layout and is_worth_sketching(columns.design, len(alphas))
         solver = Assembly(columns, layout, sketched, len(alphas))
-        threshold = tol * null.loss_scale if layout.has_gap else self._residual_threshold(tol)
+        unit = null.loss_scale if layout.has_gap else self._residual_threshold(1.0)
+        thresholds = np.full(len(alphas), tol * unit)
         plans = plans_for(columns, layout, self._quadratic or len(alphas) > 1)
+        if should_keep_covariances(columns, layout, alphas):
+            plans = [COVARIANCES, *(plan for plan in plans if not plan.on_trial)]
         if layout.is_ridge and not self._quadratic:
             # One full round would finish it. Short ones let a small `max_iter` count Newton steps.
             steps = (max_iter + 1) // 2
@@ -112,7 +121,7 @@ class WorkingSetBackend:
                 solver.restart(*self._cold_start(layout))
             if not attempt and stages is not None and len(stages):
                 solver.visit(stages, self._residual_threshold(_CONTINUATION_TOL))
-            done = solver.solve(fits, done, threshold, max_iter)
+            done = solver.solve(fits, done, thresholds, max_iter)
             start = _Start(Point(solver.coef, solver.intercepts))
             if done == len(alphas):
                 break
@@ -209,7 +218,8 @@ class WorkingSetBackend:
         cold = alone or layout.function._resting_value != 0
         first = self._cold_start(layout) if cold else self._unpenalized[1]
         if len(lead := self._lead_in(alphas[0])):
-            fits = self._run(layout, first, np.append(lead, alphas), tol, max_iter)[0]
+            tols = np.repeat([max(tol, _LEAD_TOL), tol], [len(lead), len(alphas)])
+            fits = self._run(layout, first, np.append(lead, alphas), tols, max_iter)[0]
             return Fits(*(values[len(lead) :] for values in vars(fits).values()))
         return self._run(layout, first, alphas, tol, max_iter, self._continuation(alphas[0]))[0]
 

@@ -1,6 +1,7 @@
 """A specification's penalty, laid out by column for the working-set solver."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -27,23 +28,28 @@ class Layout:
     upper: Vector
     splits: ClassVar[bool] = True  # into terms; if not, see `NormLayout`
 
-    @property
+    @functools.cached_property
     def elastic_weights(self) -> tuple[float, float] | None:
         """The function's, if it acts on single coefficients."""
         return self.function.elastic_weights if not self.l1 and self.widths.all() else None
 
-    @property
+    @functools.cached_property
     def has_gap(self) -> bool:
         return self.function.elastic_weights is not None or self.function.has_conjugate
 
-    @property
+    @functools.cached_property
     def is_ridge(self) -> bool:
         """Whether no coefficient is held at zero, so that a working set has no use."""
         return self.elastic_weights is not None and self.elastic_weights[0] == 0
 
-    @property
+    @functools.cached_property
     def unbounded(self) -> Flags:
         return (self.lower == -np.inf) & (self.upper == np.inf)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the penalty has neither kinks nor bounds."""
+        return bool(self.is_ridge and self.unbounded.all())
 
     @property
     def penalized(self) -> Flags:
@@ -94,7 +100,9 @@ class Layout:
     def resting_point(self) -> Vector:
         """Return the coefficients of a cold start, which lie in the penalty's domain."""
         inside = self.function._resting_value
-        return np.clip(np.where(self.factors > 0, inside, 0.0), self.lower, self.upper)
+        return np.minimum(
+            np.maximum(np.where(self.factors > 0, inside, 0.0), self.lower), self.upper
+        )
 
     def terms(self, norms: Vector) -> Terms:
         """Return a handle to the penalty."""

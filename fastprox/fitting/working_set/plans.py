@@ -40,7 +40,8 @@ _LARGE_CELLS, _LARGE_SIDE, _SINGLE_RANGE = 1_000_000, 200, 1e12
 _MOST_ROWS_FOR_SWEEPS = 2000
 # A sketch pays once X outgrows the cache, and is not allowed more memory than this.
 _LEAST_SKETCHED_BYTES, _LEAST_SKETCHED_COLUMNS, _MOST_SKETCH_BYTES = 2**24, 1000, 2**25
-_PATH_LENGTH = 10
+# From this many alphas on, they are close together, and repay what is prepared once.
+PATH_LENGTH = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +60,12 @@ class Plan:
     patience: float = 0.0  # in sweeps, beyond that point
     packed: bool = False  # the residual is on a copy of the columns in single precision
     by_rows: bool = False  # Newton steps may factorise the products of the rows
+    by_columns: bool = False  # the residual is the gradient, and a sparse Gram matrix moves it
 
 
 RESIDUAL = Plan(None)
 _TRIAL = Plan(None, on_trial=True)
+COVARIANCES = Plan(None, on_trial=True, patience=200.0, by_columns=True)
 ROW_SPACE = Plan(None, forcing=0.01, budget_per_sweep=3.0, by_rows=True)
 DOUBLE_GRAM = Plan(
     np.float64, damping=1e-12, forcing=1e-3, rough_forcing=0.03, budget_per_sweep=1.5
@@ -177,7 +180,7 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
 def is_worth_sketching(design: Design, n_alphas: int) -> bool:
     """Say whether passes over X should read a `ByteSketch` instead."""
     # It takes a quarter of a single-precision X, and only a path repays that.
-    if design.X.dtype.itemsize < (4 if n_alphas >= _PATH_LENGTH else 8):
+    if design.X.dtype.itemsize < (4 if n_alphas >= PATH_LENGTH else 8):
         return False
     large = design.nbytes >= _LEAST_SKETCHED_BYTES and design.shape[1] >= _LEAST_SKETCHED_COLUMNS
     return large and not design.is_sparse and math.prod(design.shape) <= _MOST_SKETCH_BYTES

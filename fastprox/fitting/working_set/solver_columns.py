@@ -1,6 +1,7 @@
 """The columns that the working-set solver sees: X's own, their tail sums, or a copy per output."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,11 @@ class SolverColumns:
         if self.design.is_sparse:
             return handle(StackedColumns(*fields), Columns)
         return handle(TiledColumns(*fields, self.design.uncached_columns()), Columns)
+
+    @functools.cached_property
+    def covariances(self) -> dict[str, Any]:
+        """The fields that describe a sparse Z'WZ."""
+        return self.design.sparse_covariances(self.null.response.weights)
 
     @functools.cached_property
     def feature_gradient(self) -> Vector:

@@ -13,7 +13,7 @@ from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted
 from fastprox.kernels.inner.face_newton import try_point
 from fastprox.kernels.linalg.cholesky import solve_in_place
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, fill, total, zeros
-from fastprox.kernels.newton.parts import FaceStep, QuadraticModel, Terms
+from fastprox.kernels.newton.parts import FaceStep, Guess, QuadraticModel, Terms
 
 _MOST_SWEEPS = 1000
 _ANDERSON_MEMORY = 5
@@ -40,6 +40,8 @@ class CoordinateDescent(Compiled):
     model: QuadraticModel
     terms: Terms
     newton: FaceStep
+    guess: Guess
+    guesses: bool
     budget_per_sweep: float
     rows_per_sweep: float  # the caller's own work on the rows, which adds to the budget too
     gram_cost: Vector  # in sweeps, as a quadratic in the set's size; beyond it this gives up
@@ -99,7 +101,8 @@ class CoordinateDescent(Compiled):
             return self.newton.attempt(columns, x, math.inf, forcing)[0] <= allowance
         steps, self.spent = np.empty(size), _REMEMBERED_SHARE * self.spent
         self.find_steps(columns, x, inflation, steps)
-        changes, remembered, progress = np.empty((_ANDERSON_MEMORY, size)), 0, 0.0
+        changes, remembered = np.empty((_ANDERSON_MEMORY, size)), 0
+        progress = self.guess.attempt(columns, x) if self.guesses else 0.0
         self.budget += self.rows_per_sweep / size
         for sweep in range(_MOST_SWEEPS):
             change = changes[remembered]

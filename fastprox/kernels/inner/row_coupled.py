@@ -79,3 +79,6 @@ class MajorizedRowSpaceModel(MajorizedResidualModel, RowSpaceModel):
     """Its preconditioner inverts the diagonal bound, which few modes of the Hessian leave."""
 
     mutable_fields = (*RowSpaceModel.mutable_fields, "moved")
+
+    def is_diagonal(self) -> bool:
+        return False

@@ -5,8 +5,8 @@ With the face's curvatures D and S^2 = W, Woodbury's identity gives
     (Z'WZ + D)^-1 = D^-1 - D^-1 Z'S (I + S K S)^-1 S Z D^-1,  where K = Z D^-1 Z',
 
 as in the semismooth Newton method of Li, Sun and Toh (2018). K depends neither on W nor, but for
-a factor, on alpha, so it is updated as columns come and go. The inverse serves as a preconditioner,
-so the intercept, free columns and rounding cost steps but no accuracy.
+a factor, on alpha, so it is updated as columns come and go. An intercept centres it. The inverse
+serves as a preconditioner, so free columns and rounding cost steps but no accuracy.
 """
 
 import math
@@ -29,7 +29,7 @@ from fastprox.kernels.inner.residual_model import MOST_GRADIENT_STEPS, ResidualM
 from fastprox.kernels.linalg.cholesky import PADDING, append_columns, solve_in_place
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.conjugate_gradients import conjugate_gradients
-from fastprox.kernels.linalg.vectors import add_scaled, fill, zeros
+from fastprox.kernels.linalg.vectors import add_scaled, dot, fill, total, zeros
 from fastprox.kernels.newton.parts import CURVATURE
 
 # A multiply-add in a blocked product is this many times cheaper than one in a sweep.
@@ -38,8 +38,10 @@ _BLOCKED_SPEEDUP = 5
 _STEP_OVERHEAD = 4
 # D is at least this share of a column's own curvature: below it the identity cancels.
 _LEAST_RIDGE = 1e-8
+# Below this bound on the condition number, the identity alone solves a Newton step well enough.
+_EXACT_CONDITION = 1e7
 # A column whose weight in K is right to this share is left as it is.
-_NEAR = 1e-6
+_NEAR = 1e-10
 _BATCH, _WIDTH, _MOST_CHUNKS = 128, BLOCK_BYTES // 8, 8
 
 
@@ -61,10 +63,15 @@ class RowSpaceModel(ResidualModel):
     roots: Vector  # of the curvature
     excess: float  # what solves without K have cost beyond solves with it, in sweeps
     factorized: bool
+    is_exact: bool  # the preconditioner is the inverse
     mutable_fields = (
         *ResidualModel.mutable_fields,
-        *("products", "factor", "roots", "excess", "factorized"),
+        *("products", "factor", "roots", "excess", "factorized", "is_exact"),
     )
+
+    def is_diagonal(self) -> bool:
+        """Say whether `curvature` is the whole Hessian in the predictor."""
+        return True
 
     def factor_cost(self, changed: int) -> float:
         rows = len(self.residual)
@@ -113,23 +120,31 @@ class RowSpaceModel(ResidualModel):
         return scale
 
     def factorize(self, slots: Indices) -> bool:
+        condition = 0.0
         for slot in slots:
             least = _LEAST_RIDGE * self.diagonal[slot]
             self.inverse_diagonal[slot] = 1 / max(self.face[CURVATURE, slot], least)
+            condition += self.diagonal[slot] * self.inverse_diagonal[slot]
+        self.is_exact = self.is_diagonal() and condition < _EXACT_CONDITION
         scale, rows = self.update_products(slots), len(self.residual)
         self.roots, diagonal = np.empty(rows), np.empty(rows)
+        means = zeros(rows)
         for i in range(rows):
-            self.roots[i] = math.sqrt(self.curvature[i])
+            self.roots[i], products = math.sqrt(self.curvature[i]), self.products[i, i:rows]
+            means[i] += self.share * dot(products[1:], self.curvature[i + 1 :])
+            add_scaled(means[i:], self.share * self.curvature[i], products)
+        mean = self.share * dot(means, self.curvature)
         for i in range(rows):
             line, products, roots = self.factor[i, i:rows], self.products[i, i:], self.roots[i:]
+            others, shift = means[i:], mean - means[i]
             for k in range(len(line)):
-                line[k] = scale * roots[0] * roots[k] * products[k]
+                line[k] = scale * roots[0] * roots[k] * (products[k] - others[k] + shift)
             diagonal[i] = line[0] = line[0] + 1
         return append_columns(self.factor, diagonal, 0, rows, 0.0)
 
-    def scale_by_roots(self, v: Vector) -> None:
+    def scale_by_roots(self, v: Vector, mean: float) -> None:
         for i in range(len(v)):
-            v[i] *= self.roots[i]
+            v[i] = self.roots[i] * (v[i] - mean)
 
     scale_by_diagonal = ResidualModel.precondition
 
@@ -138,9 +153,10 @@ class RowSpaceModel(ResidualModel):
         if self.factorized:
             columns, by_row = self.columns[: self.size], self.scratch
             self.design.combine(columns, out, by_row)
-            self.scale_by_roots(by_row)
+            self.scale_by_roots(by_row, self.share * dot(by_row, self.curvature))
             solve_in_place(self.factor, by_row)
-            self.scale_by_roots(by_row)
+            self.scale_by_roots(by_row, 0.0)
+            add_scaled(by_row, -self.share * total(by_row), self.curvature)
             self.design.correlate(columns, by_row, out)
             for slot in range(self.size):
                 out[slot] = self.inverse_diagonal[slot] * (residual[slot] - out[slot])
@@ -158,4 +174,7 @@ class RowSpaceModel(ResidualModel):
         self.factorized = self.factorize(slots)
         if not self.factorized:
             self.scale_by_variances(slots)
+        elif self.is_exact and not steps:
+            self.precondition(residual, x)
+            return True
         return steps + conjugate_gradients(self, residual, x, accuracy, MOST_GRADIENT_STEPS) > 0

@@ -31,16 +31,20 @@ def _scan(
     chunk: int, chunks: int, design: "DenseColumns", weights: Vector, r: Vector, moments: Matrix
 ) -> None:
     start, stop = chunk_range(chunk, chunks, len(design.values))
-    for j in range(start, stop):
-        column, center = design.values[j], design.centers[j]
-        first = second = product = 0.0
+    values, centers = design.values, design.centers
+    # Two columns at a time share the loads of the weights and of r; at the end one repeats.
+    for a in range(start, stop, 2):
+        b = min(a + 1, stop - 1)
+        center_a, center_b = centers[a], centers[b]
+        first_a = second_a = product_a = first_b = second_b = product_b = 0.0
         for i in range(len(r)):
-            deviation = column[i] - center
-            weighted = weights[i] * deviation
-            first += weighted
-            second += weighted * deviation
-            product += r[i] * deviation
-        moments[0, j], moments[1, j], moments[2, j] = first, second, product
+            at_a, at_b = values[a, i] - center_a, values[b, i] - center_b
+            by_a, by_b = weights[i] * at_a, weights[i] * at_b
+            first_a, first_b = first_a + by_a, first_b + by_b
+            second_a, second_b = second_a + by_a * at_a, second_b + by_b * at_b
+            product_a, product_b = product_a + r[i] * at_a, product_b + r[i] * at_b
+        moments[0, a], moments[1, a], moments[2, a] = first_a, second_a, product_a
+        moments[0, b], moments[1, b], moments[2, b] = first_b, second_b, product_b
 
 
 @parallel
@@ -102,7 +106,7 @@ class DenseColumns(Compiled):
         return column
 
     def scan(self, weights: Vector, r: Vector, moments: Matrix) -> None:
-        chunks = chunk_count(self.values.size, min(len(self.values), _MOST_CHUNKS))
+        chunks = chunk_count(self.values.size, min(len(self.values) // 8 + 2, _MOST_CHUNKS))
         _scan(chunks, self, weights, r, moments)
 
     def multiply(self, x: Vector, out: Vector) -> None:

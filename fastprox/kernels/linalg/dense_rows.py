@@ -24,6 +24,8 @@ _MOST_CHUNKS = 64
 # Each chunk sums into a vector of its own, which must stay small beside its rows.
 _LEAST_ROWS_PER_CHUNK = 128
 _ENTRIES_AHEAD = 512
+# Gathering this many rows together fills a cache line of each copy.
+_ROWS_TOGETHER = 8
 
 _Rows = tuple[int, int, int, int]
 
@@ -122,13 +124,16 @@ def _gather(
     start, stop = chunk_range(chunk, chunks, count)
     values, centers, multipliers = design.values, design.centers, design.multipliers
     # The hardware cannot guess which entries come next.
-    ahead = 1 + _ENTRIES_AHEAD // (len(columns) + 1)
-    for i in range(start, stop):
-        row = values[first_row + i]
+    ahead = _ROWS_TOGETHER + _ENTRIES_AHEAD // (len(columns) + 1)
+    for top in range(start, stop, _ROWS_TOGETHER):
+        rows, height = values[first_row + top :], min(_ROWS_TOGETHER, stop - top)
         for k in range(len(columns)):
-            j = np.uint64(columns[k])
-            prefetch(values, first_row + i + ahead, columns[k])
-            out[k, np.uint64(i)] = (row[j] - centers[j]) * multipliers[j]
+            j, copy = np.uint64(columns[k]), out[k, top:]
+            center, multiplier = centers[j], multipliers[j]
+            for i in range(_ROWS_TOGETHER):
+                if i < height:
+                    prefetch(rows, i + ahead, columns[k])
+                    copy[i] = (rows[i, j] - center) * multiplier
 
 
 class DenseRows(Compiled):

@@ -25,10 +25,12 @@ from fastprox.jit import (
     kernel,
     parallel,
     routine,
+    transpose_block,
+    vectorized,
     zero_matrix,
 )
 from fastprox.kernels.linalg.columns import Columns
-from fastprox.kernels.linalg.vectors import add_scaled, assign, dot
+from fastprox.kernels.linalg.vectors import add_scaled, assign
 
 # A panel is a block's width of new columns. This many of its rows fit in the nearest cache.
 _TILE_ROWS = 256
@@ -46,7 +48,13 @@ def _padded(height: int) -> int:
     return height // 32 * 32 + 48
 
 
+@routine
+def _panel(panels: NDArray[Any], index: int, height: int) -> NDArray[Any]:
+    return panels[index * ((height + BLOCK_ROWS - 1) // BLOCK_ROWS * BLOCK_ROWS) :]
+
+
 @parallel
+@vectorized
 def _pack(
     chunk: int,
     chunks: int,
@@ -60,17 +68,20 @@ def _pack(
 ) -> None:
     """Write a slab of the new columns as panels, one below the other."""
     height, width = len(roots), panels.shape[1]
-    gathered = np.empty((width, _padded(height)))
+    gathered = zero_matrix(width, _padded(height), roots)
     start, stop = chunk_range(chunk, chunks, (len(columns) + width - 1) // width)
     for index in range(start, stop):
-        batch, panel = columns[index * width : (index + 1) * width], panels[index * height :]
+        batch, panel = columns[index * width : (index + 1) * width], _panel(panels, index, height)
         design.gather(batch, top, top + height, gathered)
         for k in range(len(batch)):
-            sums[index * width + k] += dot(weights, gathered[k])
-        for i in range(height):
-            line, root = panel[i], roots[i]
-            for k in range(len(batch)):
-                line[k] = root * gathered[k, i]
+            line, weighted_sum = gathered[k], 0.0
+            for i in range(height):
+                weighted_sum += weights[i] * line[i]
+                line[i] *= roots[i]
+            sums[index * width + k] += weighted_sum
+        for i in range(0, height, BLOCK_ROWS):
+            for k in range(0, len(batch), BLOCK_ROWS):
+                transpose_block(panel[i:, k:], gathered[k:, i:])
 
 
 @parallel
@@ -90,7 +101,7 @@ def _multiply(
     gathered = np.empty((width, _padded(height)))
     tile = zero_matrix(width if first else 0, _padded(height), panels)
     for row in range(chunk * width, len(columns), chunks * width):
-        batch, lines = columns[row : row + width], panels[row // width * height :].T
+        batch, lines = columns[row : row + width], _panel(panels, row // width, height).T
         if first:  # the panels do not hold these columns
             design.gather(batch, top, top + height, gathered)
             for k in range(len(batch)):
@@ -100,7 +111,7 @@ def _multiply(
             lines = tile
         for left in range(max(row - first, 0) // width * width, len(columns) - first, width):
             for start in range(0, height, _TILE_ROWS):
-                panel, stop = panels[left // width * height + start :], start + _TILE_ROWS
+                panel, stop = _panel(panels, left // width, height)[start:], start + _TILE_ROWS
                 for k in range(0, len(batch), BLOCK_ROWS):
                     add_block(
                         out[row + k :, left:], 1.0, lines[k:, start : min(stop, height)], panel
@@ -121,7 +132,9 @@ def _add_rows(
     size, width = len(parts) // chunks, BLOCK_BYTES // builder.precision.itemsize
     out, new = parts[chunk * size : (chunk + 1) * size], columns[first:]
     count = (len(new) + width - 1) // width
-    panels = zero_matrix(count * min(_SLAB_ROWS, stop - start), width, builder.precision)
+    panels = zero_matrix(
+        count * min(_SLAB_ROWS, stop - start + BLOCK_ROWS), width, builder.precision
+    )
     for top in range(start, stop, _SLAB_ROWS):
         slab = weights[top : min(top + _SLAB_ROWS, stop)]
         roots = np.empty(len(slab))

@@ -81,6 +81,9 @@ class Sketch(Interface):
     def bound(self, out: Vector) -> None:
         """Bound the sizes of the exact products."""
 
+    def take(self, columns: Indices, exact: Vector) -> None:
+        """Replace these products by exact ones."""
+
     def correct(self, columns: Indices) -> None:
         """Make these products exact. It may prepare the design for these columns."""
 
@@ -118,6 +121,10 @@ class ByteSketch(Compiled):
         for j in range(len(out)):
             out[j] = abs(self.products[j]) + self.slack[j]
 
+    def take(self, columns: Indices, exact: Vector) -> None:
+        for k in range(len(columns)):
+            self.products[columns[k]], self.slack[columns[k]] = exact[k], 0.0
+
     def correct(self, columns: Indices) -> None:
         inexact, count = np.empty(len(columns), np.int64), 0
         for j in columns:
@@ -130,5 +137,4 @@ class ByteSketch(Compiled):
             exact = np.empty(count)
             self.design.prepare(columns)
             self.design.correlate(inexact[:count], self.r, exact)
-            for k in range(count):
-                self.products[inexact[k]], self.slack[inexact[k]] = exact[k], 0.0
+            self.take(inexact[:count], exact)

@@ -24,7 +24,7 @@ from fastprox.kernels.linalg.vectors import fill, sum_rows, total, zeros
 
 # A stored entry, with its index and a scattered access, takes as long as this many dense ones.
 ENTRY_COST = 4
-_MOST_CHUNKS = 64
+_MOST_CHUNKS, _RUN = 64, 16
 # A product by rows reads every column, so it needs this share of them to be in use.
 _LEAST_USED = 0.6
 _ABSENT = -1
@@ -84,10 +84,10 @@ def _sum_lines(chunk: int, chunks: int, design: "_Compressed", v: Vector, parts:
 def _correlate(
     chunk: int, chunks: int, design: "_Compressed", columns: Indices, r: Vector, out: Vector
 ) -> None:
-    r_total = total(r)
-    for k in range(chunk, len(columns), chunks):
-        j = columns[k]
-        out[k] = design.dot(j, r) - r_total * design.centers[j] * design.multipliers[j]
+    # Runs of a cache line keep the threads from writing to the same one.
+    for first in range(chunk * _RUN, len(columns), chunks * _RUN):
+        for k in range(first, min(first + _RUN, len(columns))):
+            out[k] = design.dot(columns[k], r)
 
 
 @parallel
@@ -206,6 +206,9 @@ class _Compressed(Compiled):
         for j in columns:
             entries += len(self.column(j)[1])
         _correlate(chunk_count(ENTRY_COST * entries, 8), self, columns, r, out)
+        r_total = total(r)
+        for k in range(len(columns)):
+            out[k] -= r_total * self.centers[columns[k]] * self.multipliers[columns[k]]
 
     def gather(self, columns: Indices, start: int, stop: int, out: Matrix) -> None:
         for k in range(len(columns)):

@@ -31,6 +31,14 @@ class DualityGap(Compiled):
     eta: Vector
     theta: Vector
     null_loss: float
+    quadratic: bool
+
+    def loss_gap(self, scale: float) -> float:
+        if not self.quadratic:
+            return self.likelihood.fenchel_young_gap(self.eta, self.theta, scale)
+        # The residual is the part that the intercepts could remove, and one orthogonal to it.
+        loss, _, decrement, _ = self.predictor.state()
+        return (1 - scale) ** 2 * (loss - decrement / 2) + decrement / 2
 
     def outward_descent(self, columns: Indices, x: Vector, gradient: Vector) -> float:
         """Return the rate at which the objective falls as all of x grows in proportion."""
@@ -52,8 +60,7 @@ class DualityGap(Compiled):
         for scale in (loose, strict):
             share = self.terms.fenchel_young_gap(columns, x, gradient, scale, noise)
             if share < gap:
-                share += self.likelihood.fenchel_young_gap(self.eta, self.theta, scale)
-                gap = min(gap, share)
+                gap = min(gap, share + self.loss_gap(scale))
             if not _NEARLY_FEASIBLE < strict < loose:
                 break
         if coef_size > residual_size:

@@ -39,6 +39,9 @@ _IDLE_SHARE, _MOST_IDLE_ROUNDS = 0.9, 4
 _SETTLED = 1e-5
 # It has also nearly settled if it grows by at most this many columns, and by `small_growth`.
 _FEW_COLUMNS = 16
+# A model's gradient misses some columns. If a pass costs less than this many on the working set,
+# it looks for them once the error is this share of the null loss.
+_CHEAP_PASS, _FIRST_LOOK = 3, 1e-2
 # A warm start within the tolerance is still worth one round, unless it is this far within.
 _EXACT_START = 1e-6
 
@@ -68,6 +71,7 @@ class WorkingSetSolver(Compiled):
     scores: Vector
     theta: Vector
     model_theta: Vector
+    alphas: Vector  # the first is the one in hand
     quadratic: bool
     searches: bool
     may_misjudge: bool  # the error is blind to jumps
@@ -136,6 +140,8 @@ class WorkingSetSolver(Compiled):
         # While many columns are still coming in, an exact solve would be wasted.
         few = len(columns) - len(kept) <= _FEW_COLUMNS + len(kept) * self.small_growth
         final = settled or (complete and few)
+        if self.gradient_is_modelled and len(self.coef) < _CHEAP_PASS * len(columns):
+            target = max(target, _FIRST_LOOK * self.null_loss * (len(columns) < len(self.coef)))
         kept, self.restarted = kept[: 0 if self.restarted else len(kept)], False
         outcome, decrease = self.subproblem.refine(columns, kept, x, gradient, target, final)
         for slot in range(len(columns)):
@@ -143,6 +149,8 @@ class WorkingSetSolver(Compiled):
         rough = not final and outcome == status.CONVERGED
         self.gradient_is_modelled = rough and (self.sketched or not self.quadratic)
         self.renew_gradient(self.model_theta if rough and not self.quadratic else self.theta)
+        if self.sketched and not rough and self.subproblem.left_gradient():
+            self.sketch.take(columns, gradient)
         return outcome, decrease
 
     def visit(self, alpha: float, threshold: float) -> None:
@@ -152,6 +160,7 @@ class WorkingSetSolver(Compiled):
 
     def solve(self, alpha: float, threshold: float, max_iter: int) -> tuple[int, int, float, float]:
         self.terms.set_alpha(alpha)
+        self.alphas[0] = alpha
         least, idle_rounds, decrease, outcome = math.inf, 0, math.inf, status.CONVERGED
         searched = False
         for iteration in range(max_iter + 1):
@@ -205,7 +214,7 @@ def solve_path(
     coef: Vector,
     intercept: Vector,
     first: int,
-    threshold: float,
+    thresholds: Vector,
     max_iter: int,
     fits: tuple[Vector, Matrix, Matrix, Vector, Vector, Indices, Indices],
 ) -> int:
@@ -216,7 +225,7 @@ def solve_path(
     alphas, coefs, intercepts, losses, errors, n_iters, statuses = fits
     for row in range(first, len(alphas)):
         statuses[row], count, losses[row], errors[row] = solver.solve(
-            alphas[row], threshold, max_iter
+            alphas[row], thresholds[row], max_iter
         )
         n_iters[row] += count
         assign(coefs[row], coef)

@@ -131,6 +131,13 @@ class FaceStep(Interface):
         """Step if that costs at most `budget` sweeps; return the cost and the decrease."""
 
 
+class Guess(Interface):
+    """A move that is likely to save sweeps."""
+
+    def attempt(self, columns: Indices, x: Vector) -> float:
+        """Make it if it descends, and return the decrease."""
+
+
 class InnerSolver(Interface):
     """A minimiser of the quadratic model plus the penalty."""
 
@@ -178,6 +185,9 @@ class Subproblem(Interface):
 
         The first slots are the last call's slots `kept`; with none, the model starts afresh.
         """
+
+    def left_gradient(self) -> bool:
+        """Say whether the last call left in `gradient` the one at its final point."""
 
 
 class SupportSearch(Interface):

@@ -17,6 +17,9 @@ from fastprox.kernels.newton.parts import Hessian, Terms
 _LONGEST_MOVE = 20.0
 _SHORTEST_STEP = 1e-15
 _ROUNDING = 1e-14
+# A full step that gains this many times what its model promised is stretched, by this factor and
+# so often at most. On an exponential tail it gains 1.26 times as much.
+_EXCEEDED, _STRETCH, _MOST_STRETCHES = 1.1, 1.6, 4
 # On an exponential tail a Newton step moves its rows by 1, and near a minimum by far less.
 _RECEDING_MOVE = 0.3
 # A receding step costs less than this share of its gain in penalty. This many more of them
@@ -110,6 +113,7 @@ class DampedPredictor(ExactPredictor, Backtracking):
     least_loss: float  # the size of the constant that the likelihood takes off
     kinks: Vector  # by row, where a loss that may have straight sides turns; or else empty
     unit: float  # 1 if the predictor has no units, else 0
+    stretches: bool  # the penalty has no kinks or bounds for a longer step to cross
     # The search in hand:
     columns: Indices
     start: Vector
@@ -137,6 +141,19 @@ class DampedPredictor(ExactPredictor, Backtracking):
         rise, error = self.terms.change(self.columns, start, trial)
         return self.loss + rise <= self.highest + error + SUFFICIENT_DECREASE * step * self.promised
 
+    def gain_since(self, loss: float) -> float:
+        return loss - self.loss - self.terms.change(self.columns, self.start, self.trial)[0]
+
+    def stretch(self, loss: float, gain: float) -> float:
+        """Lengthen a full step for as long as that gains more, and return its length."""
+        length = 1.0
+        for _ in range(_MOST_STRETCHES):
+            if not (self.accepts(_STRETCH * length) and self.gain_since(loss) > gain):
+                self.accepts(length)
+                break
+            length, gain = _STRETCH * length, self.gain_since(loss)
+        return length
+
     def recedes(self, slope: float) -> bool:
         """The separation test: the step goes down an exponential tail, and nothing stops it."""
         start, goal, beyond = self.start, self.goal, self.trial
@@ -155,7 +172,7 @@ class DampedPredictor(ExactPredictor, Backtracking):
         return far and self.terms.change(self.columns, goal, beyond)[0] <= _FLAT * self.null_loss
 
     def advance(self, columns: Indices, x: Vector, goal: Vector) -> tuple[float, float]:
-        slope, loss = self.aim(columns, x, goal)[0], self.loss
+        (slope, curvature), loss = self.aim(columns, x, goal), self.loss
         self.model_hessian.multiply(self.move, self.model_theta, np.empty(len(self.shifts)))
         add_scaled(self.model_theta, 1.0, self.theta)
         self.columns, self.start, self.goal, self.trial = columns, x, goal, goal.copy()
@@ -168,16 +185,23 @@ class DampedPredictor(ExactPredictor, Backtracking):
         self.highest = loss + _ROUNDING * (
             loss + self.least_loss + sensitivity * (self.unit + extent)
         )
-        self.promised = min(slope + self.terms.change(columns, x, goal)[0], 0.0)
+        rise = self.terms.change(columns, x, goal)[0]
+        self.promised = min(slope + rise, 0.0)
         first = min(1.0, (_LONGEST_MOVE + extent) / longest)
         receding = self.may_separate and self.recedes(slope)
         length, decrease = self.search(first, first * _SHORTEST_STEP), 0.0
         if length > 0 and math.isfinite(self.loss):
-            decrease = loss - self.loss - self.terms.change(columns, x, self.trial)[0]
+            self.receding, decrease = (
+                receding and (length == first or self.overflowed),
+                self.gain_since(loss),
+            )
+            modelled = -(slope + curvature / 2 + rise) + self.highest - loss
+            if self.stretches and length == 1 and not receding and decrease > _EXCEEDED * modelled:
+                length = self.stretch(loss, decrease)
+                decrease = self.gain_since(loss)
             decrease = decrease if decrease > self.highest - loss else 0.0  # else it is rounding
             assign(x, self.trial)
             add_scaled(self.intercepts, length, self.shifts)
-            self.receding = receding and (length == first or self.overflowed)
         else:
             assign(self.eta, self.start_eta)
             self.differentiate()

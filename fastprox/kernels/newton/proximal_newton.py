@@ -26,6 +26,8 @@ _FAST_ERROR, _FAST_DECREASE = 4.0, 50.0
 # After this many slow steps with a fresh Hessian in single precision, double takes over.
 _MOST_SLOW_STEPS = 4
 _MOST_IDLE_STEPS = 3
+# A model is solved about as well as it fits the loss (Eisenstat and Walker, 1996), down to this.
+_DRIFT_SHARE, _LEAST_FORCING = 10.0, 1e-3
 # A step that gains more than this share of the loss has outdated the Hessian.
 _LARGE_GAIN = 0.05
 # A receding step that gains less than this share of the null loss shows that none is the last.
@@ -58,7 +60,11 @@ class ProximalNewton(Compiled):
     cheap_rebuild: int  # the largest working set whose model is renewed at every step
     slow_steps: int = 0
     stale: bool = True
-    mutable_fields = ("slow_steps", "stale")
+    gradient_is_current: bool = False
+    mutable_fields = ("slow_steps", "stale", "gradient_is_current")
+
+    def left_gradient(self) -> bool:
+        return self.gradient_is_current
 
     def refine(
         self,
@@ -75,13 +81,19 @@ class ProximalNewton(Compiled):
         inflation, progress, last_error, last_decrease, idle = 1.0, 0.0, math.inf, math.inf, 0
         fading = False
         for _ in range(self.most_steps):
-            cheap = not self.quadratic and len(x) <= self.cheap_rebuild
+            # The last step's length in the predictor is about the model's relative error.
+            drift = 0.0 if self.quadratic else math.sqrt(abs(last_decrease) / self.null_loss)
+            cheap = len(x) <= self.cheap_rebuild and drift > _LEAST_FORCING
             renew = self.stale or known == 0 or cheap
             self.model.rebuild(columns, self.curvature, 0 if renew else known)
             known, self.stale = len(x), False
             self.model.start(self.theta, gradient)
             assign(goal, x)
+            self.gradient_is_current = False
             forcing = self.forcing if final else self.rough_forcing
+            if last_error < math.inf and len(x) <= self.cheap_rebuild:
+                wanted = max(math.sqrt(target / last_error), _DRIFT_SHARE * drift, _LEAST_FORCING)
+                forcing = min(forcing, wanted)
             suited = len(x) == 0 or self.inner.minimize(columns, goal, forcing, inflation)
             if interrupted():
                 return status.INTERRUPTED, progress
@@ -94,10 +106,10 @@ class ProximalNewton(Compiled):
                 return status.UNBOUNDED, progress
             fading = receding and decrease <= _FADING * self.null_loss
             self.stale = not self.quadratic and (length < 1 or decrease > _LARGE_GAIN * loss)
-            if self.one_step or (not final and length == 1 and not receding):
+            if self.one_step or (not final and length >= 1 and not receding):
                 break
             self.design.correlate(columns, self.theta, gradient)
-            error = self.optimality.error(columns, x, gradient)
+            error, self.gradient_is_current = self.optimality.error(columns, x, gradient), True
             fast = error < last_error / _FAST_ERROR or decrease < last_decrease / _FAST_DECREASE
             slow = target < error and not fast
             if slow and (renew or self.quadratic) and self.single_precision:
