@@ -176,14 +176,16 @@ class TweedieRegressor(_GlmRegression):
     def _family(self) -> Family:
         return tweedie_family(self.power, self.link)
 
-    def _fit_alpha(self, data: Dataset, specification: Specification, alpha: float) -> None:
+    def _fit_alpha(
+        self, data: Dataset, specification: Specification, alpha: float, guess: Any = None
+    ) -> None:
         starts_at_zero = not (self.fit_intercept or self._had_offset)
         if self.power and self._family._has_identity_link and starts_at_zero:
             raise ValueError(
                 f"power={self.power} with the identity link needs a positive mean to start from: "
                 "set fit_intercept=True or link='log', or give a positive offset"
             )
-        super()._fit_alpha(data, specification, alpha)
+        super()._fit_alpha(data, specification, alpha, guess)
         if self.power and self._family._has_identity_link and isinstance(data, LocalDataset):
             response = data.responses[0]
             means = linear_predictor(data.X, self.coef_, self.intercept_, response.offset)

@@ -7,31 +7,18 @@ from typing import Any
 import numpy as np
 
 from fastprox.fitting.by_output import ByOutput, ElasticByOutput
+from fastprox.fitting.chains import Chain, Trend, chain_depth, structured
 from fastprox.fitting.clipped_outliers import ClippedOutliers
-from fastprox.fitting.problem import Backend, Fits, Point, Problem, Specification
+from fastprox.fitting.problem import Backend, Problem, Specification
 from fastprox.fitting.stacked import Stacked
 from fastprox.fitting.working_set.backend import WorkingSetBackend
-from fastprox.jit import Vector
-from fastprox.kernels.status import ITERATION_LIMIT, STALLED
-from fastprox.linear.operators import Difference
 from fastprox.penalties.concave import refuse_rescaling
-
-# A chain is solved on running sums of columns, whose Gram matrix loses the smaller columns.
-_WIDEST_CHAINED_SPREAD = 1e4
-# Below this tolerance a stall is rounding error, which another solver would meet too.
-_CERTIFIABLE = 1e-12
-# A chain that needs this many rounds is crawling. A lower limit is the user's to keep.
-_AMPLE_ROUNDS = 100
-
-
-def _has_one_penalty_at_zero(specification: Specification) -> bool:
-    return not specification.sparsity and (specification.b is None or not specification.b.any())
 
 
 def acts_on_columns(specification: Specification) -> bool:
     """Say whether the penalty splits over coefficients or their groups, with its bounds."""
     penalty = specification.penalty
-    if specification.B is not None or not _has_one_penalty_at_zero(specification):
+    if specification.B is not None or not specification.has_one_penalty_at_zero:
         return False
     if penalty.structure == "separable" and penalty.convex:
         return True
@@ -42,7 +29,7 @@ def acts_on_columns(specification: Specification) -> bool:
 def _is_plain_norm(problem: Problem) -> bool:
     """Say whether the penalty is one norm of the coefficients, with bounds that its prox takes."""
     given = problem.specification
-    if not (given.penalty._joins_outputs and given.B is None and _has_one_penalty_at_zero(given)):
+    if not (given.penalty._joins_outputs and given.B is None and given.has_one_penalty_at_zero):
         return False
     bounds = np.concatenate([given.lower, given.upper])
     if given.penalty.structure == "sorted":
@@ -65,27 +52,6 @@ def _with_sized_norm(problem: Problem) -> Problem:
     return dataclasses.replace(problem, specification=sized)
 
 
-def is_plain_chain(specification: Specification) -> bool:
-    """Say whether the model is the fused lasso of neighbouring coefficients, and no more."""
-    B, weights = specification.B, specification.penalty.elastic_weights
-    return (
-        isinstance(B, Difference)
-        and B.order == 0
-        and weights is not None
-        and weights[1] == 0
-        and _has_one_penalty_at_zero(specification)
-        and bool(np.isinf(specification.lower).all() and np.isinf(specification.upper).all())
-    )
-
-
-def _is_chain_of_like_columns(problem: Problem) -> bool:
-    norms = problem.design.norms
-    least = norms.min(initial=np.inf, where=norms > 0)
-    return bool(
-        is_plain_chain(problem.specification) and norms.max() <= _WIDEST_CHAINED_SPREAD * least
-    )
-
-
 def _splits_by_output(problem: Problem) -> bool:
     """Say whether there are several targets, and the penalty acts on each one's coefficients."""
     response, structure = problem.null.response, problem.specification.penalty.structure
@@ -93,38 +59,16 @@ def _splits_by_output(problem: Problem) -> bool:
     return response.n_outputs > 1 and response.family._joins_targets and apart
 
 
-def _structured(problem: Problem) -> Backend:
-    from fastprox.fitting.structured import StructuredBackend  # SciPy's graphs load slowly
-
-    return StructuredBackend(problem)
-
-
-class _Chain(WorkingSetBackend):
-    """The lasso on the jumps. Where its tail sums are too alike, the structured solver finishes."""
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, chained=True)
-
-    def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
-        fits = super().solve(alphas, start, tol, max_iter)
-        crawled = (fits.statuses == ITERATION_LIMIT) & (max_iter >= _AMPLE_ROUNDS)
-        for k in np.flatnonzero((crawled | (fits.statuses == STALLED)) & (tol >= _CERTIFIABLE)):
-            point = Point(fits.coefs[k], fits.intercepts[k])
-            found = _structured(self._problem).solve(alphas[k : k + 1], point, tol, max_iter)
-            if found.gaps[0] < fits.gaps[k]:
-                fits.put([k], found)
-        return fits
-
-
 _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] = [
     (
         lambda problem: problem.null.response.family._hinge is not None,
-        lambda problem: ClippedOutliers(problem, _structured),
+        lambda problem: ClippedOutliers(problem, structured),
     ),
     (lambda problem: acts_on_columns(problem.specification), WorkingSetBackend),
     (_is_plain_norm, WorkingSetBackend),
-    (_is_chain_of_like_columns, _Chain),
-    (lambda problem: True, _structured),
+    (lambda problem: chain_depth(problem) == 1, Chain),
+    (lambda problem: chain_depth(problem) > 1, Trend),
+    (lambda problem: True, structured),
 ]
 
 

@@ -24,7 +24,7 @@ class ByOutput:
         columns: SolverColumns | None = None,
     ) -> None:
         self._problem, self._choose = problem, choose
-        self._columns = columns or SolverColumns(problem, chained=False)
+        self._columns = columns or SolverColumns(problem)
         self._outputs = range(problem.null.response.n_outputs)
 
     @functools.cached_property

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fastprox.fitting.backends import acts_on_columns, choose_backend, is_plain_chain
+from fastprox.fitting.backends import acts_on_columns, choose_backend
+from fastprox.fitting.chains import is_plain_chain
 from fastprox.fitting.null_model import fit_null_model
 from fastprox.fitting.problem import Fits, GlmData, Point, Problem, Specification
 from fastprox.fitting.separation import mark_hidden_separation, repeat_last_finite

@@ -45,6 +45,10 @@ class Specification:
     fit_intercept: bool = True
     standardize: bool = False
 
+    @property
+    def has_one_penalty_at_zero(self) -> bool:
+        return not self.sparsity and (self.b is None or not self.b.any())
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fits:
@@ -65,6 +69,10 @@ class Fits:
         (losses, gaps), (n_iters, statuses) = np.zeros((2, count)), np.zeros((2, count), np.int64)
         coefs, intercepts = np.zeros((count, n_coefs)), np.zeros((count, *outputs))
         return cls(alphas, coefs, intercepts, losses, gaps, n_iters, statuses)
+
+    def take(self, rows: Any) -> Self:
+        """Return the fits at some rows."""
+        return type(self)(*(values[rows] for values in vars(self).values()))
 
     def put(self, rows: Any, other: Self) -> None:
         """Overwrite the fits at some rows, and keep their alphas."""

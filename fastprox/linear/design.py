@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fastprox.checks import AnyMatrix, require_finite
 from fastprox.jit import Compiled, Flags, Indices, Matrix, Vector, chunk_count, handle
 from fastprox.kernels.interfaces import Operator
-from fastprox.kernels.linalg.cached_columns import CachedColumns, TailSums
+from fastprox.kernels.linalg.cached_columns import CachedColumns, RepeatedTailSums, TailSums
 from fastprox.kernels.linalg.columns import Columns, Scannable, scan
 from fastprox.kernels.linalg.dense_columns import DenseColumns
 from fastprox.kernels.linalg.dense_rows import DenseRows
@@ -162,7 +162,7 @@ class Design:
     def _format(self) -> Compiled:
         X, affine = self.X, (self._centers, self._multipliers)
         if not self.is_sparse:
-            by_columns = X.flags.f_contiguous or X.strides[0] < X.strides[1]
+            by_columns = self.by_columns
             lines = X.T if by_columns else X
             if not lines.flags.c_contiguous:  # the gaps become entries that are never read
                 shape = len(lines), lines.strides[0] // X.itemsize
@@ -184,6 +184,17 @@ class Design:
         return np.empty((0, n_rows)), nothing, nothing, handle(source, Columns), lines, owners, 0
 
     @property
+    def by_columns(self) -> bool:
+        """Whether X is dense, with contiguous columns."""
+        X = self.X
+        return not self.is_sparse and (X.flags.f_contiguous or X.strides[0] < X.strides[1])
+
+    @property
+    def column_budget(self) -> int:
+        """How many columns a solver may keep dense copies of."""
+        return max(_LEAST_CACHE_BYTES, self.nbytes // 8) // (8 * self.shape[0])
+
+    @property
     def nbytes(self) -> int:
         """The memory that X's values take."""
         return int(self._stored.nbytes)
@@ -196,8 +207,7 @@ class Design:
         """Return a handle to Z's columns."""
         source = self._format()
         if isinstance(source, DenseRows):
-            budget = max(_LEAST_CACHE_BYTES, self.nbytes // 8) // (8 * self.shape[0])
-            prepared = np.empty(0, np.int64)
+            budget, prepared = self.column_budget, np.empty(0, np.int64)
             source = CachedColumns(*self._empty_store(source), budget=budget, prepared=prepared)
         return handle(source, interface)
 
@@ -245,8 +255,10 @@ class Design:
         upper_gram(builder, np.arange(len(gram)), weights, gram)
         return gram
 
-    def tail_sums(self, interface: type[Access]) -> Access:
-        """Return a handle to the matrix whose column j is the sum of Z[:, j:]."""
+    def tail_sums(self, interface: type[Access], depth: int = 1) -> Access:
+        """Return a handle to the sums of Z[:, j:] for each j, taken `depth` times."""
         store = self._empty_store(self._format())
+        if depth > 1:
+            return handle(RepeatedTailSums(*store, depth=depth), interface)
         noise = _ROUNDING * self.norms.sum() * self.shape[0] ** 0.5
         return handle(TailSums(*store, noise=noise), interface)

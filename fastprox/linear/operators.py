@@ -103,7 +103,9 @@ class Difference(DifferenceOperator):
         for k in range(self.order + 1):
             if k and self.x is not None:
                 bands *= (k / (self.x[k:] - self.x[:-k]))[:, None]
-            bands = np.pad(bands[1:], ((0, 0), (1, 0))) - np.pad(bands[:-1], ((0, 0), (0, 1)))
+            lower, bands = bands, np.zeros((len(bands) - 1, k + 2))
+            bands[:, 1:] = lower[1:]
+            bands[:, :-1] -= lower[:-1]
         if not np.isfinite(bands).all():
             raise ValueError("the differences overflow; lower order, or rescale x")
         rows, width = bands.shape

@@ -91,7 +91,7 @@ def run_bregman_iteration(
     """Solve basis pursuit; return x, the multiplier, the history, status, residual and gap."""
     null = fit_null_model(check_response(Gaussian(), y), fit_intercept=False)
     design, lasso = Design(A, probe=null.gradient), specify(A.shape[1], fit_intercept=False)
-    columns = SolverColumns(fitting.Problem(design, null, lasso), chained=False)
+    columns = SolverColumns(fitting.Problem(design, null, lasso))
     layout = lay_out(lasso.penalty, lasso.factors, lasso.lower, lasso.upper, n_outputs=1)
     solver, dual, history = Assembly(columns, layout, sketched=False), np.zeros(len(y)), np.zeros(1)
     largest = len(y) * float(np.abs(design.probe_products).max())

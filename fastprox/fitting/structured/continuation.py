@@ -161,14 +161,20 @@ class StructuredBackend:
         return solution._replace(status=status.UNBOUNDED) if separated else solution
 
     def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
+        return self.solve_from(alphas, [start] + [None] * (len(alphas) - 1), tol, max_iter)
+
+    def solve_from(
+        self, alphas: Vector, starts: list[Point | None], tol: float, max_iter: int
+    ) -> Fits:
+        """Fit each alpha from its own start, or without one from the last fit."""
         null, specification, x = self._problem.null, self._problem.specification, self._origin
         solver, width = self._solver(), len(specification.lower)
         fits = Fits.empty(alphas, width)
         with np.errstate(all="ignore"):  # overflow in a trial is expected, and never kept
-            if start is not None:
-                given = np.append(start.coef, start.intercept - null.intercept)[: len(x)]
-                x = given if solver.differentiate(given)[0] <= _WORST_START * null.loss else x
-            for k, alpha in enumerate(map(float, alphas)):
+            for k, (alpha, start) in enumerate(zip(alphas.tolist(), starts, strict=True)):
+                if start is not None:
+                    given = np.append(start.coef, start.intercept - null.intercept)[: len(x)]
+                    x = given if solver.differentiate(given)[0] <= _WORST_START * null.loss else x
                 convex, found = self._fit(
                     solver, alpha, x, k > 0 or start is not None, tol, max_iter
                 )

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from fastprox.fitting.problem import Problem
 from fastprox.fitting.structured.row_form import RowForm
-from fastprox.jit import Vector, handle
+from fastprox.jit import Matrix, Vector, handle
 from fastprox.jit.building import build
 from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
 from fastprox.kernels.linalg.lu import SparseLU, SparseSolver
@@ -51,29 +51,31 @@ def sparse_parts(design: Design, size: int) -> tuple[Any, Vector]:
     return matrix, np.append(means * ~full * multipliers, -1.0)[:size]
 
 
-def make_gram(problem: Problem, size: int) -> cluster_gram.ClusterGram:
+def make_gram(problem: Problem, size: int, stored: Matrix) -> cluster_gram.ClusterGram:
+    """Return a handle, which for a dense X leaves the clusters' columns in `stored` if they fit."""
     design, response = problem.design, cast(Any, problem.null.response)
     if design.is_sparse and not response.family._has_risk_sets:
         matrix, means = sparse_parts(design, size)
         gram: Any = cluster_gram.SparseClusterGram(**csr_fields(matrix), means=means)
     else:
-        clusters = np.zeros(size, np.int64), np.zeros(size + 2, np.int64)
-        sums = cluster_gram.ClusterColumns(design.uncached_columns(), design.shape[1], *clusters)
-        columns: Any = handle(sums, cluster_gram.Gatherable)
+        clusters = np.zeros(size, np.int64), np.zeros(size + 3, np.int64)
+        fields = design.uncached_columns(), design.shape[1], *clusters, stored, design.by_columns
+        columns: Any = handle(cluster_gram.ClusterColumns(*fields), cluster_gram.Gatherable)
         if response.family._has_risk_sets:
             builder = response.gram_builder(columns)
         else:
             builder = handle(GramBuilder(columns, np.empty((0, 0))), GramColumns)
-        gram = cluster_gram.DenseClusterGram(builder, *clusters)
+        gram = cluster_gram.DenseClusterGram(*fields, builder)
     return handle(gram, cluster_gram.ClusterGram)
 
 
 def _sparse_solver(rows: Any, keep_diagonal: bool) -> SparseSolver | None:
     """Order the matrix [0, rows'; rows, 0], unless its factors might not fit in memory."""
-    entries, total = rows.tocoo(), sum(rows.shape)
-    ends = np.array([entries.row + rows.shape[1], entries.col])
-    places = ends.ravel(), ends[::-1].ravel()
-    matrix = scipy.sparse.csr_array((np.tile(entries.data, 2), places), shape=(total, total))
+    columns, (total, width) = rows.tocsc(), (sum(rows.shape), rows.shape[1])
+    ends = np.array([np.arange(width, total).repeat(np.diff(rows.indptr)), rows.indices])
+    entries = np.append(columns.data, rows.data), np.append(columns.indices + width, rows.indices)
+    starts = np.append(columns.indptr[:-1], rows.indptr.astype(np.int64) + rows.nnz)
+    matrix = scipy.sparse.csr_array((*entries, starts), shape=(total, total))
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
     positions, first = np.argsort(order)[ends], np.arange(total)
     np.minimum.at(first, positions.max(axis=0), positions.min(axis=0))
@@ -143,7 +145,11 @@ def newton_systems(
     if fits_dense:
         # Too many kept rows would dwarf the matrix, so then all are eliminated.
         few = (form.lengths > 1).sum() <= min(3 * size + 500, LARGEST_ARRAY**0.5 - size)
-        more = {"gram": make_gram(problem, size), "stiff": _STIFF * few, "ridge": _RIDGES[DENSE]}
+        more = {
+            "gram": make_gram(problem, size, np.empty((0, design.shape[0]))),
+            "stiff": _STIFF * few,
+            "ridge": _RIDGES[DENSE],
+        }
         yield system(saddle_point.DenseSystem, size + count, **more), True
     elif solver is None:
         yield system(saddle_point.DiagonalSystem, size + count, ridge=0.0, stiff=0.0), False

@@ -160,9 +160,14 @@ class Solver:
             count, cost, fusion = len(pairs), _GRAPH_EDGE, graph_prox(pairs, self.width)
             edges[ties] = np.arange(count)
         can_factorize = can_be_dense(self.size) or choose_route(self.problem, form) != DENSE
+        room = 0 if design.is_sparse else min(design.column_budget, self.size)
+        stored = np.empty((room, design.shape[0]))
         return {
             "fusion": fusion,
-            "gram": make_gram(self.problem, self.size),
+            "gram": make_gram(self.problem, self.size, stored),
+            "cluster_columns": stored,
+            "screens": design.by_columns and specification.sparsity > 0,
+            "null_products": design.probe_products,
             "columns": design.uncached_columns(),
             "edges": edges,
             "capacities": np.zeros(count),

@@ -18,16 +18,23 @@ from fastprox.kernels.structured.row_penalties import (
     Whole,
     evaluate_rows,
 )
+from fastprox.linear.operators import DifferenceOperator
 from fastprox.penalties.elastic import L1
 
 
 def _as_rows(B: Any) -> Any:
     """Return a matrix or an operator as a CSR copy without stored zeros."""
+    made = isinstance(B, DifferenceOperator)  # afresh, so it needs no copy
     stored = B.to_sparse() if hasattr(B, "to_sparse") else B
-    matrix = scipy.sparse.csr_array(stored, dtype=float, copy=True)
+    matrix = stored if made else scipy.sparse.csr_array(stored, dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
+
+
+def _identity(height: int, width: int) -> Any:
+    starts = np.arange(height + 1)
+    return scipy.sparse.csr_array((np.ones(height), starts[:-1].copy(), starts), (height, width))
 
 
 def _times(first: Any, second: Any) -> Any:
@@ -66,8 +73,7 @@ class RowForm:
     def __init__(self, specification: Specification, size: int) -> None:
         B, b, penalty = specification.B, specification.b, specification.penalty
         width = len(specification.lower)
-        identity = scipy.sparse.eye_array(width, size, format="csr")
-        matrix = _as_rows(identity if B is None else B)
+        matrix = _identity(width, size) if B is None else _as_rows(B)
         matrix.resize((matrix.shape[0], size))
         shift = np.zeros(matrix.shape[0]) if b is None else b
         self.function: Any = penalty
@@ -111,7 +117,9 @@ class RowForm:
             for part in range(4)
         )
         if len(chosen) > count:
-            matrix = scipy.sparse.vstack([matrix, identity], format="csr")[chosen]
+            matrix = scipy.sparse.vstack([matrix, _identity(width, size)], format="csr")
+            whole = np.array_equal(chosen, np.arange(count + width))
+            matrix = matrix if whole else matrix[chosen]
         self.matrix, self.magnitudes, self.lengths = matrix, abs(matrix), np.diff(matrix.indptr)
         self.ties = (self.lengths == 2) & (self.shift == 0)
         firsts = matrix.indptr[:-1][self.ties]
@@ -177,5 +185,6 @@ def find_knots(B: Any, coefficients: Vector, b: Vector | None = None) -> Indices
     """Return the rows of ``B @ coefficients - b`` that are larger than its rounding error."""
     matrix = _as_rows(B if hasattr(B, "to_sparse") else as_matrix("B", B))
     shift = 0.0 if b is None else b
-    sizes = abs(matrix).sum(axis=1) * np.abs(coefficients).max(initial=0.0) + np.abs(shift)
+    sizes = abs(matrix) @ np.full(len(coefficients), np.abs(coefficients).max(initial=0.0))
+    sizes += np.abs(shift)
     return np.flatnonzero(np.abs(matrix @ coefficients - shift) > 4 * ROUNDING * sizes)

@@ -51,12 +51,12 @@ class _Start(NamedTuple):
 
 
 class WorkingSetBackend:
-    """With `chained`, it solves a fused lasso as a lasso on the jumps between coefficients."""
+    """With a `depth`, it solves a fused lasso as a lasso on the differences of that order."""
 
-    def __init__(self, problem: Problem, chained: bool = False) -> None:
+    def __init__(self, problem: Problem, depth: int = 0) -> None:
         self._problem, self._null, given = problem, problem.null, problem.specification
-        self._columns = columns = SolverColumns(problem, chained)
-        factors = np.concatenate([[0.0], given.factors]) if chained else given.factors
+        self._columns = columns = SolverColumns(problem, depth)
+        factors = np.append(np.zeros(depth), given.factors) if depth else given.factors
         if given.penalty._joins_outputs:
             from fastprox.fitting.working_set.norm_layouts import lay_out_norm  # few fits need it
 
@@ -75,7 +75,7 @@ class WorkingSetBackend:
 
     def _warm_start(self, start: Point) -> _Start:
         layout, columns = self._layout, self._columns
-        coef = np.diff(start.coef, prepend=0.0) if columns.chained else start.coef
+        coef = np.diff(start.coef, columns.depth, prepend=np.zeros(columns.depth))
         coef = coef * (columns.norms > 0)
         if not (layout.elastic_weights or math.isfinite(layout.function(coef[layout.factors > 0]))):
             return self._cold_start(layout)
@@ -220,7 +220,7 @@ class WorkingSetBackend:
         if len(lead := self._lead_in(alphas[0])):
             tols = np.repeat([max(tol, _LEAD_TOL), tol], [len(lead), len(alphas)])
             fits = self._run(layout, first, np.append(lead, alphas), tols, max_iter)[0]
-            return Fits(*(values[len(lead) :] for values in vars(fits).values()))
+            return fits.take(slice(len(lead), None))
         return self._run(layout, first, alphas, tol, max_iter, self._continuation(alphas[0]))[0]
 
     @functools.cached_property
@@ -229,14 +229,14 @@ class WorkingSetBackend:
         return self._alike(problem), error
 
     def _alike(self, problem: Problem) -> "WorkingSetBackend":
-        return WorkingSetBackend(problem, self._columns.chained)
+        return WorkingSetBackend(problem, self._columns.depth)
 
     def _solve_finite(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
         if not should_compress(self._columns, self._layout, alphas):
             return self._solve_directly(alphas, start, tol, max_iter)
         (compressed, error), start = self._compressed, start and Point(start.coef, 0.0)
         fits = compressed._solve_directly(alphas, start, tol / 2, max_iter)
-        coefs = fits.coefs.cumsum(axis=1) if self._columns.chained else fits.coefs
+        coefs = self._columns.summed(fits.coefs.copy())
         errors, threshold = loss_errors(self._problem, error, coefs), tol * self._null.loss_scale
         fits.gaps[:] += errors
         for row in np.flatnonzero(errors > threshold / 2):
@@ -267,8 +267,7 @@ class WorkingSetBackend:
         if even_ridge and layout.unbounded.all() and columns.design.shape[1] <= MOST_COLUMNS:
             for row in np.flatnonzero(alphas == 0):
                 shorten(self._problem, fits.coefs[row].reshape(-1, columns.n_outputs))
-        if columns.chained:
-            np.cumsum(fits.coefs, axis=1, out=fits.coefs)
+        columns.summed(fits.coefs)
         if self._null.response.family.has_classes:
             # Nothing else settles the common level of a free feature's classes.
             free = layout.unbounded & ((alphas == 0)[:, None] | ~layout.penalized)

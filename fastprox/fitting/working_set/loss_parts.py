@@ -69,7 +69,7 @@ class LossParts:
         own = {"hessian": self._shared["model_hessian"], "curvature": self._model_curvature}
         own["sums"], own["diagonal"] = np.empty((2, self._size))
         if plan.precision:
-            matrix = np.empty((0, 0), plan.precision)
+            matrix: Any = np.empty((0, 0), plan.precision)
             own |= {"builder": self._gram_builder(matrix), "gram": matrix, "factor": matrix}
             own["wanted"], own["factor_slots"] = np.empty((2, self._size), np.int64)
             own |= {"damping": plan.damping, "profiles_intercept": self._columns.fit_intercept}

@@ -40,6 +40,8 @@ _LARGE_CELLS, _LARGE_SIDE, _SINGLE_RANGE = 1_000_000, 200, 1e12
 _MOST_ROWS_FOR_SWEEPS = 2000
 # A sketch pays once X outgrows the cache, and is not allowed more memory than this.
 _LEAST_SKETCHED_BYTES, _LEAST_SKETCHED_COLUMNS, _MOST_SKETCH_BYTES = 2**24, 1000, 2**25
+# With more candidates for a trend's knots than this, an interior point is faster.
+_KNOTS_PER_ROW, _KNOTS_PER_COLUMN = 1.3, 0.8
 # From this many alphas on, they are close together, and repay what is prepared once.
 PATH_LENGTH = 10
 
@@ -125,6 +127,9 @@ def largest_set(columns: SolverColumns, layout: Layout, plan: Plan) -> int:
     size, design = len(columns.norms), columns.design
     if plan.packed:  # it may take as much memory as a Gram matrix and its factor
         return min(size, 4 * _affordable_side(design) ** 2 // design.shape[0])
+    if columns.depth > 1:
+        most = min(_KNOTS_PER_ROW * design.shape[0], _KNOTS_PER_COLUMN * design.shape[1])
+        return min(int(most), largest_gram(columns, layout))
     return largest_gram(columns, layout) if plan.precision else size
 
 
@@ -147,7 +152,7 @@ def _sparse_plans(columns: SolverColumns) -> list[Plan]:
 def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[Plan]:
     """List the plans to try in turn. A Gram matrix lasts unless the Hessian keeps changing."""
     if columns.chained:
-        return [_CHAIN_GRAM, _CHAIN_RESIDUAL]
+        return [_CHAIN_GRAM, _CHAIN_RESIDUAL][: 1 if columns.depth > 1 else 2]
     if is_scattered(columns):
         return _sparse_plans(columns)
     if columns.copies > 1:

@@ -12,23 +12,34 @@ from fastprox.kernels.linalg.stacked_columns import StackedColumns, TiledColumns
 
 
 class SolverColumns:
-    """With `chained`, the solver's coefficients are w[0] and the jumps w[j] - w[j - 1]."""
+    """The solver's coefficients are w's differences of order `depth`, with zeros before w.
 
-    def __init__(self, problem: Problem, chained: bool) -> None:
-        self.design, self.null, self.chained = problem.design, problem.null, chained
+    So at a depth of 1 they are w[0] and the jumps w[j] - w[j - 1].
+    """
+
+    def __init__(self, problem: Problem, depth: int = 0) -> None:
+        self.design, self.null = problem.design, problem.null
+        self.depth, self.chained = depth, depth > 0
         self.fit_intercept = problem.specification.fit_intercept
         self.n_outputs, self.norms = self.null.response.n_outputs, self.design.norms
         # Classes are coupled by their loss. Targets share one Gram matrix of the features.
         self.coupled = self.null.response.family.has_classes
         self.copies = 1 if self.coupled else self.n_outputs
-        if chained:
-            self.norms = np.full(len(self.norms), self.norms.sum())
+        if depth:
+            self.norms = np.full(len(self.norms), self.summed(self.norms[::-1].copy())[-1])
         elif self.n_outputs > 1:
             self.norms = self.norms.repeat(self.n_outputs)
 
+    def summed(self, values: Any) -> Any:
+        """Overwrite the solver's coefficients, along the last axis, with those of X's columns."""
+        for _ in range(self.depth):
+            np.cumsum(values, axis=-1, out=values)
+        return values
+
     def features(self, interface: type[Columns]) -> Columns:
         """Return a handle to one output's columns."""
-        return (self.design.tail_sums if self.chained else self.design.columns)(interface)
+        design = self.design
+        return design.tail_sums(interface, self.depth) if self.depth else design.columns(interface)
 
     def for_all_outputs(self, features: Columns, row_scales: Vector) -> Columns:
         """Return a handle to the solver's columns, which shares the copies in `features`."""
@@ -59,4 +70,4 @@ class SolverColumns:
     def null_gradient(self) -> Vector:
         """The same in the solver's coefficients."""
         gradient = self.feature_gradient
-        return np.cumsum(gradient[::-1])[::-1].copy() if self.chained else gradient
+        return self.summed(gradient[::-1].copy())[::-1].copy() if self.chained else gradient

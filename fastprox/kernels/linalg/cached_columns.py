@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastprox.jit import Indices, Matrix, Vector, interrupted, routine
+from fastprox.jit import Indices, Matrix, Vector, interrupted, routine, zero_matrix
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.dense_columns import DenseColumns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, dot, fill, zeros
@@ -13,6 +13,8 @@ from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, dot, f
 _ABSENT = -1
 # Columns fetched together when they do not all fit.
 _BATCH = 64
+# Columns gathered together for running sums.
+_SUMMED = 8
 
 
 @routine
@@ -178,3 +180,34 @@ class TailSums(ColumnStore):
                 add_scaled(column, 1.0, self.values[self.lines[known]])
             if math.sqrt(dot(column, column)) <= self.noise:
                 fill(column, 0.0)
+
+
+class RepeatedTailSums(ColumnStore):
+    """Tail sums of tail sums, whose coefficients are higher differences. The source is dense."""
+
+    depth: int
+
+    def multiply_transposed(self, r: Vector, out: Vector) -> None:
+        self.source.multiply_transposed(r, out)
+        for _ in range(self.depth):
+            for j in range(len(out) - 2, -1, -1):
+                out[j] += out[j + 1]
+
+    def prepare(self, columns: Indices) -> None:
+        n_rows, first = self.values.shape[1], len(self.lines)
+        missing = self.make_room(columns, len(self.lines))
+        used = self.used
+        for j in missing:
+            self.claim(j)
+            first = min(first, j)
+        sums, batch = zero_matrix(self.depth, n_rows, self.centers), np.empty((_SUMMED, n_rows))
+        for stop in range(len(self.lines), first, -_SUMMED):
+            start = max(stop - _SUMMED, first)
+            self.source.gather(counting(start, stop), 0, n_rows, batch)
+            for j in range(stop - 1, start - 1, -1):
+                for level in range(self.depth):
+                    add_scaled(sums[level], 1.0, sums[level - 1] if level else batch[j - start])
+                if self.lines[j] >= used:
+                    assign(self.values[self.lines[j]], sums[self.depth - 1])
+            if interrupted():
+                break

@@ -15,6 +15,7 @@ from fastprox.jit import (
     add_block,
     interrupted,
     routine,
+    zero_matrix,
 )
 from fastprox.kernels.linalg.vectors import add_scaled, assign, dot, rescale
 
@@ -74,10 +75,32 @@ def remove_variable(factor: NDArray[Any], position: int, size: int) -> None:
 
 
 @routine
+def invert(factor: NDArray[Any], size: int) -> NDArray[Any]:
+    """Return the inverse of U'U, in a padded array."""
+    width, padded = BLOCK_BYTES // factor.itemsize, size // PADDING * PADDING + PADDING
+    root = zero_matrix(padded, padded + BLOCK_ROWS, factor)  # the inverse of U'
+    for top in range(0, size, BLOCK_ROWS):
+        for left in range(0, 0 if interrupted() else top, width):
+            add_block(root[top:, left:], -1.0, factor[left:top, top:].T, root[left:top, left:])
+        for row in range(top, min(top + BLOCK_ROWS, size)):
+            line, root[row, row] = root[row, : row + 1], 1.0
+            for above in range(top, row):
+                add_scaled(line, -factor[above, row], root[above])
+            rescale(line, 1 / factor[row, row])
+    inverse = zero_matrix(padded, padded + BLOCK_ROWS, factor)
+    for top in range(0, size, BLOCK_ROWS):
+        for left in range(0, 0 if interrupted() else size, width):
+            rows = root[max(top, left) : size]
+            add_block(inverse[top:, left:], 1.0, rows[:, top:].T, rows[:, left:])
+    return inverse
+
+
+@routine
 def solve_in_place(factor: NDArray[Any], x: Vector) -> None:
     """Overwrite x with the solution of U'U z = x."""
     for i in range(len(x)):
         x[i] /= factor[i, i]
-        add_scaled(x[i + 1 :], -x[i], factor[i, i + 1 :])
+        if x[i] != 0:
+            add_scaled(x[i + 1 :], -x[i], factor[i, i + 1 :])
     for i in range(len(x) - 1, -1, -1):
         x[i] = (x[i] - dot(x[i + 1 :], factor[i, i + 1 :])) / factor[i, i]

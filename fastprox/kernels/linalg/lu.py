@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastprox.jit import Compiled, Indices, Interface, Matrix, Vector, interrupted, routine
-from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, fill, zeros
+from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, fill, rescale, zeros
 from fastprox.kernels.methods.band import _lapack
 
 Pivots = NDArray[np.int32]
@@ -43,6 +43,9 @@ class SparseSolver(Interface):
 
     def solve(self, right: Matrix) -> Matrix:
         """Return the solution for each column of `right`, which is destroyed."""
+
+    def solve_one(self, right: Vector) -> Vector:
+        """The same for one column."""
 
 
 class SparseLU(Compiled):
@@ -136,8 +139,24 @@ class SparseLU(Compiled):
                 add_scaled(right[rows[q]], -values[q], line)
         for k in range(size - 1, -1, -1):
             middle, line = self.middles[k], out[self.order[k]]
-            for j in range(width):
-                line[j] /= values[middle]
+            rescale(line, 1 / values[middle])
             for q in range(self.starts[k], middle):
                 add_scaled(out[rows[q]], -values[q], line)
+        return out
+
+    def solve_one(self, right: Vector) -> Vector:
+        size, rows, values, out = len(right), self.rows, self.values, np.empty(len(right))
+        if self.starts[size] == 0:
+            fill(out, np.nan)
+            return out
+        for k in range(size):
+            middle = self.middles[k]
+            out[self.order[k]] = entry = right[rows[middle]]
+            for q in range(middle + 1, self.starts[k + 1]):
+                right[rows[q]] -= values[q] * entry
+        for k in range(size - 1, -1, -1):
+            middle = self.middles[k]
+            out[self.order[k]] = entry = out[self.order[k]] / values[middle]
+            for q in range(self.starts[k], middle):
+                out[rows[q]] -= values[q] * entry
         return out

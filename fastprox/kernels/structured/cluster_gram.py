@@ -2,13 +2,22 @@
 
 import numpy as np
 
-from fastprox.jit import Compiled, Indices, Interface, Matrix, Vector
+from fastprox.jit import (
+    Compiled,
+    Indices,
+    Interface,
+    Matrix,
+    Vector,
+    chunk_count,
+    chunk_range,
+    parallel,
+)
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.gram import GramColumns
 from fastprox.kernels.linalg.vectors import add_scaled, assign, counting, fill, total, zeros
 
 # Columns that are gathered together, and still fit in the cache.
-_BATCH = 16
+_BATCH, _ROWS_IN_CACHE, _MOST_CHUNKS = 16, 1024, 32
 
 
 class ClusterGram(Interface):
@@ -21,31 +30,55 @@ class Gatherable(Interface):
         """As `Columns.gather`."""
 
 
-class ClusterColumns(Compiled):
+class _ClusterSums(Compiled):
     """Column g is the sum of the columns members[starts[g] : starts[g + 1]] of A."""
 
     source: Columns
     n_features: int
     members: Indices
-    starts: Indices
+    starts: Indices  # a last entry holds the number of clusters
+    stored: Matrix  # all the sums, as rows, unless the clusters are more
+    by_columns: bool  # the source's columns are contiguous
 
+    def add_up(self, cluster: int, start: int, line: Vector, parts: Matrix) -> None:
+        members = self.members[self.starts[cluster] : self.starts[cluster + 1]]
+        is_intercept = members[0] == self.n_features
+        if self.by_columns and len(line) == self.stored.shape[1] and not is_intercept:
+            ones = np.empty(len(members))
+            fill(ones, 1.0)
+            return self.source.combine(members, ones, line)
+        fill(line, 1.0 if is_intercept else 0.0)
+        for first in range(0, 0 if is_intercept else len(members), _BATCH):
+            batch = members[first : first + _BATCH]
+            self.source.gather(batch, start, start + len(line), parts)
+            for part in range(len(batch)):
+                add_scaled(line, 1.0, parts[part])
+        return None
+
+
+class ClusterColumns(_ClusterSums):
     def gather(self, columns: Indices, start: int, stop: int, out: Matrix) -> None:
-        parts = np.empty((_BATCH, stop - start))
+        parts, is_stored = np.empty((_BATCH, stop - start)), self.starts[-1] <= len(self.stored)
         for k in range(len(columns)):
-            members = self.members[self.starts[columns[k]] : self.starts[columns[k] + 1]]
-            is_intercept, line = members[0] == self.n_features, out[k, : stop - start]
-            fill(line, 1.0 if is_intercept else 0.0)
-            for first in range(0, 0 if is_intercept else len(members), _BATCH):
-                batch = members[first : first + _BATCH]
-                self.source.gather(batch, start, stop, parts)
-                for part in range(len(batch)):
-                    add_scaled(line, 1.0, parts[part])
+            if is_stored:
+                assign(out[k, : stop - start], self.stored[columns[k], start:])
+            else:
+                self.add_up(columns[k], start, out[k, : stop - start], parts)
 
 
-class DenseClusterGram(Compiled):
-    builder: GramColumns  # over a `ClusterColumns` with the two arrays below
-    members: Indices
-    starts: Indices
+@parallel
+def _store(chunk: int, chunks: int, sums: "DenseClusterGram", count: int) -> None:
+    n_rows = sums.stored.shape[1]
+    height = n_rows if sums.by_columns else min(n_rows, _ROWS_IN_CACHE)
+    parts = np.empty((_BATCH * (not sums.by_columns), height))
+    first, last = chunk_range(chunk, chunks, count)
+    for start in range(0, n_rows, height):
+        for cluster in range(first, last):
+            sums.add_up(cluster, start, sums.stored[cluster, start : start + height], parts)
+
+
+class DenseClusterGram(_ClusterSums):
+    builder: GramColumns  # over a `ClusterColumns` with the same arrays
 
     def fill(self, labels: Indices, count: int, curvature: Vector, out: Matrix) -> None:
         starts = self.starts
@@ -59,6 +92,11 @@ class DenseClusterGram(Compiled):
             if labels[j] >= 0:
                 self.members[starts[labels[j] + 1]] = j
                 starts[labels[j] + 1] += 1
+        if count <= len(self.stored):
+            _store(
+                chunk_count(starts[count] * len(curvature), min(count, _MOST_CHUNKS)), self, count
+            )
+        starts[-1] = count
         products = self.builder.new_columns(counting(0, count), curvature, 0)
         for row in range(count):
             assign(out[row, row:count], products[row, row:])

@@ -17,7 +17,7 @@ from fastprox.kernels.structured.composite import ROUNDING, Composite, copied, m
 NEGLIGIBLE = 1e-12
 # An iteration that leaves more than this share of its error counts as idle.
 PROGRESS = 0.95
-_CORRECTIONS = 6
+CORRECTIONS = 5
 # The rounding error of an entry of A'theta, relative to the bound on its sum.
 _BALANCED = 1e-13
 # A loss without a conjugate only estimates a lower bound. A point this far below it refutes it.
@@ -63,6 +63,14 @@ class Certified(Composite):
 
     def balance(self, theta: Vector, curvature: Vector, estimate: Vector) -> Dual:
         """Correct a dual estimate until it is balanced to rounding."""
+        return self.rebalance(
+            theta, self.descent(theta, theta[:0]), curvature, estimate, CORRECTIONS
+        )
+
+    def rebalance(
+        self, theta: Vector, pull: Vector, curvature: Vector, estimate: Vector, corrections: int
+    ) -> Dual:
+        """The same, given pull = -A'theta."""
         z, square, size = copied(estimate), 0.0, len(self.units)
         for i in range(len(theta)):  # in a perfect fit theta is itself rounding error
             if self.weights[i] > 0:
@@ -70,7 +78,7 @@ class Certified(Composite):
         for row in range(len(z) - self.n_loss_rows, len(z)):
             square += self.high[row] - self.low[row]
         relative_error = _BALANCED * math.sqrt(square / self.null_curvature)
-        for _ in range(_CORRECTIONS):
+        for count in range(corrections + 1):
             sums = zeros(size)
             for row in range(len(z)):
                 if self.is_hinge(row) and self.slope(row, z[row]) == 0:
@@ -78,7 +86,9 @@ class Certified(Composite):
                 for k in range(self.indptr[row], self.indptr[row + 1]):
                     sums[self.indices[k]] += abs(self.entries[k] * z[row])
             # Rounding along a direction that nothing resists is spread over all the unknowns.
-            force, spread = self.descent(theta, z), dot(sums, self.units) / size
+            force, spread = zeros(size), dot(sums, self.units) / size
+            self.add_transposed_rows(force, z)
+            force = moved(self.descent(theta, theta[:0]) if count else pull, -1.0, force)
             exact, within_rounding, error, noise = True, True, 0.0, 0.0
             for j in range(size):
                 excess = abs(force[j]) - relative_error * math.sqrt(self.column_curvature[j])
@@ -87,6 +97,8 @@ class Certified(Composite):
                 error += force[j] ** 2 / self.metric[j]
             if exact:
                 return theta, z, error
+            if not corrections:
+                break
             dx, dz = self.correct(force)
             if within_rounding:
                 for j in range(size):

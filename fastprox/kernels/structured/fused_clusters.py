@@ -12,7 +12,7 @@ import numpy as np
 
 from fastprox.jit import Compiled, Indices, Matrix, Vector, interrupted, zero_matrix
 from fastprox.kernels import status
-from fastprox.kernels.linalg.cholesky import PADDING, append_columns, solve_in_place
+from fastprox.kernels.linalg.cholesky import PADDING, append_columns, invert, solve_in_place
 from fastprox.kernels.linalg.columns import Columns
 from fastprox.kernels.linalg.vectors import (
     add_scaled,
@@ -30,7 +30,7 @@ from fastprox.kernels.prox.graph import GraphProx
 from fastprox.kernels.prox.scalar import soft_threshold
 from fastprox.kernels.structured.cluster_gram import ClusterGram
 from fastprox.kernels.structured.composite import ROUNDING, copied, moved
-from fastprox.kernels.structured.duality_gap import NEGLIGIBLE, Certified
+from fastprox.kernels.structured.duality_gap import CORRECTIONS, NEGLIGIBLE, Certified
 from fastprox.kernels.structured.faces import are_zero, label_clusters, snap
 from fastprox.kernels.structured.loss_search import StepFinder
 
@@ -40,8 +40,15 @@ _NEWTON_STEPS, _LONGEST_RUN, _PATIENCE = 6, 200, 8
 _SLOW_ROUNDS = 4  # every so many rounds, the proximal steps between them get one more
 # The curvature that matters falls as the clusters form, so the step keeps trying to grow.
 _GROWTH = 1.05
-# The cost of a multiplication in a blocked product, against one by an entry of X.
-_BLOCKED = 0.1
+# The curvature along a failed step rules out the next few, but an exponential's can mislead.
+_MOST_SHRINKAGE = 32
+# Against a multiplication by an entry of X: one in a blocked product, and a merge's work on an
+# entry of the factor.
+_BLOCKED, _MERGE = 0.1, 2.0
+# After this many merges, and one more for so many clusters, an inverse is cheaper than solves.
+_FIRST_MERGES, _MERGES_PER_INVERSE = 8, 16
+# Steps between Newton's renew the gradient only on the support, if that is below this share.
+_SCREENED = 0.7
 
 
 class ChainProx(Compiled):
@@ -65,7 +72,10 @@ class FusedClusters(Certified, Backtracking):
 
     fusion: GraphProx
     gram: ClusterGram
+    cluster_columns: Matrix  # where `gram` leaves them, unless the clusters are more than its rows
     columns: Columns
+    screens: bool  # picking columns costs less than a pass
+    null_products: Vector  # A'theta at the null fit
     line_search: StepFinder
     edges: Indices  # for each tie, its edge of `fusion`
     capacities: Vector
@@ -80,7 +90,9 @@ class FusedClusters(Certified, Backtracking):
     points: Matrix  # where a proximal step starts, the descent direction there, and its end
     predictors: Matrix  # eta at the start, theta there, and eta at the end
     step: float
-    mutable_fields = (*Certified.mutable_fields, "sparsity", "step")
+    longest: float  # the step that the last trial's curvature allows
+    merges: int  # in the last Newton step
+    mutable_fields = (*Certified.mutable_fields, "sparsity", "step", "longest", "merges")
 
     def ends(self, row: int) -> tuple[int, int, float]:
         """Return i, j and c for a row c (x[j] - x[i]), or for c x[j] with i = j."""
@@ -98,6 +110,8 @@ class FusedClusters(Certified, Backtracking):
 
     def accepts(self, step: float) -> bool:
         """Take a proximal gradient step, and say whether the curvature allows it."""
+        if step > self.longest:
+            return False
         width, start, force, end = self.n_features, self.points[0], self.points[1], self.points[2]
         shrunk = self.prox(moved(start, step, force), step, self.flows, self.fused)
         for j in range(width):
@@ -112,9 +126,27 @@ class FusedClusters(Certified, Backtracking):
         assign(eta, self.predict(end))
         # Gradients still tell the curvature where differences of the loss are all rounding.
         rise = dot(moved(self.differentiate(eta)[1], -1.0, theta), moved(eta, -1.0, before))
+        self.longest = max(square / rise, step / _MOST_SHRINKAGE)
         return rise * step <= square or square <= ROUNDING**2 * dot(start[:width], start)
 
-    def accelerate(self, x: Vector, eta: Vector, steps: int) -> None:
+    def support(self, x: Vector) -> Indices:
+        columns, used = counting(0, self.n_features), 0
+        for j in range(len(columns)):
+            columns[used] = j
+            used += x[j] != 0
+        return columns[:used]
+
+    def renew_force(self, theta: Vector, columns: Indices) -> None:
+        """Set the descent direction on these columns. Elsewhere the last one stays."""
+        force, products = self.points[1], np.empty(len(columns))
+        if len(columns) > _SCREENED * self.n_features:
+            return assign(force, self.descent(theta, theta[:0]))
+        self.columns.correlate(columns, theta, products)
+        for k in range(len(columns)):
+            force[columns[k]] = -products[k]
+        return fill(force[self.n_features :], -total(theta))
+
+    def accelerate(self, x: Vector, eta: Vector, steps: int, columns: Indices) -> None:
         """Move x and its predictor by FISTA steps, restarted whenever they go uphill."""
         start, force, end, streak = self.points[0], self.points[1], self.points[2], 0
         before, theta, after = self.predictors[0], self.predictors[1], self.predictors[2]
@@ -122,7 +154,13 @@ class FusedClusters(Certified, Backtracking):
         assign(before, eta)
         for _ in range(steps):
             assign(theta, self.differentiate(before)[1])
-            assign(force, self.descent(theta, theta[:0]))
+            if dot(start, start) == 0:
+                assign(force, start)
+                add_scaled(force[: self.n_features], -1.0, self.null_products)
+                fill(force[self.n_features :], -total(theta))
+            else:
+                self.renew_force(theta, columns)
+            self.longest = math.inf
             step = self.search(_GROWTH * self.step, 0.0)
             if step == 0 or interrupted():
                 break
@@ -186,6 +224,7 @@ class FusedClusters(Certified, Backtracking):
                 same = used and plus[used] == plus[used - 1] and minus[used] == minus[used - 1]
                 used += not (same and gaps[used] == gaps[used - 1])
         move, updates = zeros(count + 1), np.empty((count + 1, count + 1))
+        inverse = factor[:0]
         for rank in range(count + 1):
             reach, blocker = 1.0, -1
             for k in range(used):
@@ -199,13 +238,20 @@ class FusedClusters(Certified, Backtracking):
                 if k == blocker or gap * gaps[k] <= NEGLIGIBLE * gaps[k] ** 2:
                     gap = t[rows[k]] = 0.0
                 gaps[k] = gap
+            self.merges = rank
             if blocker < 0 or interrupted():
                 break
             a, b, update = plus[blocker], minus[blocker], updates[rank]
-            fill(update, 0.0)
-            update[a], update[b] = 1.0, -1.0
-            update[count] = 0.0
-            solve_in_place(factor, update[:count])
+            if rank == _FIRST_MERGES + count // _MERGES_PER_INVERSE:
+                inverse = invert(factor, count)
+            if len(inverse):  # its padding is zero, as the label -1 needs
+                assign(update, inverse[a])
+                add_scaled(update, -1.0, inverse[b])
+            else:
+                fill(update, 0.0)
+                update[a], update[b] = 1.0, -1.0
+                update[count] = 0.0
+                solve_in_place(factor, update[:count])
             for earlier in range(rank):
                 add_scaled(update, updates[earlier, b] - updates[earlier, a], updates[earlier])
             pivot = update[a] - update[b]
@@ -216,33 +262,55 @@ class FusedClusters(Certified, Backtracking):
             rescale(update, 1 / math.sqrt(pivot))
         return move
 
+    def cluster_gradient(self, labels: Indices, count: int, theta: Vector) -> Vector:
+        """Return the loss's gradient in the clusters' values, like `sum_clusters`."""
+        if count <= len(self.cluster_columns):
+            sums = zeros(count + 1)
+            for cluster in range(count):
+                sums[cluster] = dot(self.cluster_columns[cluster], theta)
+            return sums
+        support, used, gradient = counting(0, self.n_features), 0, zeros(len(labels))
+        for j in range(len(support)):
+            support[used] = j
+            used += labels[j] >= 0
+        products = np.empty(used)
+        self.columns.prepare(support[:used])
+        self.columns.correlate(support[:used], theta, products)
+        fill(gradient[self.n_features :], total(theta))
+        for k in range(used):
+            gradient[support[k]] = products[k]
+        return self.sum_clusters(labels, count, gradient)
+
+    def multiply_clusters(self, values: Vector, dx: Vector) -> Vector:
+        """Return A dx, where dx spreads these values of the clusters."""
+        if len(values) > len(self.cluster_columns):
+            return self.multiply_design(dx)
+        out = zeros(len(self.offset))
+        for cluster in range(len(values)):
+            add_scaled(out, values[cluster], self.cluster_columns[cluster])
+        return out
+
     def move_clusters(self, x: Vector, eta: Vector, labels: Indices, count: int) -> None:
         """Take Newton steps with one Hessian, until clusters merge or the steps stop gaining."""
         factor = self.factorize(labels, count, self.differentiate(eta)[2])
         t, z, last = self.residuals(x), zeros(len(self.low)), math.inf
         for row in range(len(z)):
             z[row] = self.slope(row, t[row])
-        support, used = counting(0, self.n_features), 0
-        for j in range(len(support)):
-            support[used] = j
-            used += labels[j] >= 0
-        self.columns.prepare(support[:used])
+        pull = zeros(len(x))
+        self.add_transposed_rows(pull, z)
+        pull = self.sum_clusters(labels, count, pull)
         for _ in range(_NEWTON_STEPS if len(factor) else 0):
-            (loss, theta, _curvature), products = self.differentiate(eta), zeros(used)
-            self.columns.correlate(support[:used], theta, products)
-            gradient = zeros(len(x))
-            gradient[-1] = total(theta) if len(x) > self.n_features else 0.0
-            for k in range(used):
-                gradient[support[k]] = products[k]
-            self.add_transposed_rows(gradient, z)
-            force = moved(zeros(count + 1), -1.0, self.sum_clusters(labels, count, gradient))
+            loss, theta, _curvature = self.differentiate(eta)
+            force = moved(pull, 1.0, self.cluster_gradient(labels, count, theta))
+            rescale(force, -1.0)
             direction, after = copied(force), copied(t)
             solve_in_place(factor, direction[:count])
             decrement = dot(force, direction)
             if not ROUNDING**2 * self.scale < decrement < last / 4:
                 break
-            dx, last = self.spread(labels, self.merge(factor, direction, labels, after)), decrement
-            change, moves = self.multiply_design(dx), self.multiply_rows(dx)
+            move, last = self.merge(factor, direction, labels, after), decrement
+            dx = self.spread(labels, move)
+            change, moves = self.multiply_clusters(move[:count], dx), self.multiply_rows(dx)
             allowed, merged = loss + ROUNDING * max(loss, self.scale), False
             step = self.line_search.find(eta, change, 1.0, allowed, -dot(z, moves), 0.0)
             if step == 0:
@@ -276,6 +344,30 @@ class FusedClusters(Certified, Backtracking):
         end = self.prox(rest, self.step, flows, fused)
         return dx, self.prox_multipliers(flows, fused, end, none)
 
+    def certify(self, point: Vector, end: Vector, goal: float, hopeful: bool) -> None:
+        """Offer the start of the last proximal step, with the dual point that the step gives."""
+        eta, t, theta, force = (
+            self.predict(point),
+            self.residuals(point),
+            self.predictors[1],
+            self.points[1],
+        )
+        z = self.prox_multipliers(self.flows, self.fused, end, self.residuals(end))
+        curvature, absorbed, rest = (
+            self.differentiate(eta)[2],
+            copied(z),
+            moved(zeros(len(end)), -1.0, force),
+        )
+        # Absolute values can take up what is left, which costs no pass over A.
+        self.add_transposed_rows(rest, z)
+        for row in range(len(z)):
+            if not self.ties[row] and self.low[row] < 0 < self.high[row]:
+                _, j, entry = self.ends(row)
+                absorbed[row], rest[j] = z[row] - rest[j] / entry, 0.0
+        self.offer(point, eta, t, self.rebalance(theta, force, curvature, absorbed, 0))
+        if self.best_gap > goal and not (hopeful and total(self.sparsity) > 0):
+            self.offer(point, eta, t, self.rebalance(theta, force, curvature, z, CORRECTIONS))
+
     def solve(self, start: Vector, tol: float, max_iter: int) -> tuple[float, int, int]:
         self.reset(start)
         if self.free_clusters()[1] > _MOST_CLUSTERS:
@@ -290,38 +382,36 @@ class FusedClusters(Certified, Backtracking):
                 self.sparsity[j] += self.high[row] * abs(entry)
         x, eta, goal = copied(start), self.predict(start), tol * self.scale
         steps, work, lowest, idle, iteration = 1, 0.0, math.inf, 0, 0
-        self.accelerate(x, eta, 1)
+        whole, merges = counting(0, width), width * (dot(start, start) == 0)
+        self.accelerate(x, eta, 1, whole)
         while iteration < max_iter:
             iteration += 1
-            self.accelerate(x, eta, steps - 1)
+            self.accelerate(x, eta, steps - 1, self.support(x) if self.screens else whole)
             t = self.residuals(x)
             labels, count = label_clusters(self, are_zero(t))
             # The cost of a Newton step, in proximal steps; `work` counts those since the last.
             surplus = max(count - len(eta), 0)  # clusters that must merge
-            cost = count**2 * (_BLOCKED * (self.gram_rows + count) + surplus / 2) / self.step_cost
+            merging = max(surplus / 2, _MERGE * min(merges, count / 2))
+            cost = count**2 * (_BLOCKED * (self.gram_rows + count) + merging) / self.step_cost
             work += steps
             steps = int(min(1 + cost + iteration // _SLOW_ROUNDS, _LONGEST_RUN, 2 * steps))
             if 0 < count <= _MOST_CLUSTERS and cost <= 2 * work:
                 assign(x, snap(self, x, are_zero(t)))
                 self.move_clusters(x, eta, labels, count)
-                work = 0.0
-            t = self.residuals(x)
-            point = snap(self, x, are_zero(t))
+                work, merges = 0.0, self.merges
+            t, point = self.residuals(x), copied(x)
             value = self.likelihood.evaluate(eta) + self.penalty(t)
             idle = 0 if value < lowest - ROUNDING * self.scale else idle + 1
             lowest = min(lowest, value)
-            self.accelerate(x, eta, 1)
+            self.accelerate(x, eta, 1, whole)
             # This step's square bounds the gap below, and costs far less to find. Just after a
             # Newton step, another round is cheaper than a gap that is likely to fall short.
             change = moved(x[:width], -1.0, point)
             near = dot(change, change) / self.step <= goal * (1.0 if work or idle else tol)
             last = iteration in (max_iter, self.most_rounds) or interrupted()
             if near or last or idle >= _PATIENCE:
-                before, predictor = self.best_gap, self.predict(point)
-                _, theta, curvature = self.differentiate(predictor)
-                z = self.prox_multipliers(self.flows, self.fused, x, self.residuals(x))
-                dual = self.balance(theta, curvature, z)
-                self.offer(point, predictor, self.residuals(point), dual)
+                before = self.best_gap
+                self.certify(snap(self, point, are_zero(t)), x, goal, not (work or idle or last))
                 idle = 0 if self.best_gap < before / 2 else idle
                 if self.best_gap <= goal or last or idle >= _PATIENCE:
                     break

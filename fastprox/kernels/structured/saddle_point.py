@@ -223,8 +223,9 @@ class SparseSystem(DiagonalSystem):
             mean = -means[j] / weight
             self.coupling[j] = mean * scales[j] / scales[width] if centred else 0.0
             if wide:
+                line, column, scale = update[j], self.transposed[j], scales[j]
                 for i in range(samples):
-                    update[j, i] = scales[j] * roots[i] * (self.transposed[j, i] - mean)
+                    line[i] = scale * roots[i] * (column[i] - mean)
             else:
                 update[j, 0] = scales[j] * math.sqrt(weight) * (self.means[j] + mean)
                 spread += update[j, 0] ** 2
@@ -233,7 +234,8 @@ class SparseSystem(DiagonalSystem):
             fill(self.diagonal[len(scales) - samples :], -1.0)
         self.diagonal[width] += weight * scales[width] ** 2 if centred else 0.0
         self.solver.factorize(scales, self.diagonal)
-        self.update = update[:width].copy()
+        self.update = np.empty((width, padded))
+        assign(self.update.reshape(-1), update.reshape(-1))
         for j in range(width if coupled else 0):
             row = self.update[j, :samples]
             self.likelihood.hessian_product(self.curvature, update[j, :samples], row)
@@ -248,17 +250,14 @@ class SparseSystem(DiagonalSystem):
         self.factors, self.pivots = products, factorize_dense(products)
 
     def solve_scaled(self, right: Vector) -> None:
-        width, column = self.n_features, np.empty((len(right), 1))
-        centred = len(self.units) > width
+        width, centred = self.n_features, len(self.units) > self.n_features
         add_scaled(right[:width], -right[width] if centred else 0.0, self.coupling)
-        for i in range(len(right)):
-            column[i, 0] = right[i]
-        plain, amounts = self.solver.solve(column), zeros(len(self.factors))
+        plain, amounts = self.solver.solve_one(right), zeros(len(self.factors))
         for j in range(width):
-            add_scaled(amounts, plain[j, 0], self.update[j])
+            add_scaled(amounts, plain[j], self.update[j])
         solve_dense(self.factors, self.pivots, amounts)
         for i in range(len(right)):
-            right[i] = plain[i, 0] - dot(amounts, self.images[i])
+            right[i] = plain[i] - dot(amounts, self.images[i])
         if centred:
             right[width] -= dot(self.coupling, right)
 
