@@ -103,7 +103,7 @@ def as_vector(
 
 def require_some_weight(weights: Vector | float) -> None:
     """Refuse sample weights, or their sum, if all are zero."""
-    if not np.any(weights):
+    if not np.count_nonzero(weights):
         raise ValueError("Sample weights must contain at least one non-zero number.")
 
 

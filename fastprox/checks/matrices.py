@@ -68,7 +68,7 @@ def _require_two_axes(name: str, shape: tuple[int, ...]) -> None:
 
 
 def _is_readable_in_place(array: Any) -> bool:
-    (step, line), width = sorted(array.strides), array.shape[int(np.argmin(array.strides))]
+    (step, line), width = sorted(array.strides), array.shape[array.strides[1] < array.strides[0]]
     known = array.dtype in (np.float64, np.float32, np.int8, np.uint8, np.bool_)
     return bool(known and array.flags.aligned and step == array.itemsize and line >= width * step)
 

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+# The abstract classes are slow to test, so the usual ones come first.
+_REAL, _WHOLE = (float, int, numbers.Real), (int, numbers.Integral)
+
 
 def as_number(
     name: str,
@@ -21,7 +24,7 @@ def as_number(
     """Return a real number within the given limits as a float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real):
+    if not isinstance(value, _REAL):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     number = float(value)
     if math.isnan(number) or (math.isinf(number) and not allow_inf):
@@ -39,7 +42,7 @@ def as_number(
 
 def as_count(name: str, value: Any, *, at_least: int = 0, at_most: int | None = None) -> int:
     """Return a whole number within the given limits, capped at what a kernel can hold."""
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+    if not isinstance(value, _WHOLE) or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     count = min(int(value), 2**62)
     as_number(name, count, at_least=at_least, at_most=at_most)

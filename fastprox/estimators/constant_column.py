@@ -9,6 +9,9 @@ import scipy.sparse
 from fastprox.fitting.problem import Specification
 from fastprox.fitting.tables import as_design, as_training_design, is_dask
 
+# Up to this many entries, the copy is made by columns, which saves a solver from picking them out.
+_SMALL = 2**19
+
 
 def _append(matrix: Any, value: float) -> Any:
     n_rows, kind = (
@@ -18,6 +21,7 @@ def _append(matrix: Any, value: float) -> Any:
     column = np.full(n_rows, value, kind)
     if not scipy.sparse.issparse(matrix):
         return np.hstack([matrix, column[:, None]])
+    matrix = matrix.tocsc() if matrix.nnz <= _SMALL else matrix
     counting = np.arange(n_rows + 1, dtype=matrix.indices.dtype)
     by_rows = np.zeros_like(counting[1:]), counting
     places = by_rows if matrix.format == "csr" else (counting[:-1], counting[[0, -1]])

@@ -1,5 +1,6 @@
 """Lasso and elastic-net paths with scikit-learn's signatures."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_scalar
 
 from fastprox import penalties
-from fastprox.checks import as_array, as_choice, as_count, as_matrix
+from fastprox.checks import as_array, as_choice, as_count, as_matrix, as_number
 from fastprox.checks.arrays import as_real
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.loading import load_data
@@ -58,9 +59,14 @@ def enet_grid(alphas: Any, eps: float, l1_ratio: float, alpha_max: Callable[[], 
     return alpha_grid(alphas, eps, alpha_max)
 
 
+@functools.lru_cache(16)
+def _mixture(l1_ratio: float) -> penalties.Penalty:
+    return penalties.ElasticNet(1.0, l1_ratio)
+
+
 def elastic_net(l1_ratio: float, family: Family) -> penalties.Penalty:
     """Return the penalty, which for targets fitted together is on the norm of each feature."""
-    penalty = penalties.ElasticNet(1.0, l1_ratio)
+    penalty = _mixture(as_number("l1_ratio", l1_ratio, at_least=0, at_most=1))
     return penalties.Group(penalty) if family._joins_targets and l1_ratio else penalty
 
 

@@ -20,12 +20,12 @@ from fastprox.naming import public
 from fastprox.penalties.base import Penalty
 from fastprox.signals.knots import fitted_knots
 
+_WHOLE_POWERS: dict[float, Penalty] = {1: penalties.L1(), 2: penalties.SquaredL2()}
+
 
 def _bridge_penalty(q: float) -> Penalty:
     q = as_number("q", q, at_least=0, at_most=2)
-    if q in (1, 2):
-        return penalties.L1() if q == 1 else penalties.SquaredL2()
-    return penalties.Lq(1.0, q)
+    return _WHOLE_POWERS[q] if q in _WHOLE_POWERS else penalties.Lq(1.0, q)
 
 
 @parameters

@@ -1,5 +1,6 @@
 """What every family is made of."""
 
+import functools
 import inspect
 import math
 from typing import Any, ClassVar
@@ -184,12 +185,17 @@ class LogLinkFamily(Family):
             return np.log(y)
 
 
+@functools.cache
+def _with_defaults(kind: type[Family]) -> Family:
+    return kind()
+
+
 def as_family(family: Any) -> Family:
     """Return a family, given it or the lower-case name of a built-in one."""
     if isinstance(family, Family):
         return family
     if isinstance(family, str) and family in _NAMED:
-        return _NAMED[family]()
+        return _with_defaults(_NAMED[family])
     names = ", ".join(map(repr, sorted(_NAMED)))
     raise ValueError(
         f"family must be one of {names}, or an instance of a fastprox.families.Family, "

@@ -96,7 +96,8 @@ class Response:
         largest = self.weights.max()
         require_some_weight(largest)
         weights = self.weights / largest
-        return dataclasses.replace(self, weights=weights / weights.sum())
+        weights /= weights.sum()
+        return dataclasses.replace(self, weights=weights)
 
 
 def require_trials_allowed(family: Family, trials: Any) -> None:

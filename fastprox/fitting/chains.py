@@ -67,6 +67,8 @@ class Chain(WorkingSetBackend):
 
     def solve(self, alphas: Vector, start: Point | None, tol: float, max_iter: int) -> Fits:
         fits = super().solve(alphas, start, tol, max_iter)
+        if (fits.statuses == CONVERGED).all():
+            return fits
         crawled = (fits.statuses == ITERATION_LIMIT) & (max_iter >= _AMPLE_ROUNDS)
         rows = np.flatnonzero((crawled | (fits.statuses == STALLED)) & (tol >= _CERTIFIABLE))
         if len(rows):

@@ -43,6 +43,8 @@ def _rests_on_faded_rows(
 
 def mark_hidden_separation(fits: Fits, data: GlmData, model: Specification) -> None:
     """Test the unpenalised fits: with many separating directions, a solver can miss them all."""
+    if fits.alphas.all():
+        return
     response, unheld = data.response, model.B is None or np.isfinite(model.factors).all()
     by_rows = response.offset.ndim == 1 and not response.family._has_risk_sets
     for k in np.flatnonzero((fits.alphas == 0) & np.isfinite(fits.losses)):
@@ -59,6 +61,8 @@ def repeat_last_finite(fits: Fits, null: NullModel) -> None:
     Where a few features really do separate them, or only some rows separate, as those of a
     rare level, the unbounded fit still predicts well, and is kept.
     """
+    if UNBOUNDED not in fits.statuses:
+        return
     ends = (fits.statuses == UNBOUNDED) & (fits.losses < SATURATED * null.loss) & (fits.alphas > 0)
     if not (first := int(ends.argmax())):
         return

@@ -69,7 +69,8 @@ class Design:
         self.is_sparse: bool = scipy.sparse.issparse(X)
         n_rows = self.shape[0]
         weights = np.ones(n_rows) if weights is None else weights
-        weights = weights / (weights.sum() or 1.0)
+        if (total := weights.sum()) not in (0, 1):
+            weights = weights / total
         probe = np.zeros(n_rows) if probe is None else probe
         with np.errstate(all="ignore"):
             self._adopt(X, weights, center)
@@ -252,7 +253,9 @@ class Design:
             builder = self.sparse_gram()
         else:
             builder = handle(GramBuilder(self.uncached_columns(), gram), GramColumns)
-        upper_gram(builder, np.arange(len(gram)), weights, gram)
+        unit = weights.max(initial=0.0) or 1.0  # as ones, equal weights leave sums of dummies exact
+        upper_gram(builder, np.arange(len(gram)), weights / unit, gram)
+        gram *= unit
         return gram
 
     def tail_sums(self, interface: type[Access], depth: int = 1) -> Access:

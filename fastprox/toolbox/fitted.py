@@ -98,11 +98,12 @@ def run_bregman_iteration(
     report = np.array([weight or FIRST_WEIGHT * largest, y.any(), 0.0])
     outcome = status.ITERATION_LIMIT if y.any() else status.CONVERGED
     # As in any fit, a plan that proves unsuited hands over to the next.
-    for plan in plans_for(columns, layout, gram_lasts=True) if largest else ():
+    limit = settings.max_iter or _DEFAULT_LIMIT
+    for plan in plans_for(columns, layout, n_alphas=limit) if largest else ():
         solver.adopt(plan)
         fields = solver._solver, solver.coef, null.offset, design.operator(), y, dual, report
         solve = BregmanIteration(*fields, largest, settings.tol, adaptive=not weight)
-        later, outcome = iterate(solve, (settings.max_iter or _DEFAULT_LIMIT) + 1 - len(history))
+        later, outcome = iterate(solve, limit + 1 - len(history))
         history = np.append(history, later[1 : -1 if outcome == UNSUITED else None])
         if outcome != UNSUITED:
             break

@@ -4,19 +4,20 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
 import fastprox as fp
 from fastprox import penalties
-from fastprox.fitting.working_set import assembly, backend, plans
+from fastprox.fitting.working_set import assembly, backend, group_parts, plans
 from tests.support.glm import FAMILIES, mean_loss, mean_of, simulate
 
 
 def spy(monkeypatch, module, name):
     results, original = [], getattr(module, name)
 
-    def recorded(*arguments):
-        results.append(original(*arguments))
+    def recorded(*arguments, **keywords):
+        results.append(original(*arguments, **keywords))
         return results[-1]
 
     monkeypatch.setattr(module, name, recorded)
@@ -130,3 +131,75 @@ def test_nearly_equal_free_columns_are_solved_or_warned_of(distance, n_rows):
     ours = mean_loss("gaussian", y, X @ path.coefs[-1] + path.intercepts[-1])
     warned = any(warning.category is ConvergenceWarning for warning in caught)
     assert warned or ours == pytest.approx(least, abs=1e-9)
+
+
+def log_of_factors(levels, n_rows, form="csr"):
+    """Return a one-hot table with all levels, some of them rare or absent, and a response."""
+    rng = np.random.default_rng(0)
+    codes = [rng.choice(k, n_rows, p=rng.dirichlet(np.ones(k))) for k in levels]
+    blocks = [
+        sp.csr_array((np.ones(n_rows), (np.arange(n_rows), code)), (n_rows, k))
+        for code, k in zip(codes, levels, strict=True)
+    ]
+    X = sp.hstack([*blocks, sp.csr_array(rng.normal(2, 1, (n_rows, 1)))], form)
+    return X, 3 + X @ rng.normal(size=X.shape[1]) + rng.normal(size=n_rows)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("form", ["csr", "csc"])
+@pytest.mark.parametrize(
+    ("levels", "route"),
+    [((5, 20, 40), "should_compress"), ((300, 3000), "should_keep_covariances")],
+)
+def test_a_tall_sparse_path_leaves_its_rows(levels, route, form, weighted, monkeypatch):
+    chosen, (X, y) = spy(monkeypatch, backend, route), log_of_factors(levels, 20_000, form)
+    weights = np.arange(len(y)) % 3.0 if weighted else None
+    path = fp.regularization_path(X, y, sample_weight=weights, alphas=30, eps=1e-4, tol=1e-11)
+    assert any(chosen)
+    assert path.converged.all()
+    assert_optimal(path, X, y, weights=weights)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"standardize": True, "bounds": (-0.2, 0.3)},
+        {"fit_intercept": False, "penalty_factor": 1 + np.arange(3301) % 3},
+        {"penalty": penalties.ElasticNet(1, 0.2), "offset": np.arange(20_000) % 2},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_covariances_change_no_predictions(options, monkeypatch):
+    X, y = log_of_factors((300, 3000), 20_000)
+    chosen, X = spy(monkeypatch, backend, "should_keep_covariances"), X.astype(np.float32)
+    kept = fp.regularization_path(X, y, alphas=15, tol=1e-12, **options)
+    assert any(chosen)
+    monkeypatch.setattr(backend, "should_keep_covariances", lambda *_: False)
+    plain = fp.regularization_path(X, y, alphas=15, tol=1e-12, **options)
+    np.testing.assert_allclose(kept.predict(X), plain.predict(X), atol=1e-4)
+    np.testing.assert_allclose(kept.deviance_explained, plain.deviance_explained, atol=1e-6)
+
+
+def test_compressed_dummies_reach_least_squares(monkeypatch):
+    compressions, (X, y) = (
+        spy(monkeypatch, backend, "compress"),
+        log_of_factors((5, 20, 40), 50_000),
+    )
+    path = fp.regularization_path(X, y, alphas=np.r_[np.geomspace(0.1, 1e-12, 30), 0.0])
+    least = mean_loss("gaussian", y, X @ np.linalg.lstsq(X.toarray(), y)[0])
+    assert compressions
+    assert path.converged.all()
+    ours = mean_loss("gaussian", y, X @ path.coefs[-1] + path.intercepts[-1])
+    assert ours == pytest.approx(least, rel=1e-11)
+
+
+@pytest.mark.parametrize("spread", [0, 4])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_one_wide_fit_on_a_packed_copy(family, spread, monkeypatch):
+    models, (X, y) = spy(monkeypatch, group_parts, "packed_model"), simulate(family, 301, 3500)
+    X *= np.logspace(-spread / 2, spread / 2, X.shape[1])[::-1]
+    X[:, 20], X[:, 21], weights = X[:, 0], X[:, 21] + 1e3, np.arange(len(y)) % 3.0
+    alpha = 0.02 * np.abs(X.T @ (y - y.mean())).max() / len(y)
+    options = {"family": family, "sample_weight": weights, "alphas": [alpha], "tol": 1e-11}
+    assert_optimal(fp.regularization_path(X, y, **options), X, y, family, weights)
+    assert models

@@ -31,7 +31,8 @@ _CONTINUATION_RATIO, _MOST_CONTINUATION_STAGES, _CONTINUATION_TOL = 0.5, 40, 5e-
 _DETOUR = 1.0, 1 / 3, 1.5
 # A lasso is led to from this share of the largest gradient, by alphas this many times apart.
 _WEAK, _LEAD_RATIO, _MOST_LEAD = 0.02, 4.0, 8
-_LEAD_TOL = 1e-1  # those fits are only starts
+# The first of them is solved to this tolerance, which falls with alpha as the objective does.
+_LEAD_TOL = 1e-3
 # With fewer rows, the pivots that this saves are cheaper than the extra fits.
 _LEAST_LED_ROWS = 500
 # A warm start with this many times the null loss is abandoned.
@@ -104,7 +105,7 @@ class WorkingSetBackend:
         solver = Assembly(columns, layout, sketched, len(alphas))
         unit = null.loss_scale if layout.has_gap else self._residual_threshold(1.0)
         thresholds = np.full(len(alphas), tol * unit)
-        plans = plans_for(columns, layout, self._quadratic or len(alphas) > 1)
+        plans = plans_for(columns, layout, len(alphas))
         if should_keep_covariances(columns, layout, alphas):
             plans = [COVARIANCES, *(plan for plan in plans if not plan.on_trial)]
         if layout.is_ridge and not self._quadratic:
@@ -218,7 +219,7 @@ class WorkingSetBackend:
         cold = alone or layout.function._resting_value != 0
         first = self._cold_start(layout) if cold else self._unpenalized[1]
         if len(lead := self._lead_in(alphas[0])):
-            tols = np.repeat([max(tol, _LEAD_TOL), tol], [len(lead), len(alphas)])
+            tols = np.maximum(tol, np.append(_LEAD_TOL * lead / lead[0], np.zeros(len(alphas))))
             fits = self._run(layout, first, np.append(lead, alphas), tols, max_iter)[0]
             return fits.take(slice(len(lead), None))
         return self._run(layout, first, alphas, tol, max_iter, self._continuation(alphas[0]))[0]

@@ -1,11 +1,13 @@
 """A tall least-squares problem, restated on about as many rows as it has columns.
 
 If R'R is the Gram matrix of [Z Y], then |R [W; -I]| = |Z W - Y| for every W. Forming R costs
-some passes over X, after which no alpha of a path costs another.
+some passes over X, after which no alpha of a path costs another. Where R would be too large, a
+sparse Z'Z serves the same end.
 """
 
 import contextlib
 import dataclasses
+import math
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +24,7 @@ from fastprox.linear.design import Design
 
 # The error in an entry of the Gram matrix, for columns of unit length, and a pivot that it hides.
 _ROUNDING, _LEAST_PIVOT = 2e-15, 1e-14
+_SHORT_RUN = 256  # of products, as a dense Gram matrix sums them
 # BLAS starts no threads for a matrix this small, and limiting them takes longer than its factor.
 _SERIAL_BLAS = 48
 _LEAST_ROWS_PER_COLUMN, _LEAST_CELLS_SAVED = 4, 4_000_000
@@ -71,7 +74,7 @@ def should_compress(columns: SolverColumns, layout: Layout, alphas: Vector) -> b
         return False
     passes, reads = _GRAM_PASSES + _GRAM_PASSES_PER_COLUMN * design.shape[1], design.X.size
     if design.is_sparse:
-        if not _is_nearly_centred(design):
+        if _off_centre(design) > _MOST_OFF_CENTRE:
             return False
         reads = _READS_PER_ENTRY * design.X.nnz + _READS_PER_ROW * design.shape[0]
         passes = _GRAM_PASSES + _PASSES_PER_PAIR * design.pairs_per_entry
@@ -79,9 +82,10 @@ def should_compress(columns: SolverColumns, layout: Layout, alphas: Vector) -> b
     return _repays(columns, layout, alphas, passes + _LEAST_CELLS_SAVED / reads)
 
 
-def _is_nearly_centred(design: Design) -> bool:
+def _off_centre(design: Design) -> float:
+    """Return the largest ratio of a column's mean to its spread."""
     spreads = np.where(design.norms > 0, design.norms * design.scales, np.inf)
-    return bool((np.abs(design.means) <= _MOST_OFF_CENTRE * spreads).all())
+    return float((np.abs(design.means) / spreads).max())
 
 
 def should_keep_covariances(columns: SolverColumns, layout: Layout, alphas: Vector) -> bool:
@@ -92,7 +96,7 @@ def should_keep_covariances(columns: SolverColumns, layout: Layout, alphas: Vect
     weights, pull = layout.elastic_weights, np.abs(columns.null_gradient).max()
     if not (weights and alphas.min() * layout.factors.min() > _WEAKEST * pull):
         return False
-    short = _is_nearly_centred(design) and design.pairs_per_entry <= _MOST_PAIRS
+    short = _off_centre(design) <= _MOST_OFF_CENTRE and design.pairs_per_entry <= _MOST_PAIRS
     return short and _repays(columns, layout, alphas, _SPARSE_GRAM_PASSES * design.pairs_per_entry)
 
 
@@ -113,13 +117,16 @@ def compress(problem: Problem, null_gradient: Vector) -> tuple[Problem, float]:
         with blas_limit(1):
             gram[width:, width:] = np.triu((y.T * weights) @ y)
     gram /= divisors * divisors[:, None]
-    np.fill_diagonal(gram, lengths > 0)
+    np.fill_diagonal(gram[width:, width:], lengths[width:] > 0)
+    # Sparse products are summed in one long run, and centred afterwards.
+    run = max(math.sqrt(design.shape[0] / _SHORT_RUN), 1.0)
+    magnified = run * (1 + _off_centre(design) ** 2) if design.is_sparse else 1.0
     # Pivoting finds the rank, so dependent columns cost neither rows nor digits.
     with blas_limit(1) if len(gram) > _SERIAL_BLAS else contextlib.nullcontext():
-        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=_LEAST_PIVOT)
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=magnified * _LEAST_PIVOT)
         rank = max(rank, 1)  # constant data leave one row of zeros
         root = np.asfortranarray(np.triu(factor[:rank])[:, np.argsort(order)])
-        error = _ROUNDING + float(np.abs(np.triu(root.T @ root - gram)).max())
+        error = magnified * _ROUNDING + float(np.abs(np.triu(root.T @ root - gram)).max())
     root *= lengths * np.sqrt(rank)
     y = root[:, width:].reshape(rank, *y.shape[1:]).copy()
     response = Response(null.response.family, y, np.ones(rank), np.zeros(y.shape))

@@ -67,6 +67,8 @@ class Plan:
 
 RESIDUAL = Plan(None)
 _TRIAL = Plan(None, on_trial=True)
+_PACKED_TRIAL = dataclasses.replace(_TRIAL, packed=True)
+_EXACT_PACKED_TRIAL = dataclasses.replace(_PACKED_TRIAL, forcing=0.03, patience=60.0)
 COVARIANCES = Plan(None, on_trial=True, patience=200.0, by_columns=True)
 ROW_SPACE = Plan(None, forcing=0.01, budget_per_sweep=3.0, by_rows=True)
 DOUBLE_GRAM = Plan(
@@ -149,8 +151,8 @@ def _sparse_plans(columns: SolverColumns) -> list[Plan]:
     return [_TRIAL, DOUBLE_GRAM, RESIDUAL][int(whole < _CHEAP_SPARSE_GRAM) :]
 
 
-def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[Plan]:
-    """List the plans to try in turn. A Gram matrix lasts unless the Hessian keeps changing."""
+def plans_for(columns: SolverColumns, layout: Layout, n_alphas: int) -> list[Plan]:
+    """List the plans to try in turn."""
     if columns.chained:
         return [_CHAIN_GRAM, _CHAIN_RESIDUAL][: 1 if columns.depth > 1 else 2]
     if is_scattered(columns):
@@ -174,10 +176,15 @@ def plans_for(columns: SolverColumns, layout: Layout, gram_lasts: bool) -> list[
             grouped_classes = columns.coupled and not layout.widths.all()
             plans.insert(0, _CLASS_GRAM if grouped_classes else SINGLE_GRAM)
         short = n_rows <= min(n_columns, _MOST_ROWS_FOR_SWEEPS)
+        family = columns.null.response.family
+        plain = columns.n_outputs == 1 and not family._has_risk_sets
         if short and layout.function.convex and not layout.widths.all():
-            plain = columns.n_outputs == 1 and not columns.null.response.family._has_risk_sets
             return [_GROUP_TRIAL, DOUBLE_GRAM, _GROUP_PACKED] * plain + [_GROUP_RESIDUAL]
-        if short and not gram_lasts:
+        # A packed copy of bytes would be large beside them.
+        packs = plain and layout.elastic_weights and columns.design.X.itemsize > 1
+        if short and n_alphas == 1 and packs and plans[0] is SINGLE_GRAM:
+            plans.insert(0, _EXACT_PACKED_TRIAL if family.quadratic else _PACKED_TRIAL)
+        elif short and n_alphas == 1 and not family.quadratic:
             plans.insert(0, _TRIAL)
     return plans
 

@@ -33,7 +33,7 @@ class SolverColumns:
     def summed(self, values: Any) -> Any:
         """Overwrite the solver's coefficients, along the last axis, with those of X's columns."""
         for _ in range(self.depth):
-            np.cumsum(values, axis=-1, out=values)
+            np.add.accumulate(values, axis=-1, out=values)
         return values
 
     def features(self, interface: type[Columns]) -> Columns:

@@ -130,9 +130,11 @@ def _gather(
         for k in range(len(columns)):
             j, copy = np.uint64(columns[k]), out[k, top:]
             center, multiplier = centers[j], multipliers[j]
+            if k % _ROWS_TOGETHER == 0 or columns[k] != columns[k - 1] + 1:
+                for i in range(_ROWS_TOGETHER):
+                    prefetch(rows, i + ahead, columns[k])
             for i in range(_ROWS_TOGETHER):
                 if i < height:
-                    prefetch(rows, i + ahead, columns[k])
                     copy[i] = (rows[i, j] - center) * multiplier
 
 
