@@ -49,6 +49,7 @@ KINDS = {
     "square": (8, elastic.square),
     "tall": (8, elastic.tall),
     "sparse": (8, elastic.sparse),
+    "short-rows": (6, elastic.short_rows),
     "power": (15, partial(conic.structured, "power")),
     "group": (25, partial(conic.structured, "group")),
     "sparse-group": (20, partial(conic.structured, "sparse-group")),

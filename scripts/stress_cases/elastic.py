@@ -136,6 +136,13 @@ def sparse(rng: np.random.Generator) -> Case:
     return _large(rng, data, 0.5)
 
 
+def short_rows(rng: np.random.Generator) -> Case:
+    """Tall sparse least squares, which are compressed or solved on a sparse Gram matrix."""
+    p, entries = pick(rng, (60, 600)), rng.uniform(1, 3)
+    data = draw_data(rng, FAMILIES["gaussian"], 30_000, p, forms=_SPARSE, density=entries / p)
+    return _large(rng, data, 4, rng.random() < 0.6)
+
+
 def on_dask(rng: np.random.Generator) -> Case:
     """Blocks of random heights, against the optimum and against the fit in memory."""
     import dask

@@ -203,3 +203,12 @@ def test_one_wide_fit_on_a_packed_copy(family, spread, monkeypatch):
     options = {"family": family, "sample_weight": weights, "alphas": [alpha], "tol": 1e-11}
     assert_optimal(fp.regularization_path(X, y, **options), X, y, family, weights)
     assert models
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, np.int8], ids=["sparse", "bytes"])
+def test_a_compact_design_gets_no_packed_copy(form, monkeypatch):
+    models, (X, y) = spy(monkeypatch, group_parts, "packed_model"), simulate("poisson", 301, 3500)
+    X = X.round()
+    path = fp.regularization_path(form(X), y, family="poisson", alphas=[0.05], tol=1e-11)
+    assert_optimal(path, X, y, "poisson")
+    assert not models

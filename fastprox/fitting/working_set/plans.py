@@ -180,8 +180,9 @@ def plans_for(columns: SolverColumns, layout: Layout, n_alphas: int) -> list[Pla
         plain = columns.n_outputs == 1 and not family._has_risk_sets
         if short and layout.function.convex and not layout.widths.all():
             return [_GROUP_TRIAL, DOUBLE_GRAM, _GROUP_PACKED] * plain + [_GROUP_RESIDUAL]
-        # A packed copy of bytes would be large beside them.
-        packs = plain and layout.elastic_weights and columns.design.X.itemsize > 1
+        # A packed copy would be large beside bytes or a sparse matrix.
+        packs = plain and layout.elastic_weights and not columns.design.is_sparse
+        packs = packs and columns.design.X.itemsize > 1
         if short and n_alphas == 1 and packs and plans[0] is SINGLE_GRAM:
             plans.insert(0, _EXACT_PACKED_TRIAL if family.quadratic else _PACKED_TRIAL)
         elif short and n_alphas == 1 and not family.quadratic:
