@@ -186,8 +186,8 @@ class LogLinkFamily(Family):
 
 
 @functools.cache
-def _with_defaults(kind: type[Family]) -> Family:
-    return kind()
+def _with_defaults(name: str) -> Family:
+    return _NAMED[name]()
 
 
 def as_family(family: Any) -> Family:
@@ -195,7 +195,7 @@ def as_family(family: Any) -> Family:
     if isinstance(family, Family):
         return family
     if isinstance(family, str) and family in _NAMED:
-        return _with_defaults(_NAMED[family])
+        return _with_defaults(family)
     names = ", ".join(map(repr, sorted(_NAMED)))
     raise ValueError(
         f"family must be one of {names}, or an instance of a fastprox.families.Family, "

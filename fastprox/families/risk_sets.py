@@ -109,18 +109,21 @@ def partial_likelihood(y: Matrix, weights: Vector, efron: bool) -> PartialLikeli
     edges.add(sums[split][group_of], terms)
     edges.add(groups[group_of], terms)  # these come last, and add only what remains
 
-    masses, whole, inflation = np.zeros(edges.n_nodes), sums.copy(), np.ones(len(sums))
-    masses[sums[~split]], masses[terms] = totals[~split], (totals[split] / sizes)[group_of]
+    node_events, whole, inflation = np.zeros(edges.n_nodes), sums.copy(), np.ones(len(sums))
+    node_events[sums[~split]], node_events[terms] = (
+        totals[~split],
+        (totals[split] / sizes)[group_of],
+    )
     whole[split], inflation[split] = terms[heads], np.bincount(group_of, 1 / remaining) / sizes
     log_weights = np.log(weights, out=np.full(len(y), -np.inf), where=counted)
     parts = events[failed] / totals[times]
-    least = (masses[terms] * np.log(remaining)).sum() - (events[failed] * np.log(parts)).sum()
+    least = (node_events[terms] * np.log(remaining)).sum() - (events[failed] * np.log(parts)).sum()
     sources, targets = edges.arrays()
     return PartialLikelihood(
         sources,
         targets,
         remaining,
-        masses,
+        node_events,
         log_weights,
         events,
         event_rows=failed.astype(np.uint32),

@@ -59,13 +59,13 @@ class SurvivalResponse(Response):
 
     def riskiest_rivals(self, eta: Vector) -> tuple[Indices, Indices]:
         """Return the rows with an event, and the riskiest row in the risk set of each."""
-        rivals = np.empty(len(self.terms.masses), np.int64)
+        rivals = np.empty(len(self.terms.node_events), np.int64)
         find_riskiest(handle(self.terms, RiskSums), eta, rivals)
         return self.terms.event_rows.astype(np.int64), rivals[self.terms.event_nodes]
 
     def log_cumulative_hazards(self, eta: Vector) -> list[Matrix]:
         """Return for each stratum its event times, and below them Breslow's estimate there."""
-        terms, sums = self.terms, np.empty(len(self.terms.masses))
+        terms, sums = self.terms, np.empty(len(self.terms.node_events))
         log_sums(handle(terms, RiskSums), eta, sums)
         nodes, some, places = np.unique(terms.event_nodes, return_index=True, return_inverse=True)
         jumps = np.log(np.bincount(places, terms.events[terms.event_rows])) - sums[nodes]

@@ -59,13 +59,36 @@ def _splits_by_output(problem: Problem) -> bool:
     return response.n_outputs > 1 and response.family._joins_targets and apart
 
 
+def _by_output(problem: Problem) -> Backend:
+    given = problem.specification
+    elastic = given.penalty.elastic_weights is not None and acts_on_columns(given)
+    return ElasticByOutput(problem) if elastic else ByOutput(problem, choose_backend)
+
+
+def _stacked(problem: Problem) -> Backend:
+    """Fit targets whose groups lie on B w as one long response, and refuse any other outputs."""
+    family, penalty = problem.null.response.family, problem.specification.penalty
+    if family._joins_targets and penalty.structure == "grouped":
+        return Stacked(problem, choose_backend)
+    remedy = (
+        "it takes a separable or a group penalty, with no B, b or sparsity. A classifier can "
+        "fit one class against the rest, with multiclass='one_vs_rest' or in a "
+        "OneVsRestClassifier."
+    )
+    if penalty._joins_outputs:
+        remedy = "it takes no B, b or sparsity, and no bounds but those at zero with SortedL1."
+    raise ValueError(f"The {family.name} family cannot be fitted with {penalty!r} here: {remedy}")
+
+
 _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] = [
     (
         lambda problem: problem.null.response.family._hinge is not None,
         lambda problem: ClippedOutliers(problem, structured),
     ),
+    (_splits_by_output, _by_output),
     (lambda problem: acts_on_columns(problem.specification), WorkingSetBackend),
     (_is_plain_norm, WorkingSetBackend),
+    (lambda problem: problem.null.response.n_outputs > 1, _stacked),
     (lambda problem: chain_depth(problem) == 1, Chain),
     (lambda problem: chain_depth(problem) > 1, Trend),
     (lambda problem: True, structured),
@@ -74,29 +97,10 @@ _BACKENDS: list[tuple[Callable[[Problem], bool], Callable[[Problem], Backend]]] 
 
 def choose_backend(problem: Problem) -> Backend:
     """Return the fastest solver that suits a problem."""
-    given, problem = problem.specification, _with_sized_norm(problem)
+    problem = _with_sized_norm(problem)
     penalty = problem.specification.penalty
     if not penalty.convex and not (
         getattr(penalty, "_follows_curvature", False) and acts_on_columns(problem.specification)
     ):
         refuse_rescaling(penalty, "in this model")
-    if _splits_by_output(problem):
-        elastic = penalty.elastic_weights is not None and acts_on_columns(given)
-        return ElasticByOutput(problem) if elastic else ByOutput(problem, choose_backend)
-    if problem.null.response.n_outputs > 1 and not (
-        acts_on_columns(given) or _is_plain_norm(problem)
-    ):
-        family = problem.null.response.family
-        if family._joins_targets and given.penalty.structure == "grouped":
-            return Stacked(problem, choose_backend)
-        remedy = (
-            "it takes a separable or a group penalty, with no B, b or sparsity. A classifier can "
-            "fit one class against the rest, with multiclass='one_vs_rest' or in a "
-            "OneVsRestClassifier."
-        )
-        if given.penalty._joins_outputs:
-            remedy = "it takes no B, b or sparsity, and no bounds but those at zero with SortedL1."
-        raise ValueError(
-            f"The {family.name} family cannot be fitted with {given.penalty!r} here: {remedy}"
-        )
     return next(build(problem) for takes, build in _BACKENDS if takes(problem))

@@ -144,8 +144,8 @@ def _require_consistent(null: NullModel) -> None:
     expected = 2 * float((null.gradient * step).sum())
     rounding = _ROUNDING * (null.loss + abs(null.response.least_loss))
     rounding += _ROUNDING * float(np.abs(null.gradient * eta).sum())
-    bend = 2 * abs(ahead - behind)  # the step may cross a sharp one
-    if not abs(up - down - expected) <= _PROBE_ERROR * expected + rounding + bend:
+    slope_change = 2 * abs(ahead - behind)  # the step may cross a kink
+    if not abs(up - down - expected) <= _PROBE_ERROR * expected + rounding + slope_change:
         raise ValueError(
             f"family {null.response.family!r} has a derivatives_at that disagrees with its "
             "value_at: it must return the first and the second derivative in eta"

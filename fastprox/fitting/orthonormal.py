@@ -23,7 +23,7 @@ _DEPENDENT = 1e-13
 # Below this share a Gram matrix has lost digits, which a second pass restores.
 _ILL_CONDITIONED = 1e-4
 # A sparse column whose mean is this many times its spread is nearly full, and is centred.
-_OFF_CENTRE = 10.0
+_OFF_CENTER = 10.0
 _ENTRIES_AT_ONCE = 2**19
 
 
@@ -158,7 +158,7 @@ def _sparse(
     scales = in_factor / np.where(in_factor, lengths, 1.0)
     levels = X @ scipy.sparse.diags_array(scales)
     forward = backward = scipy.sparse.diags_array(1.0 * ~is_factor[labels]).tocsc()
-    removed = np.where(~in_factor & (np.abs(means) > _OFF_CENTRE * design.norms), means, 0.0)
+    removed = np.where(~in_factor & (np.abs(means) > _OFF_CENTER * design.norms), means, 0.0)
     ones = scipy.sparse.csc_array(np.ones((n_rows, 1)))
     mixed, shift = X @ forward - ones @ scipy.sparse.csc_array(removed[None]), -removed
     batches = list(_batches(members, starts, ~is_factor, 1))

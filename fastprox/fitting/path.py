@@ -144,7 +144,7 @@ class RegularizationPath:
                 "see the path's `refitted`."
             )
 
-    def _neighbours(self, alpha: float) -> tuple[int, int, float]:
+    def _neighbors(self, alpha: float) -> tuple[int, int, float]:
         """Return the rows below and above an alpha, and the share of the second in its fit."""
         advice = f"To solve for it, call regularization_path again with alphas=[{alpha:g}]."
         if not self.alphas[-1] <= alpha <= self.alphas[0]:
@@ -190,7 +190,7 @@ class RegularizationPath:
         used: Any = slice(None)
         if alpha is not None:
             given = as_vector("alpha", np.atleast_1d(alpha), allow_inf=True)
-            below, above, shares = np.reshape([self._neighbours(one) for one in given], (-1, 3)).T
+            below, above, shares = np.reshape([self._neighbors(one) for one in given], (-1, 3)).T
             below, above = below.astype(int), above.astype(int)
             used = np.union1d(below, above)
 

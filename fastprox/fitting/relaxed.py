@@ -101,8 +101,8 @@ class _Columns(NamedTuple):
         data = LocalDataset(as_design(self.X[:, kept]), [self.response])
         if self.means is None:
             return stopping.solve(data.fitter(model), np.zeros(1), start)
-        centred = dataclasses.replace(model, fit_intercept=False, standardize=False)
-        fits = stopping.solve(data.fitter(centred), np.zeros(1), (start[0], 0.0))
+        centered = dataclasses.replace(model, fit_intercept=False, standardize=False)
+        fits = stopping.solve(data.fitter(centered), np.zeros(1), (start[0], 0.0))
         fits.intercepts[:] = self.means[-1] - fits.coefs @ self.means[:-1][kept]
         return fits
 

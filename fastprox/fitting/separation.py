@@ -22,7 +22,7 @@ _WIDEST_RANK_TEST = 1000
 
 
 def _rests_on_faded_rows(
-    data: GlmData, coef: Vector, level: float, free: Flags, centred: bool
+    data: GlmData, coef: Vector, level: float, free: Flags, centered: bool
 ) -> bool:
     """Say whether some direction in the `free` columns moves only rows far down their tails."""
     response, width = data.response, np.count_nonzero(free) + 1
@@ -35,7 +35,7 @@ def _rests_on_faded_rows(
         return False
     rows = data.X[np.concatenate([live, faded[: 2 * width]])][:, free]
     rows = rows.toarray() if scipy.sparse.issparse(rows) else rows.astype(np.float64)
-    rows = rows - rows[0] * centred
+    rows = rows - rows[0] * centered
     rows /= np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
     few, more = (np.linalg.matrix_rank(part, rtol=_DEPENDENT) for part in (rows[: len(live)], rows))
     return bool(few < more)

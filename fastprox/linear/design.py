@@ -249,12 +249,12 @@ class Design:
     def upper_gram(self, weights: Vector) -> Matrix:
         """Return the upper triangle of Z'WZ."""
         gram = np.zeros((self.shape[1], self.shape[1]))
-        if self.is_sparse:
-            builder = self.sparse_gram()
+        if self.is_sparse:  # as ones, equal weights leave long sums of dummies exact
+            unit = weights.max(initial=0.0) or 1.0
+            builder, weights = self.sparse_gram(), weights / unit
         else:
-            builder = handle(GramBuilder(self.uncached_columns(), gram), GramColumns)
-        unit = weights.max(initial=0.0) or 1.0  # as ones, equal weights leave sums of dummies exact
-        upper_gram(builder, np.arange(len(gram)), weights / unit, gram)
+            builder, unit = handle(GramBuilder(self.uncached_columns(), gram), GramColumns), 1.0
+        upper_gram(builder, np.arange(len(gram)), weights, gram)
         gram *= unit
         return gram
 

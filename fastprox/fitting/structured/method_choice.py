@@ -23,7 +23,8 @@ from fastprox.jit.building import build
 from fastprox.kernels import calls, status
 from fastprox.kernels.prox.graph import GraphProx, graph_prox
 from fastprox.kernels.structured.composite import Method, run_method
-from fastprox.kernels.structured.fused_clusters import ChainProx, FusedClusters
+from fastprox.kernels.structured.fused_clusters import FusedClusters
+from fastprox.kernels.structured.fused_steps import ChainProx
 from fastprox.kernels.structured.interior_point import InteriorPoint
 from fastprox.kernels.structured.loss_search import LossSearch, StepFinder
 from fastprox.kernels.structured.multiplier_method import MultiplierMethod

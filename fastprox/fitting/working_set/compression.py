@@ -40,7 +40,7 @@ _PASSES_PER_PAIR, _SPARSE_GRAM_PASSES = 0.5, 3.0
 # With longer rows, a sweep on a sparse Gram matrix is slower than one on X.
 _MOST_PAIRS = 5
 # Sparse products are centred afterwards, which costs the square of this ratio in accuracy.
-_MOST_OFF_CENTRE = 10.0
+_MOST_OFF_CENTER = 10.0
 # Below this share of the largest gradient, a penalty could be lost in that matrix's rounding.
 _WEAKEST = 1e-6
 
@@ -74,7 +74,7 @@ def should_compress(columns: SolverColumns, layout: Layout, alphas: Vector) -> b
         return False
     passes, reads = _GRAM_PASSES + _GRAM_PASSES_PER_COLUMN * design.shape[1], design.X.size
     if design.is_sparse:
-        if _off_centre(design) > _MOST_OFF_CENTRE:
+        if _off_center(design) > _MOST_OFF_CENTER:
             return False
         reads = _READS_PER_ENTRY * design.X.nnz + _READS_PER_ROW * design.shape[0]
         passes = _GRAM_PASSES + _PASSES_PER_PAIR * design.pairs_per_entry
@@ -82,7 +82,7 @@ def should_compress(columns: SolverColumns, layout: Layout, alphas: Vector) -> b
     return _repays(columns, layout, alphas, passes + _LEAST_CELLS_SAVED / reads)
 
 
-def _off_centre(design: Design) -> float:
+def _off_center(design: Design) -> float:
     """Return the largest ratio of a column's mean to its spread."""
     spreads = np.where(design.norms > 0, design.norms * design.scales, np.inf)
     return float((np.abs(design.means) / spreads).max())
@@ -96,7 +96,7 @@ def should_keep_covariances(columns: SolverColumns, layout: Layout, alphas: Vect
     weights, pull = layout.elastic_weights, np.abs(columns.null_gradient).max()
     if not (weights and alphas.min() * layout.factors.min() > _WEAKEST * pull):
         return False
-    short = _off_centre(design) <= _MOST_OFF_CENTRE and design.pairs_per_entry <= _MOST_PAIRS
+    short = _off_center(design) <= _MOST_OFF_CENTER and design.pairs_per_entry <= _MOST_PAIRS
     return short and _repays(columns, layout, alphas, _SPARSE_GRAM_PASSES * design.pairs_per_entry)
 
 
@@ -120,7 +120,7 @@ def compress(problem: Problem, null_gradient: Vector) -> tuple[Problem, float]:
     np.fill_diagonal(gram[width:, width:], lengths[width:] > 0)
     # Sparse products are summed in one long run, and centred afterwards.
     run = max(math.sqrt(design.shape[0] / _SHORT_RUN), 1.0)
-    magnified = run * (1 + _off_centre(design) ** 2) if design.is_sparse else 1.0
+    magnified = run * (1 + _off_center(design) ** 2) if design.is_sparse else 1.0
     # Pivoting finds the rank, so dependent columns cost neither rows nor digits.
     with blas_limit(1) if len(gram) > _SERIAL_BLAS else contextlib.nullcontext():
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=magnified * _LEAST_PIVOT)

@@ -42,6 +42,6 @@ def packed_model(
 ) -> Any:
     """Return a `QuadraticModel` of up to `count` columns, given the fields of `ResidualModel`."""
     own["lines"], own["changes"] = (packed_lines(k, columns.design.shape[0]) for k in (count, 2))
-    own["lengths"], own["centre"] = np.empty((2, count))
+    own["lengths"], own["center_gradient"] = np.empty((2, count))
     own["unit"] = math.ldexp(1.0, math.frexp(math.sqrt(columns.null.loss_scale))[1])
     return build(PackedModel, QuadraticModel, **own)

@@ -124,7 +124,7 @@ def local_search(
         shared,
         pool=_pool(columns, layout, height),
         height=height,
-        shortfalls=np.zeros(len(columns.norms)),
+        overestimates=np.zeros(len(columns.norms)),
         moves=build(Tableau, Moves, shared),
         thorough=bool(layout.function._searches),
         budget=work / math.sqrt(n_alphas),

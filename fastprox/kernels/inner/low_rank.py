@@ -24,6 +24,8 @@ _NEWTON_ACCURACY = 0.1
 _RELAXING, _STIFFENING = 0.7, 1.5
 # A gain below this share of the null loss is the square of a rounding error.
 _NO_GAIN = 1e-31
+# A rise in the model below this share of its slope is rounding error.
+_SLOPE_ROUNDING = 1e-14
 
 
 @routine
@@ -146,7 +148,7 @@ class LowRankNewton(Compiled):
             add_scaled(move, -1.0, x)
             scaled, slope = self.to_entries(move, 1), dot(move, gradient)
             square, rise = dot(scaled, scaled), 2 * (self.model.probe(move) - slope)
-            if not rise > self.lipschitz * square + 1e-14 * abs(slope):
+            if not rise > self.lipschitz * square + _SLOPE_ROUNDING * abs(slope):
                 self.model.advance()
                 assign(x, trial)
                 return self.lipschitz * square / 2

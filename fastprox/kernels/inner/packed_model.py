@@ -51,7 +51,7 @@ class PackedModel(ResidualModel):
     changes: NDArray[Any]  # of the residual, in `unit`s: since the centre, and along the last probe
     # By slot:
     lengths: Vector  # powers of two near the true ones
-    centre: Vector  # the gradient there
+    center_gradient: Vector
     unit: float  # a power of two near the residual's length
 
     def retain(self, slots: Indices) -> None:
@@ -87,12 +87,12 @@ class PackedModel(ResidualModel):
                     line[i] = inverse * column[i]
 
     def start(self, theta: Vector, gradient: Vector) -> None:
-        assign(self.centre[: self.size], gradient)
+        assign(self.center_gradient[: self.size], gradient)
         self.changes[0] = 0
 
     def gradient_at(self, slot: int) -> float:
         product = _dot(self.lines[slot], self.changes[0])
-        return self.centre[slot] + self.unit * self.lengths[slot] * product
+        return self.center_gradient[slot] + self.unit * self.lengths[slot] * product
 
     def move(self, slot: int, change: float) -> None:
         _add(self.changes[0], change * self.lengths[slot] / self.unit, self.lines[slot])
@@ -117,7 +117,7 @@ class PackedModel(ResidualModel):
         self.lift(direction)
         since, along = self.changes[0], self.changes[1]
         rise = self.unit**2 * (_dot(since, along) + _dot(along, along) / 2)
-        return dot(direction, self.centre) + rise
+        return dot(direction, self.center_gradient) + rise
 
     def advance(self) -> None:
         _add(self.changes[0], 1.0, self.changes[1])

@@ -29,7 +29,7 @@ _SPARE_MEMBERS = 24
 # Of a loss that is not quadratic: how many moves may fail in a round, without and with work to
 # spare, and the Newton steps of each.
 _FEW_FAILURES, _MOST_FAILURES, _MOST_STEPS = 3, 30, 12
-# This share of a shortfall still counts against its column at the next alpha.
+# This share of an overestimate still counts against its column at the next alpha.
 _REMEMBERED = 0.8
 _MOST_HALVINGS = 12
 # A refit is given up once it is this many of its last decreases short.
@@ -61,7 +61,7 @@ class LocalSearch(Compiled):
     intercepts: Vector
     lower: Vector
     upper: Vector
-    shortfalls: Vector  # by column: how much less than promised its last failed move gained
+    overestimates: Vector  # by column: how much less than promised its last failed move gained
     theta: Vector
     curvature: Vector
     quadratic: bool
@@ -175,7 +175,7 @@ class LocalSearch(Compiled):
         for _ in range(len(x)):
             best, promise = NOWHERE, -math.inf
             for slot in range(len(x)):
-                corrected = gains[slot] - self.shortfalls[columns[slot]]
+                corrected = gains[slot] - self.overestimates[columns[slot]]
                 best, promise = (slot, corrected) if corrected > promise else (best, promise)
             most = _MOST_FAILURES if self.thorough and self.spent < limit else _FEW_FAILURES
             if best == NOWHERE or failures >= most or interrupted():
@@ -193,14 +193,14 @@ class LocalSearch(Compiled):
                 objective, found = objective - gain, True
             else:
                 failures += 1
-                self.shortfalls[columns[best]] = 0.0 if found else max(gains[best] - gain, 0.0)
+                self.overestimates[columns[best]] = 0.0 if found else max(gains[best] - gain, 0.0)
             gains[best] = -math.inf
         return found
 
     def improve(self, alpha: float, gradient: Vector, target: float, first: bool) -> bool:
         if first:
             self.spent, self.gained = -self.moves.work_done(), 0.0
-            rescale(self.shortfalls, _REMEMBERED)
+            rescale(self.overestimates, _REMEMBERED)
         elif not self.moves.work_done() < self.most_work(0.0):
             return False
         columns, kept, work = self.pool.renew(self.coef, gradient)

@@ -243,7 +243,9 @@ class Tableau(Compiled):
             partners[other] = slot if gain > best[other] else partners[other]
             best[other] = gain if gain > best[other] else best[other]
 
-    def offer(self, slot: int, partner: int, gains: Vector, pair: Vector, doubt: float) -> None:
+    def offer(
+        self, slot: int, partner: int, gains: Vector, pair: Vector, model_error: float
+    ) -> None:
         """Make it a slot's move, if it is the best so far, to come in for `partner` or nobody."""
         slope, curvature, old, gain = self.gradient[slot], self.left[slot], self.x[slot], 0.0
         if partner != NOWHERE:
@@ -255,13 +257,13 @@ class Tableau(Compiled):
         column, step = self.columns[slot], 1 / curvature
         self.work += 2 * _WORK_PER_CALL
         new = self.terms.prox_one(column, old - step * slope, step)
-        if new == old and doubt:
+        if new == old and model_error:
             new = min(max(old - step * slope, self.lower[column]), self.upper[column])
         if new != old:
             height = self.height(slot, new, pair)
             gain -= (new - old) * (slope + (new - old) * curvature / 2) + height
             gain += self.height(slot, old, pair) if old != 0 else 0.0
-            if gain > max(gains[slot], -doubt * height):
+            if gain > max(gains[slot], -model_error * height):
                 gains[slot], self.targets[slot], self.partners[slot] = gain, new, partner
 
     def is_futile(self, slot: int, saving: float) -> bool:
@@ -274,11 +276,14 @@ class Tableau(Compiled):
         self.work += 2 * _WORK_PER_CALL
         return self.terms.prox_one(column, size, step) == self.terms.prox_one(column, -size, step)
 
-    def price(self, swaps: bool, gains: Vector, futile: Vector, doubt: float) -> None:
-        """Find each slot's best move. `futile` remembers the savings known to be too small."""
+    def price(self, swaps: bool, gains: Vector, futile: Vector, model_error: float) -> None:
+        """Find each slot's best move. `futile` remembers the savings known to be too small.
+
+        A move is kept if it loses less than `model_error` times its coefficient's penalty.
+        """
         pair, best, partners = zeros(2), zeros(len(gains)), self.rows.copy()
         fill(gains, -math.inf)
-        fill(best, -math.inf if doubt else 0.0)
+        fill(best, -math.inf if model_error else 0.0)
         for slot in self.members[: self.count]:
             value, curvature = self.x[slot], 1 / self.table[self.rows[slot], slot]
             rise = value * (value * curvature / 2 - self.gradient[slot])
@@ -291,14 +296,14 @@ class Tableau(Compiled):
                 continue
             saving = gradient[slot] ** 2 / (2 * left[slot]) if x[slot] == 0 else math.inf
             if saving > futile[slot] and self.count < len(self.table):
-                if doubt or x[slot] != 0 or not self.is_futile(slot, 2 * saving):
-                    self.offer(slot, NOWHERE, gains, pair, doubt)
+                if model_error or x[slot] != 0 or not self.is_futile(slot, 2 * saving):
+                    self.offer(slot, NOWHERE, gains, pair, model_error)
                 else:
                     futile[slot] = 2 * saving
-            if partners[slot] != NOWHERE and (doubt or best[slot] > futile[slot]):
-                self.offer(slot, partners[slot], gains, pair, doubt / 2)
-        for slot in self.members[: self.count if doubt else 0]:
-            if gains[slot] < -2 * doubt * self.height(slot, self.x[slot], pair):
+            if partners[slot] != NOWHERE and (model_error or best[slot] > futile[slot]):
+                self.offer(slot, partners[slot], gains, pair, model_error / 2)
+        for slot in self.members[: self.count if model_error else 0]:
+            if gains[slot] < -2 * model_error * self.height(slot, self.x[slot], pair):
                 gains[slot] = -math.inf
         self.work += (2 * swaps * len(gains) + _WORK_PER_CALL) * self.count + _WORK_PER_SLOT * len(
             gains

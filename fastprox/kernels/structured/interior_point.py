@@ -127,9 +127,9 @@ class InteriorPoint(SecondOrder):
         (step, dual), self.model_error = self.longest_steps(corrector, _TO_THE_BOUNDARY), 0.0
         if not self.quadratic:  # the model's error may be half its curvature term
             (loss, theta, _), change = self.differentiate(eta), self.multiply_design(dx)
-            bend = self.multiply_hessian(curvature, change)
-            slope, second = dot(theta, change), dot(change, bend) / 2
-            self.expected = moved(theta, step, bend)
+            product = self.multiply_hessian(curvature, change)
+            slope, second = dot(theta, change), dot(change, product) / 2
+            self.expected = moved(theta, step, product)
             allowed = loss + total / 10 + _LOSS_ROUNDING * self.scale
             step = dual = self.line_search.find(eta, change, step, allowed, slope, 1.5 * second)
             reached = self.likelihood.evaluate(moved(eta, step, change))

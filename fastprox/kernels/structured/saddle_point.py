@@ -211,17 +211,17 @@ class SparseSystem(DiagonalSystem):
     def factorize_scaled(self) -> None:
         width, scales, samples = self.n_features, self.scales, len(self.offset)
         coupled = len(self.curvature) > samples  # then W has no root, and is all on one side
-        wide, centred = len(self.transposed) > 0, len(self.units) > width
+        wide, centered = len(self.transposed) > 0, len(self.units) > width
         roots, weight = np.empty(samples), total(self.curvature)
         for i in range(samples):
             roots[i] = 1.0 if coupled else math.sqrt(self.curvature[i])
-        means = self.descent(self.curvature, roots[:0]) if centred else zeros(width)
+        means = self.descent(self.curvature, roots[:0]) if centered else zeros(width)
         rank = samples if wide else 1
         padded = (rank + _BLOCK_WIDTH - 1) // _BLOCK_WIDTH * _BLOCK_WIDTH if wide else 1
         update, spread = zero_matrix(len(scales), padded, roots), 0.0
         for j in range(width):
             mean = -means[j] / weight
-            self.coupling[j] = mean * scales[j] / scales[width] if centred else 0.0
+            self.coupling[j] = mean * scales[j] / scales[width] if centered else 0.0
             if wide:
                 line, column, scale = update[j], self.transposed[j], scales[j]
                 for i in range(samples):
@@ -232,7 +232,7 @@ class SparseSystem(DiagonalSystem):
         if not wide:
             assign(scales[len(scales) - samples :], roots)
             fill(self.diagonal[len(scales) - samples :], -1.0)
-        self.diagonal[width] += weight * scales[width] ** 2 if centred else 0.0
+        self.diagonal[width] += weight * scales[width] ** 2 if centered else 0.0
         self.solver.factorize(scales, self.diagonal)
         self.update = np.empty((width, padded))
         assign(self.update.reshape(-1), update.reshape(-1))
@@ -250,15 +250,15 @@ class SparseSystem(DiagonalSystem):
         self.factors, self.pivots = products, factorize_dense(products)
 
     def solve_scaled(self, right: Vector) -> None:
-        width, centred = self.n_features, len(self.units) > self.n_features
-        add_scaled(right[:width], -right[width] if centred else 0.0, self.coupling)
+        width, centered = self.n_features, len(self.units) > self.n_features
+        add_scaled(right[:width], -right[width] if centered else 0.0, self.coupling)
         plain, amounts = self.solver.solve_one(right), zeros(len(self.factors))
         for j in range(width):
             add_scaled(amounts, plain[j], self.update[j])
         solve_dense(self.factors, self.pivots, amounts)
         for i in range(len(right)):
             right[i] = plain[i] - dot(amounts, self.images[i])
-        if centred:
+        if centered:
             right[width] -= dot(self.coupling, right)
 
 

@@ -1,9 +1,9 @@
 """The partial likelihood (Cox, 1972), summed along the edges of a graph of risk sets.
 
 The first nodes are the rows, and each other node is the sum of those with an edge into it. The
-loss is the logarithm of each node times its mass, less the predictors of the events. Nothing is
-ever subtracted from a sum. An edge's *share* is the part of its target that it supplies: a sweep
-forwards by shares averages over each risk set, and one backwards hands each mass to its rows.
+loss is the logarithm of each node times the weight of its events, less their predictors. Nothing
+is ever subtracted from a sum. An edge's *share* is the part of its target that it supplies: a sweep
+forwards by shares averages over each risk set, and one backwards hands its events to its rows.
 """
 
 import math
@@ -36,14 +36,14 @@ class PartialLikelihood(Compiled):
     """A `Likelihood` and `RiskSums`. It remembers the last point at which it was differentiated.
 
     Curvatures are by row, and then the shares. The Hessian is the diagonal of the rows', less
-    each mass times the outer product of its rows' shares.
+    each node's events times the outer product of its rows' shares.
     """
 
     # By edge. None leaves a node before all have come into it.
     sources: NDArray[Any]
     targets: NDArray[Any]
     fractions: Vector  # of their sources, which the last edges add
-    masses: Vector  # by node
+    node_events: Vector  # by node
     log_weights: Vector  # by row; -inf for one that is in no risk set
     events: Vector  # by row: the weight of its event, or 0
     # By event:
@@ -98,11 +98,11 @@ class PartialLikelihood(Compiled):
         return not far
 
     @vectorized
-    def log_terms(self, masses: Vector, tops: Vector, sums: Vector) -> float:
+    def log_terms(self, node_events: Vector, tops: Vector, sums: Vector) -> float:
         result = 0.0
-        for node in range(len(masses)):
-            term = masses[node] * (log(sums[node], 0.0) + tops[node])
-            result += term if masses[node] > 0 else 0.0
+        for node in range(len(node_events)):
+            term = node_events[node] * (log(sums[node], 0.0) + tops[node])
+            result += term if node_events[node] > 0 else 0.0
         return result
 
     def evaluate(self, eta: Vector) -> float:
@@ -110,14 +110,18 @@ class PartialLikelihood(Compiled):
 
     def differentiate(self, eta: Vector, gradient: Vector, curvature: Vector) -> float:
         n, sources, targets = len(eta), self.sources, self.targets
-        tops, sums, shares = np.empty(len(self.masses)), np.empty(len(self.masses)), curvature[n:]
+        tops, sums, shares = (
+            np.empty(len(self.node_events)),
+            np.empty(len(self.node_events)),
+            curvature[n:],
+        )
         self.log_risks(eta, tops)
         surprise = 0.0 if self.add_up(tops, sums, shares) else math.inf
-        loss = self.log_terms(self.masses[n:], tops[n:], sums[n:]) - dot(self.events, tops)
+        loss = self.log_terms(self.node_events[n:], tops[n:], sums[n:]) - dot(self.events, tops)
         for k in range(len(self.event_rows)):
             odds = sums[self.event_nodes[k]] / sums[self.event_rows[k]]
             surprise += self.surprise_weights[k] * odds
-        inverses, flows = tops, self.masses.copy()
+        inverses, flows = tops, self.node_events.copy()
         for node in range(n, len(sums)):
             inverses[node] = 1 / sums[node] if sums[node] > 0 else 0.0
         for step in range(len(sources)):
@@ -133,15 +137,15 @@ class PartialLikelihood(Compiled):
 
     def hessian_product(self, curvature: Vector, v: Vector, out: Vector) -> None:
         n, sources, targets = len(v), self.sources, self.targets
-        values, shares = zeros(len(self.masses)), curvature[n:]
+        values, shares = zeros(len(self.node_events)), curvature[n:]
         assign(values[:n], v)
         for edge in range(len(sources)):
             values[targets[edge]] += shares[edge] * values[sources[edge]]
         for i in range(n):
             values[i] *= curvature[i]
-        sums, masses = values[n:], self.masses[n:]
+        sums, node_events = values[n:], self.node_events[n:]
         for node in range(len(sums)):
-            sums[node] *= -masses[node]
+            sums[node] *= -node_events[node]
         for step in range(len(sources)):
             back = np.uint64(len(sources) - 1 - step)
             values[sources[back]] += shares[back] * values[targets[back]]
