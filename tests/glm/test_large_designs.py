@@ -119,7 +119,7 @@ def test_a_fit_too_ill_conditioned_for_its_gram_matrix_is_finished_on_the_rows(m
 
 
 @pytest.mark.parametrize("n_rows", [200, 30_000])
-@pytest.mark.parametrize("distance", [1e-6, 1e-8, 1e-10])
+@pytest.mark.parametrize("distance", [1e-6, 3e-7, 1e-7, 1e-8, 1e-10])
 def test_nearly_equal_free_columns_are_solved_or_warned_of(distance, n_rows):
     X, y = simulate("gaussian", n_rows, 20)
     X[:, 0] = X[:, 7] + distance * X[:, 0]

@@ -19,6 +19,9 @@ _RELATIVE_NOISE = 1e-13
 # Coefficients this many times larger than the residuals add to that error, as they cancel.
 _CANCELLING = 16.0
 _NUDGE = 1e-3
+# Coefficients that have overshot explain something, so the loss curves along them by at least this
+# share of the null loss. Without that, the rounding of their slope would leave no fit certified.
+_LEAST_CURVATURE = 1e-2
 # A ridge's gap is tried at a second, shrunk dual point only if that is this near the first.
 _NEARLY_FEASIBLE = 0.99
 
@@ -40,11 +43,11 @@ class DualityGap(Compiled):
         loss, _, decrement, _ = self.predictor.state()
         return (1 - scale) ** 2 * (loss - decrement / 2) + decrement / 2
 
-    def outward_descent(self, columns: Indices, x: Vector, gradient: Vector) -> float:
-        """Return the rate at which the objective falls as all of x grows in proportion."""
-        grown = x.copy()
-        add_scaled(grown, _NUDGE, x)
-        return -dot(x, gradient) - self.terms.change(columns, x, grown)[0] / _NUDGE
+    def radial_descent(self, columns: Indices, x: Vector, gradient: Vector, sign: float) -> float:
+        """Return the rate at which the objective falls as all of x grows, or shrinks."""
+        scaled = x.copy()
+        add_scaled(scaled, sign * _NUDGE, x)
+        return max(-sign * dot(x, gradient) - self.terms.change(columns, x, scaled)[0] / _NUDGE, 0)
 
     def error(self, columns: Indices, x: Vector, gradient: Vector) -> float:
         _, total_curvature, _, receding = self.predictor.state()
@@ -66,7 +69,9 @@ class DualityGap(Compiled):
         if coef_size > residual_size:
             # Large coefficients that cancel let a real slope pass for noise.
             forgiven = noise * math.sqrt(square * len(x))
-            gap = max(gap, min(self.outward_descent(columns, x, gradient), forgiven))
+            inward = self.radial_descent(columns, x, gradient, -1.0)
+            inward *= min(inward / (_LEAST_CURVATURE * self.null_loss), 1.0)
+            gap = max(gap, min(self.radial_descent(columns, x, gradient, 1.0) + inward, forgiven))
         return max(gap, 0.0)
 
 
