@@ -52,7 +52,7 @@ def unique_labels(y: Any) -> NDArray[Any]:
     return np.asarray(found)
 
 
-def _check_labelled(
+def _check_labeled(
     classes: NDArray[Any], binomial: bool, X: Any, y: Any, weights: Any, offset: Any
 ) -> Block:
     labels = np.asarray(y)
@@ -102,7 +102,7 @@ def load_classes(
 ) -> DaskData:
     """Take y, sample_weight and offset. `weigh` turns the classes' totals into their weights."""
     count, total = len(classes), None
-    source = Source(X, companions, functools.partial(_check_labelled, classes, binomial))
+    source = Source(X, companions, functools.partial(_check_labeled, classes, binomial))
     rows = Rows(source, Binomial() if binomial else Multinomial())
     # Fits that share their rounds need the rows paired beforehand.
     if weigh is not None or not (joint or binomial):

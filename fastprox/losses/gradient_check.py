@@ -1,7 +1,8 @@
 """Whether a user's gradient is that of their loss, by differences of its values.
 
 Along a segment, the change in a convex loss lies between those that the gradients at the ends
-predict. Rounding or a bend can break that at one length, but not alike at several.
+predict. Rounding or a change of curvature can break that at one length, but not alike at
+several.
 """
 
 import math
@@ -20,6 +21,7 @@ _AGREEMENT, _ROUNDING = 1e-3, 1e-12
 # A fault shows at this many lengths in a row, with sizes that differ by at most this share.
 _CONFIRMATIONS, _ALIKE = 3, 0.2
 _MOST_COORDINATES_TRIED = 200
+_LEAST_SIZE = 1e-3  # of a coordinate, so that a step along a tiny one still changes the loss
 
 
 def _slope(loss: Smooth, x: Vector, direction: Vector) -> float:
@@ -28,7 +30,7 @@ def _slope(loss: Smooth, x: Vector, direction: Vector) -> float:
     return float(gradient @ direction)
 
 
-def _mismatch(loss: Smooth, x: Vector, direction: Vector) -> tuple[float, float] | None:
+def _differing_slopes(loss: Smooth, x: Vector, direction: Vector) -> tuple[float, float] | None:
     """Return the gradient's slope along a direction and the loss's own, if they differ."""
     errors: list[float] = []
     for step in _STEPS:
@@ -58,12 +60,12 @@ def gradient_complaint(loss: Loss, x: Vector) -> str:
     """Return what is wrong with the gradient of a user's loss at x, or nothing."""
     if type(loss).__module__.startswith("fastprox.") or not np.isfinite(x).all():
         return ""
-    compiled, sizes = loss._smooth(len(x)), np.where(x == 0, 1.0, np.abs(x) + 1e-3)
-    if not _mismatch(compiled, x, sizes * np.random.default_rng(0).normal(size=len(x))):
+    compiled, sizes = loss._smooth(len(x)), np.where(x == 0, 1.0, np.abs(x) + _LEAST_SIZE)
+    if not _differing_slopes(compiled, x, sizes * np.random.default_rng(0).normal(size=len(x))):
         return ""
     example = ""
     for j in range(min(len(x), _MOST_COORDINATES_TRIED)):
-        if found := _mismatch(compiled, x, sizes * (np.arange(len(x)) == j)):
+        if found := _differing_slopes(compiled, x, sizes * (np.arange(len(x)) == j)):
             claimed, measured = np.array(found) / sizes[j]
             example = f": entry {j} is {claimed:.4g} where the loss's slope is {measured:.4g}"
             break

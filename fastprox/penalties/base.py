@@ -12,7 +12,7 @@ from fastprox.checks import as_array, as_number
 from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.prox import apply
-from fastprox.penalties.labelled import Labelled
+from fastprox.penalties.labeled import Labeled
 from fastprox.penalties.parameters import unwritten
 
 Structure = Literal["separable", "grouped", "differences", "sorted", "spectral", "whole"]
@@ -28,7 +28,7 @@ _VANISHING, _EXPLODING = 0.9, 1.001
 _CORNER_STEPS, _TINY_STEPS, _SMALL_STEPS = (1e-30, 1e-40), (1e-60, 1e-120), (1e-7, 1e-9)
 
 
-class Penalty(Labelled):
+class Penalty(Labeled):
     """A function g(z) with a proximal operator.
 
     A subclass declares its parameters as annotated fields, checks them in

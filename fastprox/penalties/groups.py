@@ -54,23 +54,23 @@ class GroupedPenalty(Penalty):
             levels = list(names.members().values())
             if sum(map(len, self.groups)) == len(levels):  # the lists count the table's columns
                 lists = [[k for j in group for k in levels[j]] for group in self.groups]
-                labels = labels_of(self._labelled.get("groups"))
+                labels = labels_of(self._labeled.get("groups"))
                 return self.with_params(
                     groups=dict(zip(labels, lists, strict=True)) if labels else lists
                 )
         if isinstance(names, LevelNames) and isinstance(self.groups, np.ndarray):
-            given = self._labelled.get("groups", self.groups)
+            given = self._labeled.get("groups", self.groups)
             return self.with_params(groups=align("groups", given, names))
-        if "groups" not in self._labelled or isinstance(self.groups, tuple):
+        if "groups" not in self._labeled or isinstance(self.groups, tuple):
             return self
-        return self.with_params(groups=align("groups", self._labelled["groups"], names))
+        return self.with_params(groups=align("groups", self._labeled["groups"], names))
 
     def _term_names(self, names: Any) -> Any:
         if self.groups is None:
             return names
         if isinstance(self.groups, np.ndarray):
             return np.unique(self.groups).tolist()
-        return labels_of(self._labelled.get("groups"))  # index lists may come with labels
+        return labels_of(self._labeled.get("groups"))  # index lists may come with labels
 
     def check_size(self, size: int) -> None:
         if self._block and size % self._block:

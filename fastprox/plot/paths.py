@@ -16,7 +16,7 @@ from fastprox.plot.axes import QUIET, drawable, label_alphas, new_panels
 # Names of coefficients stand this share of the Axes' height apart.
 _NAME_SPACING = 0.06
 _MOST_PANELS = 36
-_COLOURS = 10  # in matplotlib's cycle
+_COLORS = 10  # in matplotlib's cycle
 _DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 # Where a coefficient may leave zero smoothly, a jump is a step so many times those beside it,
 # between alphas close enough that a slope would have shown.
@@ -185,7 +185,7 @@ def path(
     features = sorted({column % width for own in named for column in own})
     for panel, group, own, columns in zip(panels, groups, curves, named, strict=True):
         # A feature keeps its colour in all panels, if there are enough to go round.
-        palette = features if len(features) <= _COLOURS else sorted({c % width for c in columns})
+        palette = features if len(features) <= _COLORS else sorted({c % width for c in columns})
         styles: dict[int, dict[str, Any]] = {}
         for column in columns:
             index, feature = divmod(column, width)

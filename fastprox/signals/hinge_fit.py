@@ -72,10 +72,10 @@ class HingeSignal(Signal):
     def _driver(self) -> PathDriver:
         response, nodes, D = self.response, self.smoother.nodes, self.smoother.differences
         X = scipy.sparse.csr_array((np.ones(len(nodes)), nodes, np.arange(len(nodes) + 1)))
-        centred = dataclasses.replace(response, y=self._rest, offset=np.zeros(len(nodes)))
+        centered = dataclasses.replace(response, y=self._rest, offset=np.zeros(len(nodes)))
         sparsity = self.sparsity / response.weights.sum()
         specification = specify(D.shape[1], B=D, sparsity=sparsity, fit_intercept=False)
-        return PathDriver(GlmData(X, centred), specification)
+        return PathDriver(GlmData(X, centered), specification)
 
     def fit(self, alpha: float, start: Smooth | None = None) -> Solution:
         driver, total, D = self._driver, self.response.weights.sum(), self.smoother.differences

@@ -47,10 +47,10 @@ def shuffles(inputs: dict[str, Shards]) -> dict[str, set[Any]]:
 
 
 def _require_paired(own: Any, other: Any, origin: Origin) -> None:
-    labelled = own is not None and other is not None
+    labeled = own is not None and other is not None
     # Dask stores text in another dtype than pandas does.
-    agree = labelled and (own.equals(other) or own.astype(object).equals(other.astype(object)))
-    if labelled and not (agree or (only_counts(own) and only_counts(other))):
+    agree = labeled and (own.equals(other) or own.astype(object).equals(other.astype(object)))
+    if labeled and not (agree or (only_counts(own) and only_counts(other))):
         raise RowsDifferError(
             f"X and {origin.name} have different row labels, or the same in another order. "
             f"{_ADVICE} To pair the rows by position, pass an array."

@@ -114,7 +114,7 @@ class GlmLoss(Remembering):
     design: Operator
     likelihood: Likelihood
     offset: Vector
-    cancelled: float  # the size of the constant that the likelihood subtracts
+    canceled: float  # the size of the constant that the likelihood subtracts
     slopes: Matrix
     curvatures: Matrix
     rows: Vector
@@ -145,7 +145,7 @@ class GlmLoss(Remembering):
         before, after = self.images[base], self.images[end]
         slope = slope_along(self.slopes[base], before, after)
         direct: float = self.values[end] - self.values[base] - slope
-        if not direct < _CANCELLATION * (self.values[base] + self.cancelled):
+        if not direct < _CANCELLATION * (self.values[base] + self.canceled):
             return direct
         trapezoid = 0.0
         for i in range(len(before)):

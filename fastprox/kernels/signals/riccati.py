@@ -33,7 +33,7 @@ class Spline(NamedTuple):
     own_targets: Matrix
     factors: Blocks  # the cost of all pieces from each on
     targets: Matrix
-    forces: Matrix  # the priors' centers and slopes add -forces'c to that cost
+    forces: Matrix  # the priors' centres and slopes add -forces'c to that cost
     shifts: Blocks
     states: Matrix  # each piece's coefficients
     stiffness: Vector  # 1 / (1 + variance * curvature) for each jump

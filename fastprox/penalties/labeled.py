@@ -17,25 +17,25 @@ def _keeping_labels(initialize: Callable[..., None]) -> Callable[..., None]:
     def wrapper(self: Any, *arguments: Any, **keywords: Any) -> None:
         fields = [field.name for field in dataclasses.fields(self) if field.init]
         given: dict[Any, Any] = dict(enumerate(arguments)) | keywords
-        labelled, order = {}, None
+        labeled, order = {}, None
         for key, value in given.items():
             name = fields[key] if isinstance(key, int) and key < len(fields) else key
             if name in fields and (labels := labels_of(value)):
-                labelled[name], order = copy.deepcopy(value), order or labels
+                labeled[name], order = copy.deepcopy(value), order or labels
                 # Parameters with the same labels, like the sides of a box, must pair up.
                 paired = set(labels) == set(order)
                 given[key] = align(name, value, order) if paired else unlabelled(value)
         initialize(self, *[given.pop(index) for index in range(len(arguments))], **given)
-        if labelled:
-            self._set("_labelled", labelled)
+        if labeled:
+            self._set("_labeled", labeled)
 
     return wrapper
 
 
-class Labelled(Parameterized):
+class Labeled(Parameterized):
     """Its fields hold plain entries, and its parameters keep their labels."""
 
-    _labelled: ClassVar[dict[str, Any]] = {}  # the parameters that came as a Series or a dict
+    _labeled: ClassVar[dict[str, Any]] = {}  # the parameters that came as a Series or a dict
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -43,12 +43,12 @@ class Labelled(Parameterized):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters by name; with `deep`, a nested penalty's too, as ``a__b``."""
-        return super().get_params(deep) | {k: copy.copy(v) for k, v in self._labelled.items()}
+        return super().get_params(deep) | {k: copy.copy(v) for k, v in self._labeled.items()}
 
     def _key(self) -> Hashable:
-        if not self._labelled:
+        if not self._labeled:
             return super()._key()
-        given = sorted(self._labelled.items())
+        given = sorted(self._labeled.items())
         plain = {name: getattr(self, name) for name, _ in given}
         labels = tuple((name, *(labels_of(value) or ())) for name, value in given)
         return self.with_params(**plain)._key(), labels
@@ -57,9 +57,9 @@ class Labelled(Parameterized):
         """Return the penalty with its labelled parameters in the order of the coordinates."""
         changes = {}
         for name, value in self.get_params(deep=False).items():
-            if name in self._labelled:
+            if name in self._labeled:
                 changes[name] = align(name, value, self._term_names(names))
-            elif isinstance(value, Labelled) and (inner := value._aligned(names)) is not value:
+            elif isinstance(value, Labeled) and (inner := value._aligned(names)) is not value:
                 changes[name] = inner
         return self.with_params(**changes) if changes else self
 
