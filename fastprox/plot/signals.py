@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from fastprox.checks import as_array, as_count
 from fastprox.plot.axes import QUIET, new_axes
+from fastprox.signals.channels import COLOR_CHANNELS
 from fastprox.signals.positions import as_positions
 
-_COLOURS = (3, 4)  # RGB and RGBA
 _OVERSHOOT = 0.25  # how far noise may carry colours beyond the range from 0 to 1
 
 
@@ -97,7 +97,7 @@ def signal(
         observed, fitted = np.moveaxis(observed, axis, -1), np.moveaxis(fitted, axis + 1, -1)
     *cells, channels = observed.shape
     is_line = np.prod(cells) in cells
-    if not (is_line or (len(cells) == 2 and channels in (1, *_COLOURS))):
+    if not (is_line or (len(cells) == 2 and channels in (1, *COLOR_CHANNELS))):
         raise ValueError(
             f"y must be a signal, or an image with 1, 3 or 4 channels, got shape {np.shape(y)}"
         )

@@ -1,4 +1,4 @@
-"""The checks of a signal function's arguments, and the choice of its smoother."""
+"""The checks of a signal function's data, and the choice of its smoother."""
 
 import dataclasses
 import math
@@ -13,7 +13,8 @@ from fastprox.families.base import Family, as_family
 from fastprox.families.response import check_response
 from fastprox.jit import Vector
 from fastprox.linear.operators import Graph
-from fastprox.signals.channels import Channels, IsotropicSmoother
+from fastprox.signals.channels import Channels
+from fastprox.signals.isotropic_smoother import IsotropicSmoother
 from fastprox.signals.one_fit import Signal
 from fastprox.signals.positions import as_numbers
 from fastprox.signals.smoother import Merged, Smoother, power_of_two

@@ -14,10 +14,11 @@ from fastprox.kernels.signals.long_chain import denoise_chain, sum_of_squares
 from fastprox.linear.edges import check_edges
 from fastprox.linear.operators import Graph, Grid
 from fastprox.signals.arguments import Request, as_signal
-from fastprox.signals.run import check_options, run
+from fastprox.signals.channels import COLOR_CHANNELS
+from fastprox.signals.options import check_options
+from fastprox.signals.run import run
 
 _named = functools.cache(as_family)  # making a family takes as long as a short solve
-_COLOURS = (3, 4)  # RGB and RGBA
 
 
 def _graph(edges: Any, edge_weights: ArrayLike | None, size: int) -> Graph:
@@ -30,7 +31,8 @@ def _graph(edges: Any, edge_weights: ArrayLike | None, size: int) -> Graph:
 def _channel_axis(axis: Any, shape: tuple[int, ...], has_edges: bool) -> int | None:
     """Return the axis, counted from the front. Warn if colours may have been overlooked."""
     if isinstance(axis, str) and axis == "warn":
-        if shape[-1] in _COLOURS and sum(n > max(_COLOURS) for n in shape) > 1 and not has_edges:
+        long_axes = sum(n > max(COLOR_CHANNELS) for n in shape)
+        if shape[-1] in COLOR_CHANNELS and long_axes > 1 and not has_edges:
             warn(
                 f"y has shape {shape}, and its last axis will be smoothed like the others, which "
                 "turns colours grey. Pass channel_axis=-1 if it holds channels, or "

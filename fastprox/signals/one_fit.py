@@ -22,13 +22,12 @@ from fastprox.kernels.line_search import SUFFICIENT_DECREASE
 from fastprox.kernels.signals.knot_search import TIED
 from fastprox.kernels.signals.loss_calls import shorten_step
 from fastprox.kernels.structured.loss_search import LossSearch, StepFinder
-from fastprox.signals.smoother import ROUNDING, Effort, Smooth, Smoother
+from fastprox.signals.smoother import NEGLIGIBLE_WEIGHT, ROUNDING, Effort, Smooth, Smoother
 
 # Stands in for an infinite predictor; its exponential is still finite.
 EXTREME = 700.0
 _WIDEST_OFFSETS = 50.0  # exposures that differ by more would lose the small ones' digits
 _LONGEST_STEP = 1e8  # of a row by itself, where its curvature has all but vanished
-_NEGLIGIBLE_WEIGHT = 1e-16  # lost in rounding beside the largest weight, which is about 1
 _LOSS_ROUNDING = 1e-14  # of a sum of losses, relative to its terms
 _PATIENCE = 4  # steps without progress, before rounding is blamed
 # Solvers aim beyond tol: the last digits cost about one more step, and fix the knots.
@@ -128,9 +127,9 @@ class Signal:
         response, family = self.response, self.response.family
         likelihood, eta = response.likelihood(), self._plus_offset(fit.values)
         theta, gap = -fit.scale * fit.subgradient, fit.penalty_gap
-        if response.weights.min() < _NEGLIGIBLE_WEIGHT:
+        if response.weights.min() < NEGLIGIBLE_WEIGHT:
             # Rounding in the dual would be divided by these weights. It is added to the gap.
-            negligible = response.weights < _NEGLIGIBLE_WEIGHT
+            negligible = response.weights < NEGLIGIBLE_WEIGHT
             gap += np.abs(theta[negligible]).sum() * np.ptp(fit.values)
             theta[negligible] = 0.0
         if family._has_gap and not family.quadratic:

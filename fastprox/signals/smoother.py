@@ -14,6 +14,8 @@ from fastprox.kernels import status
 
 FOLDS = 5
 ROUNDING = 1e-15  # the relative error of a few operations
+NEGLIGIBLE_WEIGHT = 1e-16  # lost in rounding beside the others, which are scaled to about 1
+_LEAST_EXACT_RISE = 1e-12  # between exact fits, a smaller relative rise in a ratio is rounding
 _MOST_RATIO_STEPS = 100  # the ratios converge faster than linearly
 
 
@@ -79,7 +81,7 @@ class Smoother(abc.ABC):
         residual: Vector,
         variation: Callable[[Vector], float],
         effort: Effort = _EXACT,
-        least_rise: float = 1e-12,
+        least_rise: float = _LEAST_EXACT_RISE,
     ) -> float:
         """Find the flattening alpha as the largest (residual'x - sparsity |x|_1) / variation(x).
 

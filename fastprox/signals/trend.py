@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 from fastprox.checks import as_count, as_number
 from fastprox.families.base import Family
 from fastprox.signals.arguments import Request, as_signal
+from fastprox.signals.options import check_options
 from fastprox.signals.positions import as_numbers, as_positions
-from fastprox.signals.run import check_options, run
+from fastprox.signals.run import run
 
 _WIDEST = 1e80  # the cube of a spacing must stay within range
 
