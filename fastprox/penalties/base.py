@@ -104,6 +104,11 @@ class Penalty(Labeled):
         """The lower and upper bounds, if g is the indicator of a box."""
         return None
 
+    @property
+    def _orthant_slope(self) -> float | None:
+        """The positive c, if g is ``c * sum(z)`` for z >= 0 and inf elsewhere."""
+        return None
+
     def _slope_along(self, direction: Vector) -> float:
         """Return how fast g rises from zero along a direction, or 0 if it has no corner there."""
         base = self(0 * direction)

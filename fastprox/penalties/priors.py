@@ -71,6 +71,10 @@ class Exponential(PositivePrior):
 
     omega: float = number(1.0, above=0)
 
+    @property
+    def _orthant_slope(self) -> float:
+        return float(self.omega)
+
     def value_at(self, z: float) -> float:
         return self.omega * z if z >= 0 else math.inf
 

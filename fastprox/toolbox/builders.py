@@ -25,7 +25,6 @@ from fastprox.losses.glm import GeneralizedLinearLoss
 from fastprox.losses.linear_maps import ROUGH, largest_eigenvalue
 from fastprox.losses.profile import newton_solver
 from fastprox.penalties.half_quadratic import additive_curvature
-from fastprox.penalties.priors import Exponential
 from fastprox.penalties.sets import Simplex
 from fastprox.toolbox.composite_problem import Problem, pair_up
 from fastprox.toolbox.settings import Settings
@@ -66,9 +65,9 @@ def bregman_geometry(problem: Problem) -> tuple[int, float] | None:
     """Return the kernel in which the step has a closed form, and the penalty's slope."""
     if isinstance(problem.penalty, Simplex):
         return SIMPLEX, 0.0
-    penalty = problem.unweighted
-    if isinstance(penalty, Exponential) and (problem.nonnegative or problem.factors.all()):
-        return BURG if problem.nonnegative else ORTHANT, float(penalty.omega)
+    slope = problem.unweighted._orthant_slope
+    if slope and (problem.nonnegative or problem.factors.all()):
+        return BURG if problem.nonnegative else ORTHANT, slope
     weight = problem.l1_weight
     return (BURG, weight) if problem.nonnegative and weight is not None else None
 

@@ -10,7 +10,8 @@ from fastprox.losses.base import Loss
 from fastprox.losses.linear_maps import check_operator, gram_diagonal
 from fastprox.penalties.box import Box
 from fastprox.toolbox import builders
-from fastprox.toolbox.composite_problem import Problem, check_problem
+from fastprox.toolbox.arguments import check_problem
+from fastprox.toolbox.composite_problem import Problem
 from fastprox.toolbox.result import Result
 from fastprox.toolbox.runner import conclude, run
 from fastprox.toolbox.scaling import rescale_matrix

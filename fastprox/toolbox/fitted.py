@@ -1,6 +1,7 @@
 """The toolbox's problems, handed to the estimators' solvers."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -25,7 +26,6 @@ from fastprox.linear.operators import Difference
 from fastprox.losses.linear_maps import check_operator
 from fastprox.penalties.calculus import Scaled
 from fastprox.penalties.elastic import L1
-from fastprox.penalties.groups import Group
 from fastprox.toolbox.composite_problem import PROJECTING_STEP, Problem
 from fastprox.toolbox.result import Result
 from fastprox.toolbox.runner import check_separation, conclude, iterate
@@ -37,14 +37,15 @@ _ROUNDING = 1e-9  # an entry of Bx - b this far below its terms is a zero
 
 def _specify(problem: Problem, total_weight: float) -> tuple[fitting.Specification, float]:
     """Return the model and the alpha at which its objective is ours over the total weight."""
-    penalty, B, alpha = problem.unweighted, problem.B, 1 / total_weight
+    penalty: Any = problem.unweighted
+    B, alpha = problem.B, 1 / total_weight
     if problem.chain is not None:
         penalty, B, factors = L1(), Difference(problem.size), problem.chain
     else:
         B = problem.given_B if hasattr(problem.given_B, "to_sparse") else B
         factors = problem.factors
     if penalty.alpha_scales_threshold:  # here it is the height that must shrink
-        if isinstance(penalty, Group):
+        if penalty.structure == "grouped":
             penalty = penalty.with_params(penalty=Scaled(penalty.penalty, alpha))
         else:
             penalty = Scaled(penalty, alpha)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastprox.losses.base import Loss
 from fastprox.penalties.base import Penalty
-from fastprox.toolbox.composite_problem import check_problem
+from fastprox.toolbox.arguments import check_problem
 from fastprox.toolbox.result import Result
 from fastprox.toolbox.runner import run
 from fastprox.toolbox.settings import DEFAULT_TOL, Settings

@@ -16,7 +16,6 @@ from fastprox.kernels.methods.views import ChainView
 from fastprox.losses.gradient_check import gradient_complaint
 from fastprox.losses.linear_maps import stored_entries
 from fastprox.losses.profile import newton_solver
-from fastprox.penalties.priors import Exponential
 from fastprox.penalties.total_variation import TotalVariation
 from fastprox.toolbox.composite_problem import Problem
 from fastprox.toolbox.result import Result
@@ -45,7 +44,7 @@ def _default_limit(problem: Problem, entry: Entry) -> int:
 def _least_penalty(space: Workspace) -> float:
     """Return a lower bound on the penalty."""
     penalty = space.problem.unweighted
-    if space.problem.l1_weight == 0 or penalty._box or isinstance(penalty, Exponential):
+    if space.problem.l1_weight == 0 or penalty._box or penalty._orthant_slope:
         return 0.0
     if space.function.has_conjugate:
         return -calls.conjugate(space.penalty, np.zeros(len(space.w)))

@@ -11,39 +11,10 @@ from fastprox.jit import Vector, handle
 from fastprox.kernels.interfaces import Proximable, ScalarFunction
 from fastprox.kernels.methods import rescaled
 from fastprox.losses.linear_maps import check_operator
-from fastprox.penalties.base import Penalty, SeparablePenalty
+from fastprox.penalties.base import Penalty
 from fastprox.penalties.box import Box
 from fastprox.penalties.sets import L1Ball, L2Ball, Simplex
 from fastprox.toolbox.weighted import Weighted, WeightedSeparable
-
-
-class NonNegative(SeparablePenalty):
-    """A separable penalty, restricted to z >= 0."""
-
-    penalty: SeparablePenalty
-
-    def compiled_fields(self) -> dict[str, Any]:
-        return {"penalty": handle(self.penalty, ScalarFunction)}
-
-    @property
-    def convex(self) -> bool:
-        return self.penalty.convex
-
-    @property
-    def has_conjugate(self) -> bool:
-        return self.penalty.has_conjugate and self.penalty.even
-
-    def value_at(self, z: float) -> float:
-        return self.penalty.value_at(z) if z >= 0 else math.inf
-
-    def prox_at(self, v: float, step: float) -> float:
-        return max(self.penalty.prox_at(v, step), 0.0)
-
-    def slope_range(self) -> tuple[float, float]:
-        return -math.inf, self.penalty.slope_range()[1]
-
-    def conjugate_at(self, u: float) -> float:
-        return self.penalty.conjugate_at(max(u, 0.0))
 
 
 def powers_of_two(lengths: Vector) -> Vector:

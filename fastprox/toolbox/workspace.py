@@ -16,6 +16,7 @@ from fastprox.losses.linear_maps import ROUGH, as_operator, gram_diagonal, large
 from fastprox.losses.profile import Profile, newton_solver
 from fastprox.toolbox import scaling
 from fastprox.toolbox.composite_problem import Problem
+from fastprox.toolbox.nonnegative import NonNegative
 from fastprox.toolbox.settings import Settings
 from fastprox.toolbox.weighted import WeightedSeparable
 
@@ -40,7 +41,7 @@ class Workspace:
         self.function, plain = cast(Any, problem.penalty), cast(Any, problem.unweighted)
         self.convex = plain.convex
         if problem.nonnegative and plain.structure == "separable":
-            self.function = scaling.NonNegative(plain) if plain.domain[0] < 0 else plain
+            self.function = NonNegative(plain) if plain.domain[0] < 0 else plain
             if plain is not problem.penalty:
                 self.function = WeightedSeparable(self.function, problem.factors, 0.0)
         rows = len(problem.b)

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 import fastprox as fp
 from fastprox import losses, penalties
 from fastprox.linear import Difference
-from fastprox.toolbox.composite_problem import check_problem
+from fastprox.toolbox.arguments import check_problem
 from fastprox.toolbox.table import suitable_methods
 from tests.support.toolbox import conic_loss, simulated
 

@@ -6,7 +6,7 @@ import pytest
 import fastprox as fp
 from fastprox import penalties
 from fastprox.linear import Difference
-from fastprox.toolbox.composite_problem import check_problem
+from fastprox.toolbox.arguments import check_problem
 from fastprox.toolbox.table import METHODS, suitable_methods
 from tests.support import toolbox
 

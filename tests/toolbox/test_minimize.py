@@ -17,7 +17,7 @@ import fastprox as fp
 from fastprox import losses, penalties
 from fastprox.jit import watching
 from fastprox.linear import Difference, Grid
-from fastprox.toolbox.composite_problem import check_problem
+from fastprox.toolbox.arguments import check_problem
 from fastprox.toolbox.table import METHODS, suitable_methods
 from tests.support import data, toolbox
 
