@@ -5,7 +5,6 @@ others are pooled into one row on either side. By convexity the pooled loss is a
 it is the true loss while no pooled row changes side. Rows that do are added to the band.
 """
 
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ import scipy.sparse
 
 from fastprox.checks.memory import require_memory
 from fastprox.distributed.row_blocks import Rows
+from fastprox.distributed.small_fit import ScaledPenalty
 from fastprox.distributed.survey import Block
 from fastprox.families.response import Response
 from fastprox.fitting.driver import PathDriver
@@ -110,7 +110,7 @@ class BandFitter:
         self._rows, self._given, self._survey = rows, specification, rows.survey(complete=False)
         means, variances = self._survey.moments.columns, self._survey.moments.covariance
         self._constants = np.where(variances > 0, np.nan, means)
-        self._scales = np.sqrt(np.where(specification.standardize & (variances > 0), variances, 1))
+        self._scales = ScaledPenalty.for_variances(specification, variances).scales
         self._share = _BAND_SIZE * ((rows.n_features + 1) / self._survey.rows) ** (1 / 3)
         self._require_room(self._share)
         self._sampled = self._join(rows.blocks.map(_sample, self._share).gather())
@@ -128,21 +128,18 @@ class BandFitter:
         response = Response(self._rows.family, values, np.concatenate(weights), 0 * values)
         return GlmData(as_design(stacked), response)
 
-    def _bind(self, data: GlmData, model: Specification) -> PathDriver:
-        lower, upper = model.lower * self._scales, model.upper * self._scales
-        scaled = dataclasses.replace(model, lower=lower, upper=upper, standardize=False)
-        return PathDriver(data, scaled)
-
     def _fit(
         self, model: Specification, alpha: float, tol: float, max_iter: int
     ) -> tuple[Fits, PathDriver]:
         """Return the fit to all rows, and the last reduced problem."""
+        penalty = ScaledPenalty(model, self._scales)
+        scaled = penalty.on_scaled_columns(fit_intercept=model.fit_intercept)
 
         def solve(data: GlmData, start: Fits | None) -> tuple[Fits, PathDriver]:
-            driver = self._bind(data, model)
+            driver = PathDriver(data, scaled)
             point = (start.coefs[0] * self._scales, start.intercepts[0]) if start else None
             fits = driver.solve(np.array([alpha]), tol=tol / 2, max_iter=max_iter, start=point)
-            fits.coefs[:] = np.clip(fits.coefs / self._scales, model.lower, model.upper)
+            fits.coefs[:] = penalty.unscaled(fits.coefs)
             return fits, driver
 
         (fits, driver), share, blocks = solve(self._sampled, None), self._share, self._rows.blocks

@@ -67,8 +67,7 @@ class PooledProblem:
         self.frame = Frame(moments.columns * self.fit_intercept, survey.weight)
         self._means = np.append(1.0, moments.columns - self.frame.center)
         variances = np.maximum(moments.covariance.diagonal() if complete else moments.covariance, 0)
-        scaled = specification.standardize & (variances > 0)
-        self.penalty = ScaledPenalty(specification, np.where(scaled, np.sqrt(variances), 1.0))
+        self.penalty = ScaledPenalty.for_variances(specification, variances)
         self.kept_outputs: Flags = np.ones(np.size(moments.y), bool)
 
         levels = self._levels_of_classes() if self.family.has_classes else self._level()

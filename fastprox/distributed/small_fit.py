@@ -50,6 +50,24 @@ class ScaledPenalty:
     scales: Vector
     outputs: int = 1  # a point has this many intercepts ahead of its coefficients
 
+    @classmethod
+    def for_variances(cls, specification: Specification, variances: Vector) -> Self:
+        """Scale by the columns' deviations if the model standardises, but never a constant one."""
+        scaled = specification.standardize & (variances > 0)
+        return cls(specification, np.sqrt(np.where(scaled, variances, 1.0)))
+
+    def on_scaled_columns(self, *, fit_intercept: bool) -> Specification:
+        """Return the model of `scales * w`, for columns that are already divided by `scales`."""
+        given = self.specification
+        lower, upper = given.lower * self.scales, given.upper * self.scales
+        return dataclasses.replace(
+            given, lower=lower, upper=upper, fit_intercept=fit_intercept, standardize=False
+        )
+
+    def unscaled(self, coefs: Any) -> Any:
+        """Return w from `scales * w`, within the bounds that rounding may have crossed."""
+        return np.clip(coefs / self.scales, self.specification.lower, self.specification.upper)
+
     @property
     def free_levels(self) -> int:
         """How many intercepts can move. The softmax ignores their sum, so its last is held."""
@@ -126,25 +144,22 @@ class LeastSquares:
     """|R w - target|^2 / 2 plus a penalty."""
 
     def __init__(self, R: Any, target: Vector, penalty: ScaledPenalty) -> None:
-        self._given, self._scales = given, scales = penalty.specification, penalty.scales
-        lower, upper = given.lower * scales, given.upper * scales
-        scaled = dataclasses.replace(
-            given, lower=lower, upper=upper, fit_intercept=False, standardize=False
-        )
-        count = len(target)
+        self._penalty, count = penalty, len(target)
         root = math.sqrt(count)  # since a fitter takes the mean over its rows
-        design = R * (root / scales)
+        design = R * (root / penalty.scales)
         design = design.tocsc() if scipy.sparse.issparse(R) else np.asfortranarray(design)
         response = Response(Gaussian(), root * target, np.ones(count), np.zeros(count))
-        self.fitter = PathDriver(GlmData(design, response), scaled)
+        self.fitter = PathDriver(
+            GlmData(design, response), penalty.on_scaled_columns(fit_intercept=False)
+        )
 
     def minimize(self, alpha: float, accuracy: float, start: Vector | None) -> Solution:
         """Solve to a gap of `accuracy` or better."""
         tol = min(max(accuracy / (self.fitter.null_loss or 1.0), _TIGHTEST), _LOOSEST)
         # From zero, a non-convex fit finds its own way down to alpha.
-        warm = (start * self._scales, 0.0) if start is not None and start.any() else None
+        warm = (start * self._penalty.scales, 0.0) if start is not None and start.any() else None
         fits = self.fitter.solve(np.array([alpha]), tol=tol, max_iter=_MOST_ITERATIONS, start=warm)
-        coefs = np.clip(fits.coefs[0] / self._scales, self._given.lower, self._given.upper)
+        coefs = self._penalty.unscaled(fits.coefs[0])
         return Solution(coefs, float(fits.gaps[0]), fits.statuses[0])
 
 
