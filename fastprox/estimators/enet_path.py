@@ -60,7 +60,7 @@ def enet_grid(alphas: Any, eps: float, l1_ratio: float, alpha_max: Callable[[], 
 
 
 @functools.lru_cache(16)
-def _mixture(l1_ratio: float) -> penalties.Penalty:
+def _mixture(l1_ratio: float) -> penalties.ElasticNet:
     return penalties.ElasticNet(1.0, l1_ratio)
 
 
