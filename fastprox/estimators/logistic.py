@@ -18,8 +18,8 @@ from fastprox.estimators.constant_column import with_constant_column, with_const
 from fastprox.estimators.docstrings import documented
 from fastprox.estimators.glm_regressors import GLM_SOLVERS, GLM_TOL_POWER
 from fastprox.estimators.loading import gather, in_memory
+from fastprox.estimators.logistic_spellings import UNSET, alpha_and_ratio, given
 from fastprox.fitting.datasets import Dataset, LocalDataset
-from fastprox.fitting.notices import warn
 from fastprox.fitting.problem import Specification
 from fastprox.fitting.solving import Stopping
 from fastprox.fitting.tables import is_dask
@@ -27,14 +27,6 @@ from fastprox.naming import public
 from fastprox.penalties.elastic import ElasticNet
 
 _SOLVERS = (*GLM_SOLVERS, "liblinear", "sag", "saga")
-NAMED_RATIOS = {"l1": 1.0, "l2": 0.0}
-# scikit-learn's default for an argument that it is retiring.
-UNSET = "deprecated"
-
-
-def given(value: Any, default: Any) -> Any:
-    """Return `default` in place of scikit-learn's placeholders for one."""
-    return default if isinstance(value, str) and value in (UNSET, "warn") else value
 
 
 def _remote_total_weight(y: Any, sample_weight: Any) -> float:
@@ -121,30 +113,6 @@ class LogisticRegression(Classification):
 
     _tol_power = GLM_TOL_POWER
 
-    def _checked_penalty(self) -> tuple[float, float]:
-        """Return alpha and l1_ratio, as the older spellings leave them."""
-        alpha = as_number("alpha", self.alpha, at_least=0, allow_inf=True)
-        C = as_number("C", given(self.C, 1.0), above=0, allow_inf=True)
-        if alpha != 1 and C != 1:
-            raise ValueError(f"Set either alpha or C, but not both: got {alpha=} and {C=}")
-        alpha /= C
-        ratio = 0.0 if self.l1_ratio is None else self.l1_ratio
-        ratio = as_number("l1_ratio", ratio, at_least=0, at_most=1)
-        if self.penalty is None:
-            if alpha not in (0, 1):
-                warn("Setting penalty=None will ignore the C and l1_ratio parameters")
-            return 0.0, 0.0
-        name = as_choice("penalty", self.penalty, (*NAMED_RATIOS, "elasticnet", UNSET))
-        if name == "elasticnet" and self.l1_ratio is None:
-            raise ValueError("l1_ratio must be specified when penalty is elasticnet.")
-        if ratio not in (0, NAMED_RATIOS.get(name, ratio)):
-            warn(
-                f"Inconsistent values: penalty={name} with l1_ratio={ratio}, so l1_ratio is "
-                "ignored. The l1_ratio parameter is only used when penalty is 'elasticnet'. "
-                f"Got (penalty={name})"
-            )
-        return alpha, NAMED_RATIOS.get(name, ratio)
-
     def _is_one_vs_rest(self) -> bool:
         scheme = given(self.multi_class, "auto")
         as_choice("multi_class", scheme, ("auto", "ovr", "multinomial"))
@@ -177,9 +145,8 @@ class LogisticRegression(Classification):
     def _warm_start(self, outputs: tuple[int, ...]) -> tuple[Any, Any] | None:
         start = None if self._penalizes_intercept else super()._warm_start(outputs)
         if start is None and self.max_iter == 0:  # the fit is then its start, as in scikit-learn
-            return np.zeros((*outputs, self._n_coefs + self._penalizes_intercept)), np.zeros(
-                outputs
-            )[()]
+            width = self._n_coefs + self._penalizes_intercept
+            return np.zeros((*outputs, width)), np.zeros(outputs)[()]
         return start and (self._log_odds_scale * start[0], self._log_odds_scale * start[1])
 
     @property
@@ -208,7 +175,7 @@ class LogisticRegression(Classification):
         return data
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> None:
-        alpha, l1_ratio = self._checked_penalty()
+        alpha, l1_ratio = alpha_and_ratio(self.alpha, self.C, self.l1_ratio, self.penalty)
         if not is_dask(X):  # the copy with a constant column has no row labels to pair by
             y, sample_weight, offset = in_memory(X, y=y, sample_weight=sample_weight, offset=offset)
         data = self._load_classes(X, y, sample_weight, offset)
@@ -273,9 +240,14 @@ class LogisticRegression(Classification):
             if start is not None:
                 model.coef_, model.intercept_ = start[0][code], start[1][code]
             LogisticRegression.fit(model, X, codes == code, weights, offset=data.offset[:, code])
-        for name in ("coef_", "intercept_", "n_iter_"):
-            setattr(self, name, np.concatenate([getattr(model, name) for model in models]))
+        self._join_classes(models)
+        self.n_iter_ = np.concatenate([model.n_iter_ for model in models])
         self.dual_gap_ = np.array([model.dual_gap_ for model in models], float)
+
+    def _join_classes(self, models: list[Self]) -> None:
+        """Take the coefficients of a model for each class against the rest."""
+        self.coef_ = np.concatenate([model.coef_ for model in models])
+        self.intercept_ = np.concatenate([model.intercept_ for model in models])
         self.family_ = "one_vs_rest"
 
     def sparsify(self) -> Self:

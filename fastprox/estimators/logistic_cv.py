@@ -3,29 +3,35 @@
 import copy
 import dataclasses
 import functools
-import numbers
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import sklearn
 from numpy.typing import ArrayLike, NDArray
 from sklearn.metrics import get_scorer
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping, process_routing
 
-from fastprox.checks import as_choice, as_count, as_flag, as_vector, as_weights
+from fastprox.checks import as_flag, as_weights
 from fastprox.estimators.base import parameters
 from fastprox.estimators.base_cv import CrossValidated, routing_is_enabled
 from fastprox.estimators.docstrings import documented
-from fastprox.estimators.logistic import NAMED_RATIOS, UNSET, LogisticRegression, given
-from fastprox.estimators.scoring import negated_scores, weights_for
-from fastprox.families import Binomial, Multinomial
+from fastprox.estimators.logistic import LogisticRegression
+from fastprox.estimators.logistic_spellings import (
+    DEFAULT_COUNT,
+    RELEASE,
+    UNSET,
+    averages_alphas,
+    candidate_grid,
+    candidate_ratios,
+    given,
+)
+from fastprox.estimators.scoring import logistic_errors, negated_scores, weights_for
+from fastprox.families import Binomial
 from fastprox.families.response import Response
 from fastprox.fitting.choice import level_ties, summarize
 from fastprox.fitting.cross_validation import Measure, training_part
 from fastprox.fitting.datasets import LocalDataset, require_room_for_path
 from fastprox.fitting.folds import Fold
 from fastprox.fitting.jobs import usable_cores
-from fastprox.fitting.notices import warn
 from fastprox.fitting.prediction import check_offset
 from fastprox.fitting.problem import Fits
 from fastprox.fitting.progress import Progress
@@ -34,34 +40,8 @@ from fastprox.fitting.tables import is_dask
 from fastprox.jit import Indices, Vector
 from fastprox.naming import public
 
-# Some defaults change between releases, and those of the installed one hold.
-_RELEASE = tuple(int(part) for part in sklearn.__version__.split(".")[:2])
-_DEFAULT_COUNT, _DECADES = 10, 4
 # A fold's fit is only scored, so it aims less far beyond `tol` than the refit does.
 _FOLD_TOL_POWER = 2.0
-# scikit-learn's log loss keeps probabilities this far from 0 and 1.
-_LEAST_PROBABILITY = np.finfo(float).eps
-
-
-def _is_default_grid(grid: Any) -> bool:
-    return isinstance(grid, numbers.Integral) and grid == _DEFAULT_COUNT
-
-
-def _direct_errors(model: LogisticRegression, accuracy: bool, weights: Vector) -> Measure:
-    """Return a `Measure` that scores all fits at once, as a scorer would one at a time."""
-
-    def measure(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
-        scores = held_out.linear_predictor(fits.coefs, fits.intercepts)
-        if scores.ndim == 2:
-            scores = np.multiply.outer(scores, [0, model._log_odds_scale])
-        codes = held_out.responses[0].y.astype(int)
-        if accuracy:
-            return -np.average(scores.argmax(axis=-1) == codes[:, None], 0, weights[rows])
-        right = Multinomial().mean(scores)[np.arange(len(rows)), :, codes]
-        right = right.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
-        return -np.average(np.log(right), 0, weights[rows])
-
-    return measure
 
 
 @public
@@ -131,8 +111,8 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
 
     __metadata_request__score: ClassVar[dict[str, str]] = {"sample_weight": UNUSED}
 
-    alphas: int | ArrayLike = _DEFAULT_COUNT
-    Cs: int | ArrayLike = _DEFAULT_COUNT
+    alphas: int | ArrayLike = DEFAULT_COUNT
+    Cs: int | ArrayLike = DEFAULT_COUNT
     l1_ratios: ArrayLike | None = "warn"
     penalty: str | None = UNSET
     scoring: Any = "warn"
@@ -146,7 +126,7 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
 
     @property
     def _scoring(self) -> Any:
-        scoring = given(self.scoring, "neg_log_loss" if _RELEASE >= (1, 11) else None)
+        scoring = given(self.scoring, "neg_log_loss" if RELEASE >= (1, 11) else None)
         if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
             raise TypeError(f"scoring must be None, a name or a callable, got {scoring!r}")
         return scoring or "accuracy"
@@ -161,43 +141,13 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
     def _screen(self, fold: Fold, number: int, data: LocalDataset, y: NDArray[Any]) -> Fold:
         return fold
 
-    def _set_grid(self) -> None:
-        """Set `alphas_` and `Cs_`."""
-        by_C = not _is_default_grid(given(self.Cs, _DEFAULT_COUNT))
-        if by_C and not _is_default_grid(self.alphas):
-            raise ValueError("Set either alphas or Cs, but not both")
-        name, grid = ("Cs", self.Cs) if by_C else ("alphas", self.alphas)
-        if isinstance(grid, numbers.Integral):
-            by_C, grid = True, np.logspace(-_DECADES, _DECADES, as_count(name, grid, at_least=1))
-        values = as_vector(name, grid, allow_inf=True).copy()
-        if not len(values) or values.min() < 0 or (by_C and not values.all()):
-            raise ValueError(f"{name} must hold at least one value, and all positive, got {values}")
-        with np.errstate(divide="ignore"):
-            self.alphas_, self.Cs_ = (1 / values, values) if by_C else (values, 1 / values)
-
-    def _set_ratios(self) -> list[float]:
-        """Set `l1_ratios_`, which may hold None, and return the ratios to fit."""
-        name = as_choice("penalty", self.penalty, (*NAMED_RATIOS, "elasticnet", UNSET))
-        ratios = given(self.l1_ratios, (0.0,) if _RELEASE >= (1, 10) and name == UNSET else None)
-        if ratios is None and name != "elasticnet":
-            self.l1_ratios_: NDArray[Any] = np.array([None])
-            return [NAMED_RATIOS.get(name, 0.0)]
-        values = self.l1_ratios_ = as_vector("l1_ratios", () if ratios is None else ratios).copy()
-        if not len(values) or values.min() < 0 or values.max() > 1:
-            raise ValueError(
-                f"l1_ratios must be an array-like of numbers between 0 and 1; got {ratios!r}"
-            )
-        if name in NAMED_RATIOS and not np.isin(values, (0, NAMED_RATIOS[name])).all():
-            warn(f"l1_ratios={ratios} is ignored, because penalty is {name!r}")
-        return [NAMED_RATIOS.get(name, ratio) for ratio in values.tolist()]
-
     def _measure(self, data: LocalDataset, y: Any, sample_weight: Any, routed: Any) -> Measure:
         if routing_is_enabled() and given(self.scoring, None) is not None:
             sample_weight = routed.get("sample_weight")
-        weighed = self.class_weight is not None and _RELEASE >= (1, 10)
+        weighed = self.class_weight is not None and RELEASE >= (1, 10)
         weights = data.weights if weighed else as_weights("sample_weight", sample_weight, len(y))
         if self._scoring in ("accuracy", "neg_log_loss"):
-            return _direct_errors(self, self._scoring == "accuracy", weights)
+            return logistic_errors(self._log_odds_scale, self._scoring == "accuracy", weights)
         scorer = get_scorer(self._scoring)
         model: Any = LogisticRegression(solver=self.solver, multi_class=self.multi_class)
         vars(model).update(classes_=self.classes_, n_features_in_=self._n_coefs, _columns=None)
@@ -212,8 +162,7 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         train = training_part(rows, fold.train)
         stopping = dataclasses.replace(self._stopping(), power=_FOLD_TOL_POWER)
         alphas = self.alphas_[order] / train.weights.sum()
-        fits = back(stopping.solve(train.fitter(specification), alphas))
-        fits = Fits(*(values[np.argsort(order)] for values in vars(fits).values()))
+        fits = back(stopping.solve(train.fitter(specification), alphas)).take(np.argsort(order))
         coefs, intercepts = self._as_reported(fits.coefs, fits.intercepts)
         fits = dataclasses.replace(fits, alphas=self.alphas_, coefs=coefs, intercepts=intercepts)
         if not data.weights[fold.test].any():
@@ -238,15 +187,20 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         points = np.concatenate([coefs, fits.intercepts.reshape(*shape, -1, 1)], axis=-1)
         self.coefs_paths_: Any = points if self.fit_intercept else coefs
         self.scores_: Any = -np.reshape(errors, shape)
+        self._keep_best(data, points, ratios)
+        self.n_iter_ = np.maximum(fits.n_iters, 1).astype(np.int32).reshape(shape)
+
+    def _keep_best(self, data: LocalDataset, points: NDArray[Any], ratios: list[float]) -> None:
+        """Choose by `scores_`, and refit or average the folds' coefficients and intercepts."""
         # Of equal scores, the first alpha wins, and then the first ratio.
         means, _ = summarize(-self.scores_.T)
         if self.refit:
-            best = np.full(len(folds), means.argmin())
+            best = np.full(len(points), means.argmin())
         else:
             own = np.where(np.isnan(self.scores_), -means.T, self.scores_)
             best = np.array([level_ties(-scores.T).argmin() for scores in own])
         at_alpha, at_ratio = np.unravel_index(best, means.shape)
-        point = points[np.arange(len(folds)), at_ratio, at_alpha].mean(axis=0)
+        point = points[np.arange(len(points)), at_ratio, at_alpha].mean(axis=0)
         self.coef_, self.intercept_ = point[:, :-1].copy(), point[:, -1].copy()
         self.dual_gap_ = None
         if self.refit:
@@ -256,13 +210,11 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         else:
             self._average_choices(at_alpha)
             self.l1_ratio_ = float(np.take(ratios, at_ratio).mean())
-        self.n_iter_ = np.maximum(fits.n_iters, 1).astype(np.int32).reshape(shape)
 
     @np.errstate(divide="ignore")
     def _average_choices(self, indices: Indices) -> None:
         """Set `alpha_` and `C_` from a mean in whichever spelling scikit-learn would use."""
-        by_alpha = not _is_default_grid(self.alphas) or _RELEASE >= (1, 10)
-        if by_alpha and _is_default_grid(given(self.Cs, _DEFAULT_COUNT)):
+        if averages_alphas(self.alphas, self.Cs):
             alpha = self.alphas_[indices].mean()
             self.alpha_, self.C_ = float(alpha), float(1 / alpha)
         else:
@@ -297,10 +249,8 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
             own, model.classes_ = dataclasses.replace(data, responses=[response]), np.arange(2)
             model._search(own, model._measure(own, y, sample_weight, routed), folds, ratios)
         self._take_legacy_shapes(models)
-        for name in ("coef_", "intercept_"):
-            setattr(self, name, np.concatenate([getattr(model, name) for model in models]))
+        self._join_classes(models)
         self.dual_gap_ = np.array([model.dual_gap_ for model in models]) if self.refit else None
-        self.family_ = "one_vs_rest"
 
     def fit(
         self,
@@ -317,10 +267,10 @@ class LogisticRegressionCV(LogisticRegression, CrossValidated):
         `params` such as `groups` go wherever they are requested.
         """
         with self._all_or_nothing():
-            ratios = self._set_ratios()
-            self._set_grid()
+            self.l1_ratios_, ratios = candidate_ratios(self.l1_ratios, self.penalty)
+            self.alphas_, self.Cs_ = candidate_grid(self.alphas, self.Cs)
             as_flag("refit", self.refit)
-            legacy = given(self.use_legacy_attributes, _RELEASE < (1, 10))
+            legacy = given(self.use_legacy_attributes, RELEASE < (1, 10))
             legacy = as_flag("use_legacy_attributes", legacy)
             table = self._with_constant(X) if is_dask(X) else X
             held, params, (y, sample_weight, offset) = self._gather(

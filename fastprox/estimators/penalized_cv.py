@@ -179,7 +179,7 @@ class _PenalizedCV(OwnModel, CrossValidated):
         if refits and gamma < 1:
             self._store(data, refits.blend(fits[0], gamma), index)
         else:
-            one = Fits(*(values[[index]] for values in vars(fits[0]).values()))
+            one = fits[0].take([index])
             self._store(data, in_precision_of_data(one, data, specification, fitter, self.tol), 0)
         names, classes = getattr(self, "feature_names_in_", None), getattr(self, "classes_", None)
         family = self.family if classes is None else self.family_

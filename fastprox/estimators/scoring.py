@@ -1,4 +1,4 @@
-"""Scoring the fits of a fold with one of scikit-learn's scorers."""
+"""Scoring the fits of a fold with one of scikit-learn's scorers, or as one would."""
 
 import copy
 import inspect
@@ -11,6 +11,7 @@ from sklearn import config_context, get_config
 
 from fastprox.estimators.base import LinearModel
 from fastprox.estimators.classifier import PenalizedClassifier
+from fastprox.families import Multinomial
 from fastprox.fitting.cross_validation import Measure
 from fastprox.fitting.datasets import LocalDataset
 from fastprox.fitting.notices import warn
@@ -28,6 +29,8 @@ _NEED_TWO_CLASSES = (
 )
 # These lie among the metrics of labels, but take probabilities from a regressor's `predict`.
 _TAKE_PROBABILITIES = ("log_loss", "brier_score_loss", "d2_log_loss_score", "d2_brier_score")
+# scikit-learn's log loss keeps probabilities this far from 0 and 1.
+_LEAST_PROBABILITY = np.finfo(float).eps
 
 
 def needs_classifier(scorer: Any) -> bool:
@@ -142,3 +145,20 @@ def negated_scores_of_trials(
         return measure(held_out.select(held_out.X[again], again), fits, np.r_[rows, rows + size])
 
     return of_both
+
+
+def logistic_errors(log_odds_scale: int, accuracy: bool, weights: Vector) -> Measure:
+    """Return the `Measure` of negated accuracy or of log loss, which scores all fits at once."""
+
+    def measure(held_out: LocalDataset, fits: Fits, rows: Indices) -> Vector:
+        scores = held_out.linear_predictor(fits.coefs, fits.intercepts)
+        if scores.ndim == 2:
+            scores = np.multiply.outer(scores, [0, log_odds_scale])
+        codes = held_out.responses[0].y.astype(int)
+        if accuracy:
+            return -np.average(scores.argmax(axis=-1) == codes[:, None], 0, weights[rows])
+        right = Multinomial().mean(scores)[np.arange(len(rows)), :, codes]
+        right = right.clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+        return -np.average(np.log(right), 0, weights[rows])
+
+    return measure
