@@ -3,7 +3,8 @@
 import contextlib
 import itertools
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -17,13 +18,14 @@ from scripts.stress_cases.families import FAMILIES, pick
 from scripts.stress_cases.optimum import null_loss
 
 # The manual counts a row of B w as zero below this share of the largest coefficient.
-_ZERO_ROW = 1.5e-14
+ZERO_ROW = 1.5e-14
+_JUDGE_TOL = 1e-10  # Clarabel's default is too loose to show an error at our default tol
 
 
 def minimize(cost: Any, constraints: Any = ()) -> None:
     """Leave Clarabel's point in the variables. Even a rough one bounds the optimum from above."""
     problem = cp.Problem(cp.Minimize(cost), list(constraints))
-    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _JUDGE_TOL)
     # Clarabel can stall on exponential cones, and then gets through with shorter steps or
     # without its own scaling.
     for scaled, step in itertools.product((True, False), (0.99, 0.8, 0.5)):
@@ -36,8 +38,36 @@ def minimize(cost: Any, constraints: Any = ()) -> None:
     raise UnjudgedError(f"Clarabel ended as {problem.status}")
 
 
-def _draw_penalty(rng: np.random.Generator, kind: str, p: int) -> tuple[Any, Any, np.ndarray]:
-    """Return an estimator's options, their penalty in CVXPY, and the rows that it sees."""
+def bound_constraints(
+    scaled: cp.Variable, units: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> list[Any]:
+    """Return the finite bounds on the coefficients, for a variable that is `units` times them."""
+    constraints = []
+    for side, limit in ((1, lower), (-1, upper)):
+        if (finite := np.flatnonzero(np.isfinite(limit))).size:
+            constraints.append(side * scaled[finite] >= side * limit[finite] * units[finite])
+    return constraints
+
+
+class DrawnPenalty(NamedTuple):
+    options: dict[str, Any]  # an estimator's
+    expression: Callable[[Any], Any]  # in CVXPY
+    rows: np.ndarray  # those of B that it sees
+
+    def zero_rows_allowance(self, alpha: float, coefs: np.ndarray) -> float:
+        """Return the most that rows of B w which count as zero can add to the objective."""
+        if "B" not in self.options:
+            return 0.0
+        weight = alpha * self.options["penalty_factor"].max() * np.abs(self.rows).sum()
+        return ZERO_ROW * np.abs(coefs).max() * weight
+
+    def free_directions(self, data: Data) -> np.ndarray:
+        """Return columns that span the coefficients which cost nothing."""
+        unseen = scipy.linalg.null_space(self.rows) if len(self.rows) else np.eye(len(data.scales))
+        return unseen / data.scales[:, None]
+
+
+def draw_penalty(rng: np.random.Generator, kind: str, p: int) -> DrawnPenalty:
     order = rng.integers(1, 3) * (kind == "smooth" and p > 3)
     B = np.diff(np.eye(p), order + 1, axis=0) if kind in ("fused", "smooth") else np.eye(p)
     if kind == "generalized":
@@ -60,7 +90,7 @@ def _draw_penalty(rng: np.random.Generator, kind: str, p: int) -> tuple[Any, Any
         lambda w: f @ cp.abs(B @ w),
     )
     seen = np.repeat(f > 0, len(B) // len(f)) | (kind == "sparse-group")
-    return options | {"penalty_factor": f}, expression, B[seen]
+    return DrawnPenalty(options | {"penalty_factor": f}, expression, B[seen])
 
 
 def reference(data: Data, penalty: Any, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -68,9 +98,7 @@ def reference(data: Data, penalty: Any, lower: np.ndarray, upper: np.ndarray) ->
     rows, units = data.weights[:, 0] > 0, np.append(data.spreads, 1)
     scaled, eta = cp.Variable(len(units)), cp.Variable(rows.sum())
     constraints = [eta == data.Z[rows] / units @ scaled + data.offset[rows, 0]]
-    for side, limit in ((1, lower), (-1, upper)):
-        if (finite := np.flatnonzero(np.isfinite(limit))).size:
-            constraints.append(side * scaled[finite] >= side * limit[finite] * units[finite])
+    constraints += bound_constraints(scaled, units, lower, upper)
     loss = data.shares[rows, 0] @ data.family.conic(data.y[rows, 0], eta)
     cost = loss + penalty(cp.multiply(scaled[:-1], data.scales / data.spreads))
     minimize(len(rows) * cost, constraints)
@@ -78,43 +106,42 @@ def reference(data: Data, penalty: Any, lower: np.ndarray, upper: np.ndarray) ->
     return np.append(np.clip(point[:-1], lower, upper), point[-1])[:, None]
 
 
-def zero_rows_allowance(options: Any, B: np.ndarray, alpha: float, coefs: np.ndarray) -> float:
-    """Return the most that rows of B w which count as zero can add to the objective."""
-    if "B" not in options:
-        return 0.0
-    weight = alpha * options["penalty_factor"].max() * np.abs(B).sum()
-    return _ZERO_ROW * np.abs(coefs).max() * weight
+def conic_case(
+    label: str,
+    data: Data,
+    penalty: DrawnPenalty,
+    alpha: float,
+    tol: float,
+    bounds: tuple[np.ndarray, np.ndarray],
+    find_null_loss: Callable[[Data], float] = null_loss,
+    rounding: Callable[[Answer], float] = lambda answer: 0.0,
+) -> Case:
+    """Pose one fit for Clarabel to judge. `rounding` gives a further error that is excused."""
+
+    def solve() -> list[Answer]:
+        given = data.options | penalty.options | {"alpha": alpha, "bounds": bounds, "tol": tol}
+        return [answer_of(fp.PenalizedRegressor(**given).fit(**data.arguments()))]
+
+    def objective(point: np.ndarray) -> float:
+        value = penalty.expression(cp.Constant(point[:-1, 0] * data.scales)).value
+        return data.loss(data.predictor(point)) + alpha * value
+
+    def check(answers: list[Answer]) -> None:
+        coefs, (lower, upper) = answers[0].values[:, 0], bounds
+        require(((lower <= coefs) & (coefs <= upper)).all(), "out of bounds")
+        best = reference(data, lambda w: alpha * penalty.expression(w), lower, upper)
+        error = objective(data.point(answers[0])) - objective(best) - rounding(answers[0])
+        error -= penalty.zero_rows_allowance(alpha, coefs * data.scales)
+        require_honest_gap(error, answers[0].gap, tol, find_null_loss(data))
+
+    return Case(label, solve, check)
 
 
 def structured(kind: str, rng: np.random.Generator) -> Case:
     n, p, family = rng.integers(8, 90), 3 * rng.integers(1, 20), pick(rng, FAMILIES.values())
     # Rounded to float32, the rows of a general B w are no longer zero.
     data = draw_data(rng, family, n, p, single=0 if kind in ("smooth", "generalized") else 0.15)
-    options, expression, B = _draw_penalty(rng, kind, p)
-    alpha, tol, (lower, upper) = (
-        draw_alpha(rng, data, 3.5),
-        draw_tol(rng, data),
-        draw_bounds(rng, p),
-    )
-
-    def solve() -> list[Answer]:
-        given = data.options | options | {"alpha": alpha, "bounds": (lower, upper), "tol": tol}
-        return [answer_of(fp.PenalizedRegressor(**given).fit(**data.arguments()))]
-
-    def objective(point: np.ndarray) -> float:
-        penalty = expression(cp.Constant(point[:-1, 0] * data.scales)).value
-        return data.loss(data.predictor(point)) + alpha * penalty
-
-    def check(answers: list[Answer]) -> None:
-        coefs = answers[0].values[:, 0]
-        require(((lower <= coefs) & (coefs <= upper)).all(), "out of bounds")
-        best = reference(data, lambda w: alpha * expression(w), lower, upper)
-        error = objective(data.point(answers[0])) - objective(best)
-        error -= zero_rows_allowance(options, B, alpha, coefs * data.scales)
-        require_honest_gap(error, answers[0].gap, tol, null_loss(data))
-
-    def is_separated(answers: list[Answer]) -> bool:
-        unseen = scipy.linalg.null_space(B) if len(B) else np.eye(p)
-        return data.is_separated(unseen / data.scales[:, None])
-
-    return Case(str(data), solve, check, is_separated)
+    penalty = draw_penalty(rng, kind, p)
+    alpha, tol, bounds = draw_alpha(rng, data, 3.5), draw_tol(rng, data), draw_bounds(rng, p)
+    case = conic_case(str(data), data, penalty, alpha, tol, bounds)
+    return case._replace(is_separated=lambda _: data.is_separated(penalty.free_directions(data)))

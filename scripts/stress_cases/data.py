@@ -17,6 +17,7 @@ FORMS = {
     "csr": sp.csr_array,
     "csc": sp.csc_array,
 }
+_LEAST_ALPHA_MAX = 1e-6  # keeps alpha positive where no column has a slope
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,7 +165,7 @@ def draw_alpha(rng: np.random.Generator, data: Data, decades: float) -> float:
     slopes = data.family.slope(data.y, data.offset)
     slopes = data.shares * (slopes - data.intercept * (data.shares * slopes).sum(axis=0))
     largest = (np.abs(data.Z.T @ slopes)[:-1].max(axis=1) / data.scales).max()
-    return float(max(largest, 1e-6) * 10 ** rng.uniform(-decades, 0))
+    return float(max(largest, _LEAST_ALPHA_MAX) * 10 ** rng.uniform(-decades, 0))
 
 
 def draw_tol(rng: np.random.Generator, data: Data) -> float:

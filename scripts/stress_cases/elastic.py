@@ -14,6 +14,8 @@ from scripts.stress_cases.families import FAMILIES, MULTINOMIAL, pick
 from scripts.stress_cases.optimum import ElasticNet, null_loss
 
 _DENSE, _SPARSE = ("C", "F"), ("csr", "csc")
+# A held-out error is only as accurate as about the root of its fit's gap.
+_FOLD_TOL, _FOLD_AGREEMENT = 1e-10, 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,7 +179,7 @@ def cross_validated(rng: np.random.Generator) -> Case:
     data = draw_data(rng, family, rng.integers(60, 150), rng.integers(3, 15), single=0)
     # A ridge term makes the held-out predictions unique, and every column is penalised.
     model = _Model.draw(rng, data, (0.9, 0.5))
-    model = dataclasses.replace(model, factors=np.maximum(model.factors, 0.3), tol=1e-10)
+    model = dataclasses.replace(model, factors=np.maximum(model.factors, 0.3), tol=_FOLD_TOL)
     rows, folds = np.arange(len(data.y)), rng.integers(3, size=len(data.y))
     folds[:6] = -1  # the rows that hold every outcome are never held out
     splits = [(rows[folds != fold], rows[folds == fold]) for fold in range(3)]
@@ -200,7 +202,7 @@ def cross_validated(rng: np.random.Generator) -> Case:
         model.check([search.alpha_], answers)
         errors = np.array([[held_out(a, *split) for split in splits] for a in search.alphas_])
         apart = np.abs(search.cv_errors_ / errors - 1).max()
-        require(apart < 1e-3, f"the held-out errors differ from a loop's by {apart:.1e}")
+        require(apart < _FOLD_AGREEMENT, f"the held-out errors differ from a loop's by {apart:.1e}")
         means = errors.mean(axis=1)
         require(means[search.alphas_ == search.alpha_][0] < 1.001 * means.min(), "a worse alpha")
 

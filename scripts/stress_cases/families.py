@@ -13,6 +13,22 @@ from fastprox import families
 
 Formula = Callable[[Any, Any], Any]
 
+TINY = 1e-300  # a divisor that leaves a column of zeros as it is
+_LEAST_GAIN = 1e-6  # above the linear programme's own tolerance
+
+
+def unit_columns(matrix: np.ndarray) -> np.ndarray:
+    return matrix / np.maximum(np.abs(matrix).max(axis=0), TINY)
+
+
+def can_gain(gains: np.ndarray, held: np.ndarray) -> bool:
+    """Say whether some move raises a row of `gains`, lowers none, and leaves `held` at zero."""
+    if not gains.size:
+        return False
+    zeros = np.zeros(len(gains)), np.zeros(len(held))
+    found = linprog(-gains.sum(axis=0), -gains, zeros[0], held, zeros[1], (-1, 1))
+    return bool(found.fun < -_LEAST_GAIN)
+
 
 @dataclasses.dataclass(frozen=True)
 class Family:
@@ -33,12 +49,9 @@ class Family:
     def is_separated(self, y: np.ndarray, directions: np.ndarray) -> bool:
         """Say whether the loss falls for ever along some combination of these columns."""
         signs = self.escape(y)
-        directions = directions / np.maximum(np.abs(directions).max(axis=0), 1e-300)
+        directions = unit_columns(directions)
         gains, held = (signs[:, None] * directions)[signs != 0], directions[signs == 0]
-        if not gains.size:
-            return False
-        zeros = np.zeros(len(gains)), np.zeros(len(held))
-        return linprog(-gains.sum(axis=0), -gains, zeros[0], held, zeros[1], (-1, 1)).fun < -1e-6
+        return can_gain(gains, held)
 
 
 FAMILIES = {

@@ -8,7 +8,7 @@ import fastprox as fp
 from fastprox import penalties
 from scripts.stress_cases.case import Answer, Case, require
 from scripts.stress_cases.data import Data, answer_of, draw_alpha, draw_data
-from scripts.stress_cases.families import FAMILIES, pick
+from scripts.stress_cases.families import FAMILIES, TINY, pick
 from scripts.stress_cases.optimum import null_loss
 
 
@@ -32,20 +32,24 @@ _SLOPES = {
 }
 # A slope may be off by this much, for a column of unit size and a null loss of 1.
 _STATIONARY = 1e-6
+# Shares of the null loss that the fits' own error explains: a neighbouring support's gain, and a
+# rise after the local search.
+_SWAP_GAIN, _SEARCH_RISE = 1e-8, 1e-9
+_DEPENDENT = 1e-7  # a relative singular value that rounding to float32 can leave of a zero
 
 
-def _require_no_better_neighbour(data: Data, alpha: float, answer: Answer) -> None:
+def _require_no_better_neighbor(data: Data, alpha: float, answer: Answer) -> None:
     """Refit by least squares each support that is one addition, removal or swap away."""
     roots, support = np.sqrt(data.shares), set(np.flatnonzero(answer.values).tolist())
     Z, target = roots * data.Z, (roots * (data.y - data.offset))[:, 0]
-    Z = Z / np.maximum(np.linalg.norm(Z, axis=0), 1e-300)
+    Z = Z / np.maximum(np.linalg.norm(Z, axis=0), TINY)
     found = data.loss(data.predictor(data.point(answer))) + alpha * len(support)
     others = set(range(data.X.shape[1])) - support
     for out, new in itertools.product([None, *support], [None, *others]):
         columns = [*(support | {new}) - {out, None}, -1]
-        residual = target - Z[:, columns] @ np.linalg.lstsq(Z[:, columns], target, 1e-7)[0]
+        residual = target - Z[:, columns] @ np.linalg.lstsq(Z[:, columns], target, _DEPENDENT)[0]
         gain = found - residual @ residual / 2 - alpha * (len(columns) - 1)
-        require(gain <= 1e-8 * null_loss(data), f"{new} in place of {out} gains {gain:.1e}")
+        require(gain <= _SWAP_GAIN * null_loss(data), f"{new} in place of {out} gains {gain:.1e}")
 
 
 def nonconvex(rng: np.random.Generator) -> Case:
@@ -85,9 +89,9 @@ def nonconvex(rng: np.random.Generator) -> Case:
         require(not positive or coefs.min() >= 0, "a coefficient is negative")
         if name.startswith("L") and quadratic:
             rise = objective(answers[0]) - objective(fit(penalty.with_params(local_search=False)))
-            require(rise <= 1e-9 * null_loss(data), f"the search ends {rise:.1e} higher")
+            require(rise <= _SEARCH_RISE * null_loss(data), f"the search ends {rise:.1e} higher")
         if name == "L0" and quadratic and not positive:
-            _require_no_better_neighbour(data, alpha, answers[0])
+            _require_no_better_neighbor(data, alpha, answers[0])
         flat = np.eye(len(coefs))[:, (coefs != 0) & (slopes == 0)]
         require(not data.is_separated(flat), "the data separate, and nothing says so")
 

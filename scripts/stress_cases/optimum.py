@@ -14,6 +14,7 @@ from scripts.stress_cases.families import MULTINOMIAL
 
 _MOST_STEPS, _MOST_ENTERING = 500, 20
 _DAMPING = 1e-12  # of a Hessian with a unit diagonal, which dependent columns make singular
+_ARMIJO = 1e-4  # the share of its promised gain that a step must make
 _SETTLED = 1e-14  # the gain that a last step may promise, as a share of the objective
 
 
@@ -86,7 +87,7 @@ class ElasticNet:
             for length in min(reach.min(), 1) * 0.5 ** np.arange(60):
                 trial = np.where(reach <= length, ends, point + length * direction)
                 reached = self.objective(trial)
-                if reached <= value - 1e-4 * length * gain + _SETTLED * value:
+                if reached <= value - _ARMIJO * length * gain + _SETTLED * value:
                     break
             else:
                 break

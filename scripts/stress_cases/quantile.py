@@ -1,6 +1,7 @@
 """Quantile fits, often with ties and repeated rows, held against HiGHS and Clarabel."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import cvxpy as cp
@@ -17,6 +18,8 @@ from scripts.stress_cases.families import Family, pick
 
 _TAUS = (0.5, 0.5, 0.25, 0.9, 0.02, 0.99)
 _STIFFEST = 1e4  # Clarabel cannot judge trends under a larger alpha
+_TIGHTEST_TOL = 1e-9  # an interior point's last digits are lost to rounding
+_NEARLY_ZERO = 1e-11  # a coefficient this small, on a column of unit size, is a rounded zero
 _KINDS = ("ridge", "elastic", "power", "group", "sparse-group", "fused", "smooth", "generalized")
 
 
@@ -105,7 +108,7 @@ def lasso(heights: tuple[int, int], widths: tuple[int, int], rng: np.random.Gene
             coefs = answer.values[:, 0]
             require(((lower <= coefs) & (coefs <= upper)).all(), "out of bounds")
             sizes = np.abs(coefs * data.spreads)[factors * own > 0]
-            require(not ((sizes > 0) & (sizes < 1e-11)).any(), "a zero is not exact")
+            require(not ((sizes > 0) & (sizes < _NEARLY_ZERO)).any(), "a zero is not exact")
             require_honest_gap(
                 error(answer, own) - _intercept_rounding(answer), answer.gap, tol, null
             )
@@ -121,34 +124,17 @@ def structured(rng: np.random.Generator) -> Case:
     data, tau = _draw(rng, n, p, single=0)
     if kind in ("ridge", "elastic"):
         share = 0.7 * (kind == "elastic")
-        options, B = {"penalty": penalties.ElasticNet(1, share)}, np.eye(p)
-
-        def expression(w: Any) -> Any:
-            return share * cp.norm1(w) + (1 - share) * cp.sum_squares(w) / 2
-    else:
-        options, expression, B = conic._draw_penalty(rng, kind, p)
-    alpha, tol, (lower, upper) = draw_alpha(rng, data, 3), draw_tol(rng, data), draw_bounds(rng, p)
-    tol = max(tol, 1e-9)
-
-    def solve() -> list[Answer]:
-        given = data.options | options | {"alpha": alpha, "bounds": (lower, upper), "tol": tol}
-        return [answer_of(fp.PenalizedRegressor(**given).fit(**data.arguments()))]
-
-    def objective(point: np.ndarray) -> float:
-        penalty = expression(cp.Constant(point[:-1, 0] * data.scales)).value
-        return data.loss(data.predictor(point)) + alpha * penalty
-
-    def check(answers: list[Answer]) -> None:
-        coefs = answers[0].values[:, 0]
-        require(((lower <= coefs) & (coefs <= upper)).all(), "out of bounds")
-        best = conic.reference(data, lambda w: alpha * expression(w), lower, upper)
-        error = (
-            objective(data.point(answers[0])) - objective(best) - _intercept_rounding(answers[0])
+        penalty = conic.DrawnPenalty(
+            {"penalty": penalties.ElasticNet(1, share)},
+            lambda w: share * cp.norm1(w) + (1 - share) * cp.sum_squares(w) / 2,
+            np.eye(p),
         )
-        error -= conic.zero_rows_allowance(options, B, alpha, coefs * data.scales)
-        require_honest_gap(error, answers[0].gap, tol, _null_loss(data, tau))
-
-    return Case(f"{kind} {data}", solve, check)
+    else:
+        penalty = conic.draw_penalty(rng, kind, p)
+    alpha, tol, bounds = draw_alpha(rng, data, 3), draw_tol(rng, data), draw_bounds(rng, p)
+    tol, null = max(tol, _TIGHTEST_TOL), functools.partial(_null_loss, tau=tau)
+    label = f"{kind} {data}"
+    return conic.conic_case(label, data, penalty, alpha, tol, bounds, null, _intercept_rounding)
 
 
 def signal(rng: np.random.Generator) -> Case:

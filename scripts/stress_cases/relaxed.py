@@ -11,6 +11,7 @@ from scripts.stress_cases.families import FAMILIES, pick
 
 # The most that a Newton step on the support may gain, as a share of the loss at the start.
 _GAIN = 1e-8
+_SINGULAR = 1e-12  # a relative eigenvalue of the Hessian that is rounding error
 
 
 def relaxed(rng: np.random.Generator) -> Case:
@@ -41,7 +42,7 @@ def relaxed(rng: np.random.Generator) -> Case:
                 eta = intercepts[row] + X @ values[row]
                 gradient = columns.T @ family.slope(y, eta)
                 hessian = columns.T * family.curvature(y, eta) @ columns
-                gain = gradient @ np.linalg.lstsq(hessian, gradient, 1e-12)[0] / 2
+                gain = gradient @ np.linalg.lstsq(hessian, gradient, _SINGULAR)[0] / 2
                 require(gain <= _GAIN * start, f"refit {row} can gain {gain / start:.1e}")
 
     return Case(f"{family}, {n} x {p + 5}", solve, check)

@@ -9,14 +9,12 @@ import numpy as np
 import fastprox as fp
 from fastprox import penalties
 from scripts.stress_cases.case import Answer, Case, require, require_honest_gap
-from scripts.stress_cases.conic import minimize
+from scripts.stress_cases.conic import ZERO_ROW, bound_constraints, minimize
 from scripts.stress_cases.data import Data, answer_of, draw_alpha, draw_bounds, draw_data, draw_tol
 from scripts.stress_cases.families import FAMILIES, MULTINOMIAL, pick
 from scripts.stress_cases.optimum import null_loss
 
 _GROUPED = ("rows", "elastic rows", "blocks", "sparse blocks")
-# The manual counts a row of B w as zero below this share of the largest coefficient.
-_ZERO_ROW = 1.5e-14
 
 
 def _draw_penalty(rng: np.random.Generator, kind: str, p: int) -> tuple[dict[str, Any], Any]:
@@ -52,9 +50,7 @@ def _reference(data: Data, penalty: Any, lower: np.ndarray, upper: np.ndarray) -
     y, shares = data.y[rows], data.shares[rows, 0]
     scaled, eta = cp.Variable((len(units), y.shape[1])), cp.Variable(y.shape)
     constraints = [eta == data.Z[rows] / units.T @ scaled + data.offset[rows]]
-    for side, limit in ((1, lower), (-1, upper)):
-        if (finite := np.flatnonzero(np.isfinite(limit))).size:
-            constraints.append(side * scaled[finite] >= side * limit[finite, None] * units[finite])
+    constraints += bound_constraints(scaled, units, lower[:, None], upper[:, None])
     if data.family is MULTINOMIAL:
         loss = shares @ (cp.log_sum_exp(eta, axis=1) - cp.sum(cp.multiply(y, eta), axis=1))
     else:
@@ -92,7 +88,7 @@ def _case(rng: np.random.Generator, data: Data, kind: str, null: float) -> Case:
         error = objective(data.point(answers[0])) - objective(best)
         if options["B"] is not None:
             weight = 2 * alpha * options["penalty_factor"].sum() * len(coefs)
-            error -= _ZERO_ROW * np.abs(coefs * data.scales).max() * weight
+            error -= ZERO_ROW * np.abs(coefs * data.scales).max() * weight
         require_honest_gap(error, answers[0].gap, tol, null)
 
     return Case(f"{kind} {data}", solve, check)

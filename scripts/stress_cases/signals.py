@@ -17,6 +17,8 @@ from scripts.stress_cases.families import FAMILIES, Family, pick
 _TOL = 1e-8  # the default
 _ROUNDED = 1e-14  # a difference below this share of its terms is zero
 _DUAL_EXCESS = 1e-4  # the share by which a dual may pass alpha
+_NULL_TOL = 1e-3  # the null loss only scales the tolerance
+_DAMPING = 1e-13  # keeps the system regular where a row has no curvature
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +53,7 @@ class _Observations:
     def check(
         self, answer: Answer, reached: float, best: float, rounding: float = 0, sparsity: float = 0
     ) -> None:
-        constant = minimize_scalar(self.loss, (0, 1), tol=1e-3)
+        constant = minimize_scalar(self.loss, (0, 1), tol=_NULL_TOL)
         null = constant.fun + sparsity * len(self.y) * abs(constant.x)
         require_honest_gap(reached - best - rounding, answer.gap, _TOL, null)
         stated = answer.fit.objective
@@ -86,7 +88,7 @@ def _newton_step(
     (count, width), is_knot = stencils.shape, forces != 0
     reach, rows = 2 * width - 3, 2 * np.arange(count) + 1
     band, right = np.zeros((2 * reach + 1, 2 * len(slope))), np.zeros(2 * len(slope))
-    band[reach, ::2], band[reach, 1::2] = curvature + 1e-13, 1
+    band[reach, ::2], band[reach, 1::2] = curvature + _DAMPING, 1
     band[reach, rows], right[::2], right[rows] = is_knot, -slope, forces
     for k in range(width):
         band[reach + 2 * k - 1, rows] = stencils[:, k]

@@ -1,18 +1,14 @@
 """Cox fits with ties, strata and late entry, under any convex penalty, held against Clarabel."""
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
-import scipy.linalg
-from scipy.optimize import linprog
 from scipy.special import logsumexp
 
 import fastprox as fp
 from scripts.stress_cases.case import Answer, Case, require, require_honest_gap
-from scripts.stress_cases.conic import _ZERO_ROW, _draw_penalty, minimize
+from scripts.stress_cases.conic import DrawnPenalty, bound_constraints, draw_penalty, minimize
 from scripts.stress_cases.data import answer_of, draw_alpha, draw_bounds, draw_data, draw_tol
-from scripts.stress_cases.families import FAMILIES, pick
+from scripts.stress_cases.families import FAMILIES, can_gain, pick, unit_columns
 from scripts.stress_cases.risk_sets import risk_sets
 
 _STRUCTURES = ("power", "group", "sparse-group", "fused", "smooth", "generalized")
@@ -26,11 +22,13 @@ def _draw_times(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
     return np.column_stack([starts, starts + lasts, events])[:, int(not late) :]
 
 
-def _draw_elastic_net(rng: np.random.Generator, p: int) -> tuple[Any, Any, np.ndarray]:
+def _draw_elastic_net(rng: np.random.Generator, p: int) -> DrawnPenalty:
     share, f = pick(rng, (1, 1, 0.5, 0)), rng.uniform(0.3, 3, p)
     f[:2] *= rng.random() < 0.7
     options = {"penalty": fp.penalties.ElasticNet(1, share), "penalty_factor": f}
-    return options, lambda w: f @ (share * cp.abs(w) + (1 - share) * w**2 / 2), np.eye(p)[f > 0]
+    return DrawnPenalty(
+        options, lambda w: f @ (share * cp.abs(w) + (1 - share) * w**2 / 2), np.eye(p)[f > 0]
+    )
 
 
 def cox(rng: np.random.Generator) -> Case:
@@ -39,39 +37,35 @@ def cox(rng: np.random.Generator) -> Case:
     single = 0 if kind in ("smooth", "generalized") else 0.15
     data = draw_data(rng, FAMILIES["gaussian"], n, p, single=single)
     y, strata = _draw_times(rng, data.y[:, 0]), rng.integers(pick(rng, (1, 1, 3)), size=n)
-    options, expression, B = (
-        _draw_elastic_net(rng, p) if kind == "elastic" else _draw_penalty(rng, kind, p)
-    )
+    penalty = _draw_elastic_net(rng, p) if kind == "elastic" else draw_penalty(rng, kind, p)
     alpha, tol, bounds = draw_alpha(rng, data, 3), draw_tol(rng, data), draw_bounds(rng, p)
     weights, offset, Z = data.weights[:, 0], data.offset[:, 0], data.X - data.X[0]
     sets, events = list(risk_sets(y, ties, weights, strata)), data.shares[:, 0] * y[:, -1]
     above = [(i, j) for i in np.flatnonzero(events) for j in np.flatnonzero(_rivals(y, strata, i))]
 
     def solve() -> list[Answer]:
-        given = options | {"alpha": alpha, "bounds": bounds, "tol": tol}
+        given = penalty.options | {"alpha": alpha, "bounds": bounds, "tol": tol}
         model = fp.PenalizedRegressor(**data.options | given | {"family": fp.families.Cox(ties)})
         return [answer_of(model.fit(**data.arguments() | {"y": y, "strata": strata}))]
 
     def loss(coefs: np.ndarray) -> float:
         eta = Z @ coefs + offset
-        logs = [mass * logsumexp(eta[at > 0], b=at[at > 0]) for mass, at in sets]
+        logs = [total * logsumexp(eta[at > 0], b=at[at > 0]) for total, at in sets]
         return float(sum(logs) - events @ eta)
 
     def objective(coefs: np.ndarray) -> float:
-        return loss(coefs) + alpha * expression(cp.Constant(coefs * data.scales)).value
+        return loss(coefs) + alpha * penalty.expression(cp.Constant(coefs * data.scales)).value
 
     def reference() -> np.ndarray:
         scaled, eta, logs = cp.Variable(p), cp.Variable(n), cp.Variable(len(sets))
-        masses, present = map(np.array, zip(*sets, strict=True))
+        totals, present = map(np.array, zip(*sets, strict=True))
         terms, rows = np.nonzero(present)
         shares = cp.exp(eta[rows] + np.log(present[terms, rows]) - logs[terms])
         constraints = [np.eye(len(sets))[terms].T @ shares <= 1]
         constraints.append(eta == (weights > 0)[:, None] * Z / data.spreads @ scaled + offset)
-        for side, limit in zip((1, -1), bounds, strict=True):
-            if (held := np.flatnonzero(np.isfinite(limit))).size:
-                constraints.append(side * scaled[held] >= side * (limit * data.spreads)[held])
-        penalty = expression(cp.multiply(scaled, data.scales / data.spreads))
-        minimize(n * (masses @ logs - events @ eta + alpha * penalty), constraints)
+        constraints += bound_constraints(scaled, data.spreads, *bounds)
+        cost = penalty.expression(cp.multiply(scaled, data.scales / data.spreads))
+        minimize(n * (totals @ logs - events @ eta + alpha * cost), constraints)
         return np.clip(scaled.value / data.spreads, *bounds)
 
     def check(answers: list[Answer]) -> None:
@@ -79,22 +73,15 @@ def cox(rng: np.random.Generator) -> Case:
         require(((bounds[0] <= coefs) & (coefs <= bounds[1])).all(), "out of bounds")
         require(answers[0].intercept == 0, "it has an intercept")
         error = objective(coefs) - objective(reference())
-        if "B" in options:
-            weight = alpha * options["penalty_factor"].max() * np.abs(B).sum()
-            error -= _ZERO_ROW * np.abs(coefs * data.scales).max() * weight
+        error -= penalty.zero_rows_allowance(alpha, coefs * data.scales)
         # The loss that the fit is measured by is less its least value, so it is below this.
         ceiling = loss(np.zeros(p)) - events[events > 0] @ np.log(weights[events > 0])
         require_honest_gap(error, answers[0].gap, tol, max(ceiling, events.sum()))
 
     def is_separated(answers: list[Answer]) -> bool:
-        unseen = scipy.linalg.null_space(B) if len(B) else np.eye(p)
-        moves = (weights > 0)[:, None] * Z @ (unseen / data.scales[:, None])
-        moves /= np.maximum(np.abs(moves).max(axis=0), 1e-300)
+        moves = unit_columns((weights > 0)[:, None] * Z @ penalty.free_directions(data))
         gains = np.array([moves[i] - moves[j] for i, j in above if weights[j]])
-        zeros = np.zeros(len(gains))
-        return bool(
-            gains.size and linprog(-gains.sum(0), -gains, zeros, bounds=(-1, 1)).fun < -1e-6
-        )
+        return can_gain(gains, held=moves[:0])
 
     label = f"{kind} {ties} {y.shape} {data.X.shape} {data.form} {data.dtype.__name__}"
     return Case(label, solve, check, is_separated)
