@@ -30,7 +30,7 @@ def labels_of(value: Any) -> list[Any] | None:
     return list(value.index) if hasattr(value, "iloc") else None
 
 
-def unlabelled(value: Any) -> Any:
+def unlabeled(value: Any) -> Any:
     """Return the entries of a dict or a pandas object, in their own order."""
     return list(value.values()) if isinstance(value, Mapping) else np.array(value)
 
@@ -73,7 +73,7 @@ def align(name: str, value: Any, names: Any) -> Any:
     labels = labels_of(value)
     if labels is None:
         return _for_each_level(value, names)
-    entries, order = unlabelled(value), positions(name, labels, names)
+    entries, order = unlabeled(value), positions(name, labels, names)
     if order is None and isinstance(value, Mapping):
         known = "nothing has a name" if names is None else f"the names are {reprlib.repr(names)}"
         raise ValueError(f"{name} has the keys {reprlib.repr(labels)}, but {known}")

@@ -18,7 +18,7 @@ from fastprox.distributed.row_blocks import Rows
 from fastprox.distributed.small_fit import Solution
 from fastprox.distributed.subspace_gap import SubspaceGap
 from fastprox.fitting.blocks.lockstep import company
-from fastprox.fitting.driver import _ABSENT
+from fastprox.fitting.driver import ABSENT_LEVEL
 from fastprox.fitting.problem import Fits, Specification
 from fastprox.jit import Vector
 from fastprox.kernels import calls, status
@@ -108,7 +108,9 @@ class DistributedFitter:
         problem, kept = self._problem, self._problem.kept_outputs
         coefs, intercepts = np.atleast_2d(coefs)[kept], np.atleast_1d(intercepts)[kept]
         levels = intercepts * self._given.fit_intercept + coefs @ problem.frame.center
-        if np.ptp(levels) > -_ABSENT / 2:  # a class that was absent has no curvature to return by
+        if (
+            np.ptp(levels) > -ABSENT_LEVEL / 2
+        ):  # a class that was absent has no curvature to return by
             return None
         return np.append(levels - levels[-1] * (len(levels) > 1), coefs.T)
 
@@ -116,7 +118,7 @@ class DistributedFitter:
         """Turn fits whose `coefs` are the solvers' points into the user's."""
         problem, given, kept = self._problem, self._given, self._problem.kept_outputs
         points = np.zeros((len(fits.alphas), len(kept), 1 + len(given.lower)))
-        points[:, ~kept, 0] = _ABSENT
+        points[:, ~kept, 0] = ABSENT_LEVEL
         points[:, kept] = fits.coefs.reshape(len(points), -1, kept.sum()).swapaxes(1, 2)
         coefs = points[..., 1:]
         if len(kept) > 1:

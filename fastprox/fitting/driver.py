@@ -19,7 +19,7 @@ from fastprox.kernels import status
 from fastprox.linear.design import Design
 
 # The intercept of a class without weight, whose best value is minus infinity.
-_ABSENT = -700.0
+ABSENT_LEVEL = -700.0
 
 
 class PathDriver:
@@ -93,7 +93,9 @@ class PathDriver:
                 )
             coefs, intercepts = coefs[kept], intercepts[kept]
         level = intercepts + (design.means * coefs).sum(axis=-1) - self._null.removed_mean
-        if np.ptp(level) > -_ABSENT / 2:  # a class that was absent has no curvature to return by
+        if (
+            np.ptp(level) > -ABSENT_LEVEL / 2
+        ):  # a class that was absent has no curvature to return by
             return None
         level = np.reshape(level, np.shape(self._null.intercept))[()]
         return Point((coefs * design.scales).T.ravel(), level * self._given.fit_intercept)
@@ -103,7 +105,7 @@ class PathDriver:
         kept, count, width = self._null.kept_outputs, len(fits.alphas), self._design.shape[1]
         coefs, intercepts = (
             np.zeros((count, len(kept), width)),
-            np.full((count, len(kept)), _ABSENT),
+            np.full((count, len(kept)), ABSENT_LEVEL),
         )
         coefs[:, kept] = fits.coefs.reshape(count, width, -1).swapaxes(1, 2)
         intercepts[:, kept] = fits.intercepts.reshape(count, -1)

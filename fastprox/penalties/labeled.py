@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Self
 
-from fastprox.checks.labels import align, labels_of, unlabelled
+from fastprox.checks.labels import align, labels_of, unlabeled
 from fastprox.penalties.parameters import Parameterized
 
 
@@ -24,7 +24,7 @@ def _keeping_labels(initialize: Callable[..., None]) -> Callable[..., None]:
                 labeled[name], order = copy.deepcopy(value), order or labels
                 # Parameters with the same labels, like the sides of a box, must pair up.
                 paired = set(labels) == set(order)
-                given[key] = align(name, value, order) if paired else unlabelled(value)
+                given[key] = align(name, value, order) if paired else unlabeled(value)
         initialize(self, *[given.pop(index) for index in range(len(arguments))], **given)
         if labeled:
             self._set("_labeled", labeled)
