@@ -212,3 +212,47 @@ def test_a_compact_design_gets_no_packed_copy(form, monkeypatch):
     path = fp.regularization_path(form(X), y, family="poisson", alphas=[0.05], tol=1e-11)
     assert_optimal(path, X, y, "poisson")
     assert not models
+
+
+@pytest.mark.parametrize(
+    ("penalty", "alpha", "scale"),
+    [(penalties.L1(0.0), 1.0, 1.0), (penalties.SquaredL2(), 1e-22, 1e-14)],
+    ids=["weightless", "negligible"],
+)
+def test_near_copies_without_a_real_penalty_keep_their_rows(penalty, alpha, scale):
+    rng, n, p = np.random.default_rng(0), 60_000, 3000
+    X = sp.csr_array((rng.normal(size=n), rng.integers(p, size=n), np.arange(n + 1)), (n, p))
+    y = scale * (X @ rng.normal(size=p) + rng.normal(size=n))
+    least = 1 - fp.Lasso(0.0).fit(X, y).score(X, y)
+    X = sp.hstack([X, X[:, :100].astype(np.float32).astype(float)], "csr")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model = fp.PenalizedRegressor(penalty, alpha=alpha, max_iter=20).fit(X, y)
+    assert 1 - model.score(X, y) < least + 1e-6
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, np.asarray])
+def test_a_compressed_fit_that_drifts_is_not_certified(form):
+    rng = np.random.default_rng(1)
+    X = rng.random((100_000, 30)) * (rng.random((100_000, 30)) < 0.1)
+    y = X @ rng.normal(size=30) + rng.normal(size=len(X))
+    apart = X[:, :10] * rng.normal(size=(len(X), 10))
+    design = np.column_stack([X, apart, np.ones(len(y))])
+    least = mean_loss("gaussian", y, design @ np.linalg.lstsq(design, y)[0])
+    X = form(np.column_stack([X, X[:, :10] + 1e-7 * apart]))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        path = fp.regularization_path(
+            X, y, alphas=np.r_[np.geomspace(0.1, 0.01, 8), 0.0], max_iter=100
+        )
+    excess = mean_loss("gaussian", y, path.predict(X)[:, -1]) - least
+    assert excess < (2e-4 if caught else 1e-9)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csc_array])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_weak_elastic_net_on_wide_data_takes_few_rounds(family, form):
+    X, y = simulate(family, 100, 3000)
+    options = {"family": family, "alphas": [1e-5], "max_iter": 30}
+    path = fp.regularization_path(form(X), y, penalties.ElasticNet(1.0, 0.5), **options)
+    assert path.converged.all()

@@ -62,6 +62,7 @@ def restrict(
         problem.null.response.weights,
         center=given.fit_intercept,
         standardize=given.standardize,
+        probe=problem.null.gradient,
     )
     hinges = Penalization(penalization.low[rows], penalization.high[rows], terms, part.count)
     return dataclasses.replace(problem, design=design), part, hinges, unknowns, rows

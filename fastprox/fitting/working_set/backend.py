@@ -33,8 +33,6 @@ _DETOUR = 1.0, 1 / 3, 1.5
 _WEAK, _LEAD_RATIO, _MOST_LEAD = 0.02, 4.0, 8
 # The first of them is solved to this tolerance, which falls with alpha as the objective does.
 _LEAD_TOL = 1e-3
-# With fewer rows, the pivots that this saves are cheaper than the extra fits.
-_LEAST_LED_ROWS = 500
 # A warm start with this many times the null loss is abandoned.
 _WORST_START = 100
 # The first fixed-point residual counts as at least this share of the root of the null loss.
@@ -44,6 +42,9 @@ _UNPENALIZED_TOL, _UNPENALIZED_ITERATIONS = 1e-12, 1000
 # Whether a fit leaves the null model shows in two rough rounds; the alpha is found this well.
 _TRIAL_TOL, _TRIAL_ITERATIONS, _TRIAL_PRECISION = 1e-8, 2, 1e-6
 _MOST_TRIALS = 30
+# A compressed fit with an error of this share of the null loss may have drifted far along a
+# direction that its factor has lost, where no gradient shows the way back.
+_DRIFTED = 1e-4
 
 
 class _Start(NamedTuple):
@@ -197,12 +198,12 @@ class WorkingSetBackend:
 
     def _lead_in(self, alpha: float) -> Vector:
         """Return the alphas that lead to a weak lasso on wide data, whose first support is vast."""
-        columns, layout, least_rows = self._columns, self._layout, _LEAST_LED_ROWS
+        columns, layout = self._columns, self._layout
         weights = layout.elastic_weights
         if self._problem.specification.penalty.structure == "grouped" and not layout.widths.all():
             # Too many groups have no pivots to thin them out, and their sweeps all but stall.
-            weights, least_rows = layout.function.elastic_weights, 0
-        wide = least_rows <= len(self._null.offset) <= len(columns.norms)
+            weights = layout.function.elastic_weights
+        wide = len(self._null.offset) <= len(columns.norms)
         if not (wide and weights and weights[0] and alpha):
             return np.empty(0)
         first = np.abs(columns.null_gradient).max() / weights[0] * _WEAK
@@ -240,14 +241,17 @@ class WorkingSetBackend:
         coefs = self._columns.summed(fits.coefs.copy())
         errors, threshold = loss_errors(self._problem, error, coefs), tol * self._null.loss_scale
         fits.gaps[:] += errors
-        for row in np.flatnonzero(errors > threshold / 2):
-            # The rows themselves must certify this fit, or else finish it.
-            point, alpha = _Start(Point(fits.coefs[row], 0.0)), alphas[row : row + 1]
-            found = self._run(self._layout, point, alpha, tol, 0)[0]
-            if found.gaps[0] <= threshold:
-                found.n_iters[0], found.statuses[0] = fits.n_iters[row], status.CONVERGED
-            else:
-                found = self._run(self._layout, point, alpha, tol, max_iter)[0]
+        uncertain = np.flatnonzero(errors > threshold / 2)
+        for done, row in enumerate(uncertain):
+            # The rows themselves must certify this fit, or else finish it and the rest.
+            point, rest = _Start(Point(fits.coefs[row], 0.0)), uncertain[done:]
+            if errors[row] > _DRIFTED * self._null.loss_scale:
+                point = self._cold_start(self._layout)
+            found = self._run(self._layout, point, alphas[row : row + 1], tol, 0)[0]
+            if not found.gaps[0] <= threshold:
+                fits.put(rest, self._run(self._layout, point, alphas[rest], tol, max_iter)[0])
+                break
+            found.n_iters[0], found.statuses[0] = fits.n_iters[row], status.CONVERGED
             fits.put([row], found)
         return fits
 

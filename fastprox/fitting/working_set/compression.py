@@ -41,7 +41,7 @@ _PASSES_PER_PAIR, _SPARSE_GRAM_PASSES = 0.5, 3.0
 _MOST_PAIRS = 5
 # Sparse products are centred afterwards, which costs the square of this ratio in accuracy.
 _MOST_OFF_CENTER = 10.0
-# Below this share of the largest gradient, a penalty could be lost in that matrix's rounding.
+# Below this share of a column's own slope and curvature, its penalty could be lost in the rounding.
 _WEAKEST = 1e-6
 
 
@@ -93,8 +93,11 @@ def should_keep_covariances(columns: SolverColumns, layout: Layout, alphas: Vect
     design, plain = columns.design, columns.n_outputs == 1 and not columns.chained
     if not (plain and is_scattered(columns) and _is_tall_least_squares(columns, layout)):
         return False
-    weights, pull = layout.elastic_weights, np.abs(columns.null_gradient).max()
-    if not (weights and alphas.min() * layout.factors.min() > _WEAKEST * pull):
+    l1, l2 = layout.elastic_weights or (0.0, 0.0)
+    norms, residual = columns.norms, math.sqrt(2 * columns.null.loss)
+    with np.errstate(invalid="ignore", over="ignore"):
+        holds = alphas.min() * layout.factors * (l1 * norms / residual + l2) > _WEAKEST * norms**2
+    if not (holds | (norms == 0)).all():
         return False
     short = _off_center(design) <= _MOST_OFF_CENTER and design.pairs_per_entry <= _MOST_PAIRS
     return short and _repays(columns, layout, alphas, _SPARSE_GRAM_PASSES * design.pairs_per_entry)

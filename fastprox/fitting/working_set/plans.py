@@ -26,6 +26,8 @@ _SMALL_SHARED_GRAM = 2000
 _SMALL_RIDGE = 300
 # A factor of the rows' products is worth its two extra sweeps from this many columns a row.
 _ROW_SPACE_COLUMNS_PER_ROW = 1.25
+# A ridge whose slope is below this share of the lasso's leaves faces that only pivots can find.
+_WEAK_RIDGE = 0.25
 # Costs in sweeps: of starting a Gram matrix, of a dense column's products, of storing an entry
 # and of an operation in the factor. The last two are divided by the entries in a column.
 _GRAM_OVERHEAD, _DENSE_PRODUCT_SWEEPS, _ENTRY_SWEEPS, _FACTOR_SWEEPS = 6.0, 1 / 40, 1.0, 1 / 400
@@ -101,22 +103,32 @@ def _affordable_side(design: Design) -> int:
     return math.isqrt(max(_LEAST_GRAM_BYTES, int(design.nbytes * _GRAM_SHARE)) // 8)
 
 
+def _is_nearly_lasso(columns: SolverColumns, layout: Layout) -> bool:
+    """Say whether any ridge is too weak to hold many more coefficients than there are rows."""
+    weights, null, norms = layout.elastic_weights, columns.null, columns.norms
+    if not (weights and weights[0] and weights[1] and norms.any() and null.total_curvature):
+        return bool(weights and not weights[1])
+    # A typical coefficient, where a column for each row shares the fit.
+    share = math.sqrt(2 * null.loss_scale / null.total_curvature / columns.design.shape[0])
+    return bool(weights[1] * share < _WEAK_RIDGE * weights[0] * np.median(norms[norms > 0]))
+
+
 def _most_columns_before_rows(columns: SolverColumns, layout: Layout) -> int | None:
     """Return the size of working set beyond which `ROW_SPACE` is the best plan, if there is one."""
     design, weights = columns.design, layout.elastic_weights
     plain = columns.n_outputs == 1 and not design.is_sparse
     most = max(int(_ROW_SPACE_COLUMNS_PER_ROW * design.shape[0]), _SMALL_RIDGE)
     wide = design.shape[1] > most and design.shape[0] <= _affordable_side(design)
-    return most if plain and wide and weights and weights[1] else None
+    return most if plain and wide and weights and not _is_nearly_lasso(columns, layout) else None
 
 
 def largest_gram(columns: SolverColumns, layout: Layout) -> int:
     """Return the size of the largest working set that is worth a Gram matrix."""
-    affordable, weights = _affordable_side(columns.design), layout.elastic_weights
+    affordable = _affordable_side(columns.design)
     if most := _most_columns_before_rows(columns, layout):
         return min(affordable, most)
     # A lasso's support has about a column for each row at most, and SLOPE's a cluster.
-    if (weights and not weights[1]) or not (layout.splits or layout.is_ridge):
+    if _is_nearly_lasso(columns, layout) or not (layout.splits or layout.is_ridge):
         return affordable * columns.copies
     n_rows = len(columns.null.offset) // columns.copies
     small = _SMALL_GRAM if layout.widths.max() <= columns.copies else _SMALL_GROUP_GRAM
