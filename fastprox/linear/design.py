@@ -22,8 +22,9 @@ Access = TypeVar("Access", bound=Columns)
 
 # A small X is put in Fortran order, which needs less code, unless its columns are too short.
 _SMALL_CELLS, _LONG_COLUMN = 2**17, 64
-# Copies of a C-ordered X's columns may take this many bytes, or an eighth of X.
-_LEAST_CACHE_BYTES = 2**24
+# Copies of a C-ordered X's columns may take this many bytes, or an eighth of X. An X of bytes,
+# which is chosen to save memory, allows the second.
+_LEAST_CACHE_BYTES, _LEAST_CACHE_OF_BYTES = 2**24, 3 * 2**21
 # Squares must neither overflow nor lose digits to underflow.
 _SMALLEST_SQUARE, _LARGEST_SQUARE = 1e-280, 1e280
 # A variance below this share of the mean square has lost too many digits to cancellation.
@@ -193,7 +194,8 @@ class Design:
     @property
     def column_budget(self) -> int:
         """How many columns a solver may keep dense copies of."""
-        return max(_LEAST_CACHE_BYTES, self.nbytes // 8) // (8 * self.shape[0])
+        least = _LEAST_CACHE_OF_BYTES if self._stored.itemsize == 1 else _LEAST_CACHE_BYTES
+        return max(least, self.nbytes // 8) // (8 * self.shape[0])
 
     @property
     def nbytes(self) -> int:

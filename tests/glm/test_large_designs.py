@@ -256,3 +256,18 @@ def test_a_weak_elastic_net_on_wide_data_takes_few_rounds(family, form):
     options = {"family": family, "alphas": [1e-5], "max_iter": 30}
     path = fp.regularization_path(form(X), y, penalties.ElasticNet(1.0, 0.5), **options)
     assert path.converged.all()
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("l1_ratio", [0, 0.01])
+def test_a_weak_ridge_on_few_sparse_rows_of_mixed_scales(l1_ratio, form):
+    X, y = simulate("poisson", 100, 11_000)
+    rng = np.random.default_rng(0)
+    X *= (rng.random(X.shape) < 0.02) * 10 ** rng.uniform(-2, 2, X.shape[1])
+    options = {"family": "poisson", "alphas": [1e-2, 1e-3], "tol": 1e-12, "max_iter": 50}
+    path = fp.regularization_path(form(X), y, penalties.ElasticNet(1.0, l1_ratio), **options)
+    w, alpha = path.coefs[-1], path.alphas[-1]
+    pull = X.T @ (np.exp(X @ w + path.intercepts[-1]) - y) / len(y) / alpha + (1 - l1_ratio) * w
+    excess = np.where(w != 0, np.abs(pull + l1_ratio * np.sign(w)), np.abs(pull) - l1_ratio)
+    assert path.converged.all()
+    assert excess.max() < 1e-4

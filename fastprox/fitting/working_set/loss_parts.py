@@ -1,5 +1,6 @@
 """The solver's parts that depend on the form of the loss's Hessian, when that is diagonal."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from fastprox.kernels.inner.residual_model import ResidualModel
 from fastprox.kernels.inner.row_space_model import RowSpaceModel
 from fastprox.kernels.linalg.columns import Columns, SingleColumns
 from fastprox.kernels.linalg.gram import GramBuilder, GramColumns
+from fastprox.kernels.linalg.sparse import ENTRY_COST
 from fastprox.kernels.newton.hessians import DiagonalHessian
 from fastprox.kernels.newton.parts import Hessian, Predictor, QuadraticModel
 from fastprox.kernels.newton.predictor import DampedPredictor, ExactPredictor
@@ -78,8 +80,9 @@ class LossParts:
         own["residual"], own["probed"], own["scratch"] = np.empty((3, len(self._theta)))
         own["columns"] = np.empty(self._size, np.int64)
         if plan.by_rows:
-            own["source"] = self._columns.design.uncached_columns()
-            own["weights"] = np.zeros(self._size)
+            design = self._columns.design
+            own |= {"source": design.uncached_columns(), "weights": np.zeros(self._size)}
+            own["density"] = min(ENTRY_COST * (design.X.size + 1) / math.prod(design.shape), 1.0)
         return self._residual_model(plan, own)
 
     def _gram_builder(self, precision: Matrix) -> Any:

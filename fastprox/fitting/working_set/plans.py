@@ -26,8 +26,10 @@ _SMALL_SHARED_GRAM = 2000
 _SMALL_RIDGE = 300
 # A factor of the rows' products is worth its two extra sweeps from this many columns a row.
 _ROW_SPACE_COLUMNS_PER_ROW = 1.25
+# Up to this many rows of a sparse X, their dense products are no great cost.
+_MOST_SPARSE_ROWS = 400
 # A ridge whose slope is below this share of the lasso's leaves faces that only pivots can find.
-_WEAK_RIDGE = 0.25
+_WEAK_RIDGE = 0.4
 # Costs in sweeps: of starting a Gram matrix, of a dense column's products, of storing an entry
 # and of an operation in the factor. The last two are divided by the entries in a column.
 _GRAM_OVERHEAD, _DENSE_PRODUCT_SWEEPS, _ENTRY_SWEEPS, _FACTOR_SWEEPS = 6.0, 1 / 40, 1.0, 1 / 400
@@ -116,7 +118,9 @@ def _is_nearly_lasso(columns: SolverColumns, layout: Layout) -> bool:
 def _most_columns_before_rows(columns: SolverColumns, layout: Layout) -> int | None:
     """Return the size of working set beyond which `ROW_SPACE` is the best plan, if there is one."""
     design, weights = columns.design, layout.elastic_weights
-    plain = columns.n_outputs == 1 and not design.is_sparse
+    plain = columns.n_outputs == 1 and not (
+        design.is_sparse and design.shape[0] > _MOST_SPARSE_ROWS
+    )
     most = max(int(_ROW_SPACE_COLUMNS_PER_ROW * design.shape[0]), _SMALL_RIDGE)
     wide = design.shape[1] > most and design.shape[0] <= _affordable_side(design)
     return most if plain and wide and weights and not _is_nearly_lasso(columns, layout) else None
@@ -167,12 +171,12 @@ def plans_for(columns: SolverColumns, layout: Layout, n_alphas: int) -> list[Pla
     """List the plans to try in turn."""
     if columns.chained:
         return [_CHAIN_GRAM, _CHAIN_RESIDUAL][: 1 if columns.depth > 1 else 2]
-    if is_scattered(columns):
+    by_rows = _most_columns_before_rows(columns, layout) is not None
+    if is_scattered(columns) and not by_rows:
         return _sparse_plans(columns)
     if columns.copies > 1:
         return [DOUBLE_GRAM, RESIDUAL]
     n_rows, n_columns = columns.design.shape[0], len(columns.norms)
-    by_rows = _most_columns_before_rows(columns, layout) is not None
     if by_rows and layout.is_ridge:
         return [ROW_SPACE]
     if (

@@ -57,6 +57,7 @@ class RowSpaceModel(ResidualModel):
     """It solves without K until such solves have cost as much as K would."""
 
     source: Columns  # it also reads columns that have left the working set
+    density: float  # what a sweep costs, as a share of one on dense columns
     weights: Vector  # by column: its weight in `products`, or 0
     products: Matrix  # K, but for a factor
     factor: Matrix
@@ -75,7 +76,8 @@ class RowSpaceModel(ResidualModel):
 
     def factor_cost(self, changed: int) -> float:
         rows = len(self.residual)
-        return _STEP_OVERHEAD + rows * (rows / 3 + changed) / (4 * _BLOCKED_SPEEDUP * self.size)
+        sweep = 4 * _BLOCKED_SPEEDUP * self.size * self.density
+        return _STEP_OVERHEAD + rows * (rows / 3 + changed) / sweep
 
     def solve_cost(self, slots: Indices, face: Matrix) -> float:
         return self.factor_cost(0)
@@ -83,6 +85,7 @@ class RowSpaceModel(ResidualModel):
     def add_columns(self, columns: Indices, changes: Vector) -> None:
         rows, width = len(self.residual), len(self.products)
         left, right = zero_matrix(_BATCH, width, changes), zero_matrix(_BATCH, width, changes)
+        self.source.prepare(columns)
         for first in range(0, len(columns), _BATCH):
             batch = columns[first : first + _BATCH]
             self.source.gather(batch, 0, rows, right)
