@@ -41,7 +41,7 @@ def packed_model(
     build: Callable[..., Any], columns: SolverColumns, count: int, /, **own: Any
 ) -> Any:
     """Return a `QuadraticModel` of up to `count` columns, given the fields of `ResidualModel`."""
-    own["lines"], own["changes"] = (packed_lines(k, columns.design.shape[0]) for k in (count, 2))
+    own["lines"], own["changes"] = (packed_lines(k, columns.design.shape[0]) for k in (0, 2))
     own["lengths"], own["center_gradient"] = np.empty((2, count))
     own["unit"] = math.ldexp(1.0, math.frexp(math.sqrt(columns.null.loss_scale))[1])
-    return build(PackedModel, QuadraticModel, **own)
+    return build(PackedModel, QuadraticModel, **own, most_lines=count)

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastprox.jit import Indices, Vector, routine, vectorized
+from fastprox.jit import Indices, Vector, routine, vectorized, zero_matrix
 from fastprox.kernels.inner.residual_model import LEAST_VARIANCE, ResidualModel
 from fastprox.kernels.linalg.vectors import assign, dot
 
-_BATCH = 8
+_BATCH, _GROWTH = 8, 2
 # Lines are padded to whole rounds of a vectorised loop, and start on a cache line.
 _PADDING, _LINE_BYTES = 64, 64
 
 
 def packed_lines(count: int, n_rows: int) -> NDArray[Any]:
-    """Return room for some columns. Pages that are never written cost no memory."""
+    """Return zeros for some columns."""
     length = -(-n_rows // _PADDING) * _PADDING
     room = np.zeros(count * length + _LINE_BYTES, np.float32)
     first = -room.ctypes.data % _LINE_BYTES // room.itemsize
@@ -54,6 +54,17 @@ class PackedModel(ResidualModel):
     center_gradient: Vector
     unit: float  # a power of two near the residual's length
 
+    most_lines: int
+    mutable_fields = (*ResidualModel.mutable_fields, "lines")
+
+    def make_room(self, size: int, kept: int) -> None:
+        if size > len(self.lines):
+            capacity = max(size, min(_GROWTH * size, self.most_lines))
+            larger = zero_matrix(capacity, self.lines.shape[1], self.lines)
+            for slot in range(kept):
+                assign(larger[slot], self.lines[slot])
+            self.lines = larger
+
     def retain(self, slots: Indices) -> None:
         for new in range(len(slots)):
             old = slots[new]
@@ -66,6 +77,7 @@ class PackedModel(ResidualModel):
         if kept == 0:
             self.take_curvature(curvature)
             self.version += 1
+        self.make_room(len(columns), kept)
         self.size, n_rows = len(columns), len(curvature)
         gathered, roots = np.empty((_BATCH, n_rows)), np.empty(n_rows)
         for i in range(n_rows):
