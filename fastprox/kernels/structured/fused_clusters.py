@@ -32,6 +32,7 @@ _SLOW_ROUNDS = 4  # every so many rounds, the proximal steps between them get on
 # Against a multiplication by an entry of X: one in a blocked product, and a merge's work on an
 # entry of the factor.
 _BLOCKED, _MERGE = 0.1, 2.0
+_LEAST_SCREENED_COST = 0.25  # as a share of a whole step, since its prox is still of all columns
 
 
 class FusedClusters(ClusterMoves):
@@ -99,13 +100,15 @@ class FusedClusters(ClusterMoves):
         self.accelerate(x, eta, 1, whole)
         while iteration < max_iter:
             iteration += 1
-            self.accelerate(x, eta, steps - 1, self.support(x) if self.screens else whole)
+            columns = self.support(x) if self.screens else whole
+            self.accelerate(x, eta, steps - 1, columns)
             t = self.residuals(x)
             labels, count = label_clusters(self, are_zero(t))
             # The cost of a Newton step, in proximal steps; `work` counts those since the last.
             surplus = max(count - len(eta), 0)  # clusters that must merge
             merging = max(surplus / 2, _MERGE * min(merges, count / 2))
             cost = count**2 * (_BLOCKED * (self.gram_rows + count) + merging) / self.step_cost
+            cost /= max(len(columns) / width, _LEAST_SCREENED_COST)
             work += steps
             steps = int(min(1 + cost + iteration // _SLOW_ROUNDS, _LONGEST_RUN, 2 * steps))
             if 0 < count <= _MOST_CLUSTERS and cost <= 2 * work:
