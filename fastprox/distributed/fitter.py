@@ -108,9 +108,8 @@ class DistributedFitter:
         problem, kept = self._problem, self._problem.kept_outputs
         coefs, intercepts = np.atleast_2d(coefs)[kept], np.atleast_1d(intercepts)[kept]
         levels = intercepts * self._given.fit_intercept + coefs @ problem.frame.center
-        if (
-            np.ptp(levels) > -ABSENT_LEVEL / 2
-        ):  # a class that was absent has no curvature to return by
+        # A class that was absent has no curvature to return by.
+        if np.ptp(levels) > -ABSENT_LEVEL / 2:
             return None
         return np.append(levels - levels[-1] * (len(levels) > 1), coefs.T)
 

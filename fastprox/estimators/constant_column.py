@@ -14,10 +14,8 @@ _SMALL = 2**19
 
 
 def _append(matrix: Any, value: float) -> Any:
-    n_rows, kind = (
-        matrix.shape[0],
-        float if matrix.dtype.kind != "f" and value != 1 else matrix.dtype,
-    )
+    n_rows = matrix.shape[0]
+    kind = float if matrix.dtype.kind != "f" and value != 1 else matrix.dtype
     column = np.full(n_rows, value, kind)
     if not scipy.sparse.issparse(matrix):
         return np.hstack([matrix, column[:, None]])

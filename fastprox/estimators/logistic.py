@@ -211,10 +211,8 @@ class LogisticRegression(Classification):
         """Start a penalised intercept where a free one would, since zero makes all columns pull."""
         if not (self._penalizes_intercept and isinstance(data, LocalDataset)) or data.offset.any():
             return None
-        share, coefs = (
-            np.average(data.responses[0].y, weights=data.weights),
-            np.zeros(self._n_coefs),
-        )
+        share = np.average(data.responses[0].y, weights=data.weights)
+        coefs = np.zeros(self._n_coefs)
         return (np.append(coefs, logit(share) / self._scaling), 0.0) if 0 < share < 1 else None
 
     def _fit_jointly(self, data: Dataset, alpha: float, l1_ratio: float) -> None:

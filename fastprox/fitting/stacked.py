@@ -49,7 +49,7 @@ class Stacked:
         (n_rows, width), work = problem.design.shape, "A group penalty with B, b or sparsity"
         size = 4 * width * (width + count * min(n_rows, width))
         require_memory(work, size, "use fewer features or targets, or a separable penalty")
-        root, self._error = compress(problem, SolverColumns(problem, False).feature_gradient)
+        root, self._error = compress(problem, SolverColumns(problem).feature_gradient)
         # The mean is now over the outputs too, and the scale makes up for that.
         scale, short = np.sqrt(count), root.null.response
         y, X = scale * short.y.ravel(), _for_each(scale * root.design.X, count).tocsc()

@@ -238,7 +238,7 @@ class WorkingSetBackend:
             return self._solve_directly(alphas, start, tol, max_iter)
         (compressed, error), start = self._compressed, start and Point(start.coef, 0.0)
         fits = compressed._solve_directly(alphas, start, tol / 2, max_iter)
-        coefs = self._columns.summed(fits.coefs.copy())
+        coefs = self._columns.summed(fits.coefs.copy()) if self._columns.chained else fits.coefs
         errors, threshold = loss_errors(self._problem, error, coefs), tol * self._null.loss_scale
         fits.gaps[:] += errors
         uncertain = np.flatnonzero(errors > threshold / 2)
